@@ -1,0 +1,234 @@
+"""The public interface for problems: the MV-FBSDE of the paper's section 2, and a game on top.
+
+Every tensor has its components first, then the K populations, then the N paths. So `s.x[0]` is
+[K, N], and a NumPy column of shape [K, 1] gives each population its own constant.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from deepbsde_pa.core.contract import Contract, Contracts
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.principal import Principal
+from deepbsde_pa.core.validated import Count, Positive, Validated
+
+if TYPE_CHECKING:
+    from deepbsde_pa.networks.mean_field import Law
+    from deepbsde_pa.networks.penalty import Penalty
+
+Tensor = Any
+Components = Any
+"""A tensor [d, K, N], or a list of d entries [K, N]. Numbers and axes of size 1 broadcast."""
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a coefficient may depend on, at one time.
+
+    Read other agents only through `law_x` and `law_y`, never by averaging `x` or `y`: checks of
+    a solution move one agent while they hold the laws fixed.
+    """
+
+    t: Tensor
+    """The time, a scalar."""
+    x: Tensor
+    """[state_dim, K, N]"""
+    y: Tensor
+    """[adjoint_dim, K, N]"""
+    z: Tensor
+    """[adjoint_dim, noise_dim, K, N]"""
+    law_x: Law
+    """The empirical law of X, over all populations."""
+    law_y: Law
+    """The empirical law of Y, over all populations."""
+    period: int
+    """How many deadlines have passed."""
+    contract: Penalty
+    """This period's ĝ, with `payoff(x)` and `slope(x)`. Zero if the problem has no contract."""
+
+
+class _Layout(Validated):
+    horizon: Positive
+    state_dim: Count
+    adjoint_dim: Count
+    noise_dim: Count
+    shares: tuple[Positive, ...]
+    deadlines: tuple[Positive, ...]
+    time_steps: tuple[Count, ...]
+    names: tuple[str, ...]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if abs(sum(self.shares) - 1) > 1e-6:
+            raise ValueError(f"shares: must sum to 1, not {sum(self.shares):.6g}")
+        if np.any(np.diff([*self.deadlines, self.horizon]) <= 0):
+            raise ValueError("deadlines: must increase, and lie before the horizon")
+        if len(self.time_steps) != len(self.deadlines) + 1:
+            raise ValueError("time_steps: must be one number, or one for each period")
+        if len(self.names) != len(self.shares):
+            raise ValueError("names: must have one entry for each share")
+        return self
+
+
+class FBSDE(ABC):
+    """A McKean–Vlasov forward-backward SDE, equations (2.10) and (2.11):
+
+        dX = drift dt + diffusion,      X₀ = initial_state,
+        dY = driver dt + Z dW,          Y_T = terminal.
+
+    Subclass it and write those five methods with TensorFlow operations. A classical BSDE is the
+    case of one population that ignores the laws. A problem is immutable, because solvers compile
+    its constants in: an attribute can be set once.
+
+    Args:
+        horizon: T.
+        state_dim: The number of components of X.
+        adjoint_dim: The number of components of Y; by default that of X.
+        noise_dim: The number of components of W.
+        shares: The πₖ, one for each population.
+        deadlines: Times before the horizon at which X and Y may jump. They end the periods.
+        time_steps: The steps in each period, for a solver whose settings name none.
+        names: The populations' names, for summaries and plots.
+    """
+
+    contracts: Contracts = ()
+    principal: Principal | None = None
+    state_names: tuple[str, ...] = ()
+    """Names for the first components of X, for summaries and plots."""
+
+    def __init__(
+        self,
+        *,
+        horizon: float = 1.0,
+        state_dim: int = 1,
+        adjoint_dim: int | None = None,
+        noise_dim: int = 1,
+        shares: Sequence[float] = (1.0,),
+        deadlines: Sequence[float] = (),
+        time_steps: int | Sequence[int] = 50,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        steps: Any = time_steps if np.ndim(time_steps) else [time_steps] * (len(deadlines) + 1)
+        layout = _Layout(
+            horizon=horizon,
+            state_dim=state_dim,
+            adjoint_dim=state_dim if adjoint_dim is None else adjoint_dim,
+            noise_dim=noise_dim,
+            shares=tuple(shares),
+            deadlines=tuple(deadlines),
+            time_steps=tuple(steps),
+            names=tuple(names or (f"Population {k + 1}" for k in range(len(shares)))),
+        )
+        self.horizon = layout.horizon
+        self.state_dim = layout.state_dim
+        self.adjoint_dim = layout.adjoint_dim
+        self.noise_dim = layout.noise_dim
+        self.shares = layout.shares
+        self.deadlines = layout.deadlines
+        self.time_steps = layout.time_steps
+        self.names = layout.names
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"a problem is immutable: make a new one to change {name}")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(horizon={self.horizon:g}, populations={len(self.shares)}, "
+            f"state_dim={self.state_dim}, adjoint_dim={self.adjoint_dim}, "
+            f"noise_dim={self.noise_dim})"
+        )
+
+    @abstractmethod
+    def initial_state(self, normal: Tensor) -> Components:
+        """X₀, as a function of independent standard normals [state_dim, K, N]."""
+
+    @abstractmethod
+    def drift(self, s: State) -> Components:
+        """φ, the drift of X: `state_dim` components."""
+
+    @abstractmethod
+    def diffusion(self, s: State, dw: Tensor) -> Components:
+        """σ dW, for increments `dw` of shape [noise_dim, K, N]: `state_dim` components."""
+
+    @abstractmethod
+    def driver(self, s: State) -> Components:
+        """ρ, the drift of Y: `adjoint_dim` components."""
+
+    @abstractmethod
+    def terminal(self, s: State) -> Components:
+        """What Y must equal at the horizon: `adjoint_dim` components."""
+
+    def state_after_deadline(self, s: State) -> Components:
+        """X just after the deadline that ends `s.period`. By default X does not jump."""
+        return s.x
+
+    def adjoint_before_deadline(self, s: State, y_after: Tensor) -> Components:
+        """What Y must equal just before a deadline, given its value `y_after` just after."""
+        return y_after
+
+
+class Game(FBSDE):
+    """A mean field game in its MV-FBSDE form, with an optional principal.
+
+    An agent minimises E[∫ running_cost dt + terminal_cost + ĝ(X⁰_T)], so the contract is written
+    on the first component of X, the agent's output. Y is the adjoint of X.
+
+    Args:
+        contract: The principal's contract, or a list with one for each period.
+        principal: The principal's preferences. Needs a contract.
+        **layout: The arguments of `FBSDE`.
+    """
+
+    def __init__(
+        self,
+        *,
+        contract: Contract | Sequence[Contract] = (),
+        principal: Principal | None = None,
+        **layout: Any,
+    ) -> None:
+        super().__init__(**layout)
+        self.contracts = (contract,) if isinstance(contract, Contract) else tuple(contract)
+        self.principal = principal
+        periods = len(self.deadlines) + 1
+        if (self.contracts or principal) and len(self.contracts) != periods:
+            raise InputError(f"contract: expected one for each of the {periods} period(s)")
+        if principal:
+            principal.constraint_rows(np.array(self.shares))
+
+    @abstractmethod
+    def running_cost(self, s: State) -> Tensor:
+        """f at the controls that `s.y` calls for, [K, N]."""
+
+    def controls(self, s: State) -> Mapping[str, Tensor]:
+        """The controls that `s.y` calls for, by name, each [K, N]. Results record them."""
+        return {}
+
+    def price(self, s: State) -> Tensor | None:
+        """The market-clearing price, a single number, if the game has one. Results record it."""
+        return None
+
+    def terminal_cost(self, s: State) -> Tensor:
+        """A cost at the horizon besides the contract, [K, N]. Add its gradient to `terminal`."""
+        return 0.0
+
+    def terminal(self, s: State) -> Components:
+        """Y_T = ∂ₓĝ(X_T)."""
+        return [s.contract.slope(s.x[0])] + [0.0] * (self.adjoint_dim - 1)
+
+    def adjoint_before_deadline(self, s: State, y_after: Tensor) -> Components:
+        """Y(T−) = ∂ₓĝ(X) + Y(T+). Override it together with `state_after_deadline`."""
+        rest = [y_after[i] for i in range(1, self.adjoint_dim)]
+        return [s.contract.slope(s.x[0]) + y_after[0], *rest]
+
+    def weight_scale(self) -> float:
+        """A typical size for a contract's total weight, where a search without a start begins."""
+        return 1.0

@@ -1,0 +1,189 @@
+"""What solvers and searches return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contracts, all_weights
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.principal import Score
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+PERCENTILES = (10, 25, 50, 75, 90)
+
+Status = Literal["converged", "not_converged"]
+History = Mapping[str, list[float]]
+"""Columns of equal length, by name; `pandas.DataFrame(history)` makes a table of them."""
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How an iteration ended, and why."""
+
+    status: Status
+    message: str
+    history: History = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True)
+class PopulationSummary:
+    """One population in equilibrium. `terminal_*` describe the first component of X_T."""
+
+    name: str
+    terminal_mean: float
+    terminal_std: float
+    terminal_percentiles: Mapping[str, float]
+    running_cost: float
+    expected_penalty: float
+    """E[ĝ], which leaves out φ₀."""
+    control_totals: Mapping[str, float]
+    """E[∫ control dt], by name."""
+
+    @property
+    def net_trade(self) -> float | None:
+        """The mean amount bought, in a game with a control named `trading`."""
+        return self.control_totals.get("trading")
+
+
+@dataclass(frozen=True)
+class Search:
+    """The course of a search for the best contract. Its history has a row for each round."""
+
+    convergence: Convergence
+    settings: OptimizerSettings
+    inner_solves: int
+    samples: History = field(repr=False)
+    """Every contract tried: its round, its weights and its estimated loss."""
+    surrogate: Any = field(default=None, repr=False)
+    """The Keras surrogate of the last round, if the search used one."""
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """An equilibrium, with the search that led to its contract if there was one.
+
+    Every figure comes from paths that neither training nor the search saw.
+    """
+
+    problem: FBSDE
+    solver: str
+    settings: SolverSettings
+    seed: int
+    training: Convergence
+    contracts: Contracts
+    score: Score | None
+    """The principal's loss and φ₀, if the problem has a principal."""
+    populations: tuple[PopulationSummary, ...]
+    paths: Paths
+    """One batch of sample paths."""
+    means: Paths
+    """Population means over all batches, as paths with N = 1."""
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    model: Any = None
+    """The Keras model, if the solver has one."""
+    search: Search | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the agents' solver and the search, if any, both converged."""
+        stages = [self.training, *([self.search.convergence] if self.search else [])]
+        return all(stage.status == "converged" for stage in stages)
+
+    @property
+    def status(self) -> Status:
+        return "converged" if self.converged else "not_converged"
+
+    @property
+    def y0(self) -> np.ndarray:
+        """E[Y₀], [adjoint_dim, K]."""
+        return self.means.y[0, :, :, 0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights of all periods' contracts, as one vector."""
+        return all_weights(self.contracts)
+
+    @property
+    def prices(self) -> tuple[float, ...]:
+        """The price's time average in each period; empty if the game has no price."""
+        grid, price = self.means.grid, self.means.price
+        if price is None:
+            return ()
+        weighted = grid.trapezoid() * price
+        return tuple(
+            float(weighted[grid.node_slice(p)].sum() / grid.length(p)) for p in grid.periods
+        )
+
+    @property
+    def principal_loss(self) -> float | None:
+        return self.score.loss if self.score else None
+
+    @property
+    def phi0(self) -> float | None:
+        return self.score.phi0 if self.score else None
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`."""
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "status": self.status,
+            "message": self.training.message,
+            "solver": self.solver,
+            "seed": self.seed,
+            "principal_loss": self.principal_loss,
+            "principal_loss_se": self.score.loss_se if self.score else None,
+            "phi0": self.phi0,
+            "y0": self.y0.tolist(),
+            "periods": [self._period_summary(period) for period in self.means.grid.periods],
+            "populations": [asdict(p) | {"net_trade": p.net_trade} for p in self.populations],
+            "diagnostics": dict(self.diagnostics),
+            "warnings": list(self.warnings),
+        }
+        if self.search:
+            ending = self.search.convergence
+            summary["search"] = {
+                "status": ending.status,
+                "message": ending.message,
+                "inner_solves": self.search.inner_solves,
+            }
+        return summary
+
+    def _period_summary(self, period: int) -> dict[str, Any]:
+        grid = self.means.grid
+        entry: dict[str, Any] = {"end": grid.ends[period], "steps": grid.steps[period]}
+        if self.contracts:
+            entry |= self.contracts[period].model_dump(mode="json")
+        if self.prices:
+            entry["price"] = self.prices[period]
+        at_deadline = self.means.x[grid.last_nodes()[period], :, :, 0]
+        for name, values in zip(self.problem.state_names, at_deadline, strict=False):
+            entry[f"mean_{name}"] = values.tolist()
+        return entry
+
+    def plot(self) -> Figure:
+        """The contract, the search and the equilibrium, on one figure."""
+        from deepbsde_pa.plots.overview import overview
+
+        return overview(self)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
+        """Writes a run folder. One that holds a run is replaced only if `overwrite` is set."""
+        from deepbsde_pa.files.run_folder import save_result
+
+        return save_result(self, Path(folder), overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        from deepbsde_pa.files.readable import as_text
+
+        return as_text(self.summary())

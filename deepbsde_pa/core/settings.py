@@ -1,0 +1,155 @@
+"""Every hyperparameter: the `[solver]` and `[optimizer]` tables of a market file.
+
+None has units. Losses, radii and tolerances are relative to scales taken from the problem.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, model_validator
+
+from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole
+
+MAX_TIME_STEPS = 10_000
+
+
+def _even(paths: int) -> int:
+    if paths % 2:
+        raise ValueError(f"must be even, because paths come in mirrored pairs (got {paths})")
+    return paths
+
+
+PathCount = Annotated[Count, Field(le=2**20), AfterValidator(_even)]
+Fraction = Annotated[Positive, Field(le=1)]
+
+
+class SolverSettings(Validated):
+    """Settings of the agents' solver.
+
+    Attributes:
+        time_steps: Steps in each period. By default those that the problem suggests.
+        architecture: `"per_step"` gives each time step its own Z net, as in the paper.
+            `"time_conditioned"` is one net whose weights vary smoothly with time.
+        hidden: The widths of the hidden layers.
+        activation: The activation of the hidden layers.
+        paths: 𝒩ₖ, the paths of each population in a training step.
+        learning_rate: Adam's largest step size.
+        max_steps: The most training steps. A run that needs more has not converged.
+        tolerance: TOL_F. Training stops when the terminal loss, relative to Y², is below it.
+        plateau: The loss has levelled off when `window` steps lower it by less than this share.
+        window: The number of steps over which the loss is averaged.
+        anneal_steps: On the plateau, the learning rate falls to zero over at least so many steps.
+        bias_tolerance: A converged run may leave this much mismatch, relative to Y, of a kind
+            that better nets could remove.
+        full_gradient: Also differentiate through the inputs of the Z nets. Under a kinked
+            contract that biases the solution.
+        variance_reduction: Mirrored paths in training; mirrored Sobol paths in estimates.
+        evaluation_paths: The paths of each population in a batch that is not trained on.
+        evaluation_batches: The independent batches behind each reported figure.
+        best_response_steps: Training steps of the deviating agent that bounds exploitability
+            where the grid solver does not apply. 0 skips that check.
+        dtype: `"float32"` or `"float64"`.
+        compile: Whether to compile with XLA.
+    """
+
+    time_steps: Annotated[Count, Field(le=MAX_TIME_STEPS)] | None = None
+    architecture: Literal["per_step", "time_conditioned"] = "time_conditioned"
+    hidden: tuple[Annotated[Count, Field(le=4096)], ...] = Field((16, 16), max_length=16)
+    activation: Literal["tanh", "relu", "silu"] = "tanh"
+    paths: PathCount = 256
+    learning_rate: Positive = 0.01
+    max_steps: Count = 8000
+    tolerance: NonNegative = 1e-6
+    plateau: Fraction = 0.1
+    window: Count = 100
+    anneal_steps: Count = 800
+    bias_tolerance: Positive = 0.03
+    full_gradient: bool = False
+    variance_reduction: bool = True
+    evaluation_paths: PathCount = 1024
+    evaluation_batches: Annotated[Count, Field(ge=2, le=10_000)] = 64
+    best_response_steps: Whole = 300
+    dtype: Literal["float32", "float64"] = "float32"
+    compile: bool = True
+
+
+_AS_PRINTED = {
+    "psi": "softplus",
+    "variance_reduction": False,
+    "common_noise": False,
+    "conditioning": False,
+    "adaptive_radius": False,
+    "radius": 1.0,
+    "radius_decay": 0.93,
+    "least_radius": 0.0,
+    "surrogate_penalty": 0.0,
+    "descent_steps": 20,
+    "patience": 1,
+}
+
+
+class OptimizerSettings(Validated):
+    """Settings of Algorithm 1.
+
+    Attributes:
+        as_printed: Run the algorithm as the paper prints it. This changes the defaults of `psi`,
+            the three radius settings, `surrogate_penalty`, `descent_steps` and `patience`, and
+            turns off the last four settings below.
+        rounds: N_O, the most outer steps.
+        samples: N_S, the contracts tried in a round. By default twice the knots, plus eight.
+        inner_steps: N_F, the most warm-started training steps for each of them.
+        inner_learning_rate: Adam's largest step size in those steps.
+        surrogate_steps: N_A, the surrogate's training steps in a round.
+        surrogate_batch: N_B, the contracts drawn from memory for each of them.
+        surrogate_hidden: The widths of the surrogate's hidden layers.
+        surrogate_learning_rate: Adam's step size for the surrogate.
+        surrogate_penalty: The penalty on its squared weights, which keeps it from fitting noise.
+        descent_steps: N_P, the gradient steps on the surrogate in a round.
+        descent_rate: Their largest size, relative to the radius.
+        memory: The rounds that the memory buffer holds.
+        radius: The first ε, relative to the size of the weights.
+        radius_decay: The factor by which ε shrinks.
+        least_radius: Samples come from a ball at least this large, even when steps are held to
+            a smaller one: closer contracts differ by less than the solver's noise.
+        tolerance: TOL. The search stops when a round moves u by less than this.
+        patience: The number of rounds in a row in which it must do so.
+        psi: ψ, the map from u to non-negative weights. Only `"relu"` reaches zero.
+        variance_reduction: Estimate the loss on mirrored Sobol paths.
+        common_noise: A round's contracts share their noise and their warm start.
+        conditioning: Measure distance between contracts by the change in the agents' marginal
+            penalty, and give the surrogate a quadratic part in those coordinates.
+        adaptive_radius: Keep steps inside the ball, and shrink it only when they fall short of
+            its edge or turn back.
+    """
+
+    as_printed: bool = False
+    rounds: Count = 60
+    samples: Annotated[Count, Field(ge=2, le=10_000)] | None = None
+    inner_steps: Count = 50
+    inner_learning_rate: Positive = 0.005
+    surrogate_steps: Count = 500
+    surrogate_batch: Count = 64
+    surrogate_hidden: tuple[Annotated[Count, Field(le=4096)], ...] = Field((32, 32), max_length=16)
+    surrogate_learning_rate: Positive = 0.003
+    surrogate_penalty: NonNegative = 0.03
+    descent_steps: Count = 2000
+    descent_rate: Positive = 0.1
+    memory: Count = 8
+    radius: Positive = 0.3
+    radius_decay: Fraction = 0.6
+    least_radius: NonNegative = 0.12
+    tolerance: Positive = 0.015
+    patience: Count = 2
+    psi: Literal["relu", "softplus", "exp"] = "relu"
+    variance_reduction: bool = True
+    common_noise: bool = True
+    conditioning: bool = True
+    adaptive_radius: bool = True
+
+    @model_validator(mode="after")
+    def _printed_defaults(self) -> Any:
+        if self.as_printed:
+            unset = _AS_PRINTED.keys() - self.model_fields_set
+            self.__dict__.update({name: _AS_PRINTED[name] for name in unset})
+        return self

@@ -1,0 +1,118 @@
+"""The one interface of all solvers. The principal's search uses nothing else."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contract, Contracts
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.estimate import Estimate, outcome_of
+from deepbsde_pa.core.noise import NoiseSource, Sampling, Stream, generator
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.time_grid import TimeGrid
+
+Progress = Callable[[str, int, int, str], None]
+"""Called with a stage's name, the work done, the work expected, and a short note."""
+
+
+def silent(stage: str, done: int, total: int, note: str) -> None:
+    """The `Progress` that shows nothing."""
+
+
+def require_weights(contracts: Sequence[Contract]) -> None:
+    for number, contract in enumerate(contracts, start=1):
+        if contract.weights is None:
+            raise InputError(f"period[{number}].weights: is required; only optimize can do without")
+
+
+class Solver(ABC):
+    """Finds the agents' equilibrium for one problem, under any number of contracts in turn.
+
+    A new solver writes `fit` and `sample`; results and the principal's search come with them.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(
+        self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
+    ) -> None:
+        if not isinstance(problem, FBSDE):
+            raise InputError(f"problem: expected an FBSDE or a Game, got {type(problem).__name__}")
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed: must be a whole number, 0 or more (got {seed!r})")
+        self.problem, self.settings, self.seed = problem, settings or SolverSettings(), int(seed)
+        self.grid = TimeGrid.of(problem, self.settings.time_steps)
+        self.noise = NoiseSource(problem, self.grid, self.settings.dtype)
+        self.contracts: Contracts = problem.contracts
+        """The contracts of the latest fit."""
+
+    @abstractmethod
+    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        """Finds the equilibrium under `contracts`, from the last one if that helps."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, sampling: Sampling) -> Paths:
+        """A batch of `settings.evaluation_paths` paths of the latest equilibrium."""
+
+    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
+        """A quick `fit` for a contract near the last. Equal keys give equal random draws."""
+        self.fit(contracts)
+
+    def snapshot(self) -> list[np.ndarray]:
+        """All that a warm start begins from."""
+        return []
+
+    def restore(self, snapshot: Sequence[np.ndarray]) -> None:  # noqa: B027
+        """Goes back to a `snapshot`."""
+
+    def export_model(self) -> Any:
+        """A copy of the Keras model, if there is one, that later fits leave alone."""
+        return None
+
+    def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
+        """Equation (3.10) on one batch of the latest equilibrium."""
+        assert self.problem.principal is not None
+        outcome = outcome_of(self.sample(rng, sampling), self.contracts, self.problem.principal)
+        return self.problem.principal.score(outcome, np.array(self.problem.shares)).loss
+
+    def solve(
+        self, contracts: Contract | Sequence[Contract] | None = None, progress: Progress = silent
+    ) -> Result:
+        """The equilibrium under `contracts`, or under the problem's own."""
+        given = (contracts,) if isinstance(contracts, Contract) else contracts
+        chosen = self.problem.contracts if given is None else tuple(given)
+        if given is not None and len(chosen) != len(self.grid.periods):
+            raise InputError(f"contracts: expected one for each of {len(self.grid.ends)} period(s)")
+        require_weights(chosen)
+        return self.report(self.fit(chosen, progress))
+
+    def report(self, training: Convergence) -> Result:
+        """The result of the latest fit, estimated on fresh paths."""
+        estimate = Estimate(self.problem, self.contracts, self.fresh_batches())
+        return Result(
+            problem=self.problem,
+            solver=self.name,
+            settings=self.settings,
+            seed=self.seed,
+            training=training,
+            contracts=self.contracts,
+            score=estimate.score(),
+            populations=estimate.populations(),
+            paths=estimate.first,
+            means=estimate.means(),
+            diagnostics=estimate.diagnostics(),
+            model=self.export_model(),
+        )
+
+    def fresh_batches(self) -> Iterator[Paths]:
+        """The batches behind reported figures, which nothing else sees."""
+        sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
+        for batch in range(self.settings.evaluation_batches):
+            yield self.sample(generator(self.seed, Stream.REPORT, batch), sampling)

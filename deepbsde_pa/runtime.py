@@ -1,0 +1,26 @@
+"""Process-wide TensorFlow options. The package never sets them unless it is asked to."""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+import warnings
+
+
+def configure_tensorflow() -> None:
+    """Makes TensorFlow quiet, and fast on small nets. Call it before the first solve.
+
+    One step of a rollout is too little work to share between threads: handing it over takes
+    longer than doing it. Variables that are already set in the environment are left alone.
+    """
+    if "tensorflow" in sys.modules and "TF_NUM_INTRAOP_THREADS" not in os.environ:
+        warnings.warn(
+            "configure_tensorflow() should run before TensorFlow is imported", stacklevel=2
+        )
+    os.environ.setdefault("KERAS_BACKEND", "tensorflow")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # Unused under XLA, and prints a banner.
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+    if platform.machine() in ("x86_64", "AMD64"):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_prefer_vector_width=512")

@@ -1,0 +1,40 @@
+"""The one list of dependencies."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+SOURCE = (ROOT / "deepbsde_pa" / "__init__.py").read_text(encoding="utf-8")
+
+setup(
+    name="deepbsde-pa",
+    version=re.findall(r'__version__ = "(.+)"', SOURCE)[0],
+    description="Principal-agent mean field games by the deep BSDE method",
+    long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="MIT",
+    python_requires=">=3.11",
+    packages=find_packages(include=["deepbsde_pa", "deepbsde_pa.*"]),
+    package_data={"deepbsde_pa": ["py.typed", "examples/*.toml"]},
+    install_requires=[
+        "filelock>=3.13",
+        "keras>=3.16,<4",
+        "matplotlib>=3.8",
+        "numpy>=2.2",
+        "pandas>=2.2",
+        "pydantic>=2.11,<3",
+        "rich>=13",
+        "scipy>=1.14",
+        "seaborn>=0.13",
+        "tensorflow>=2.22,<3",
+        "tomli-w>=1.0",
+        "typer>=0.15",
+    ],
+    extras_require={
+        "test": ["hypothesis>=6.100", "pytest>=8", "pytest-xdist>=3.5"],
+        "lint": ["mypy>=1.10", "ruff>=0.6"],
+    },
+    entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:main"]},
+)
