@@ -1,0 +1,7 @@
+"""Keras layers and models. Importing this package registers them for `.keras` files."""
+
+from deepbsde_pa.networks.mean_field import ClearingPrice, EmpiricalLaw, Law
+from deepbsde_pa.networks.model import DeepBSDE
+from deepbsde_pa.networks.surrogate import Surrogate
+
+__all__ = ["ClearingPrice", "DeepBSDE", "EmpiricalLaw", "Law", "Surrogate"]

@@ -1,0 +1,136 @@
+"""Calls a problem's functions, and holds what they return to the promised shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor
+from deepbsde_pa.networks.mean_field import EmpiricalLaw
+from deepbsde_pa.networks.penalty import Penalty
+
+
+class Coefficients:
+    """A problem's methods, each returning a full tensor or raising an error that names it.
+
+    The checks run while a function is traced, so they cost nothing during training.
+    """
+
+    def __init__(self, problem: FBSDE, dtype: str) -> None:
+        self.problem, self.dtype = problem, tf.as_dtype(dtype)
+        self.law = EmpiricalLaw(problem.shares, dtype=dtype)
+
+    def state(
+        self,
+        t: Tensor,
+        x: Tensor,
+        y: Tensor,
+        z: Tensor,
+        period: int,
+        contract: Penalty,
+        crowd: tuple[Tensor, Tensor] | None = None,
+    ) -> State:
+        """The agents' state, among themselves or among a given `crowd` of particles (X, Y)."""
+        crowd_x, crowd_y = crowd or (x, y)
+        return State(t, x, y, z, self.law(crowd_x), self.law(crowd_y), period, contract)
+
+    def initial_state(self, normal: Tensor) -> Tensor:
+        return self._vector("initial_state", normal, normal)
+
+    def drift(self, s: State) -> Tensor:
+        return self._vector("drift", s.x, s)
+
+    def diffusion(self, s: State, dw: Tensor) -> Tensor:
+        return self._vector("diffusion", s.x, s, dw)
+
+    def driver(self, s: State) -> Tensor:
+        return self._vector("driver", s.y, s)
+
+    def terminal(self, s: State) -> Tensor:
+        return self._vector("terminal", s.y, s)
+
+    def state_after_deadline(self, s: State) -> Tensor:
+        return self._vector("state_after_deadline", s.x, s)
+
+    def adjoint_before_deadline(self, s: State, y_after: Tensor) -> Tensor:
+        return self._vector("adjoint_before_deadline", s.y, s, y_after)
+
+    def running_cost(self, s: State) -> Tensor:
+        return self._cost("running_cost", s)
+
+    def terminal_cost(self, s: State) -> Tensor:
+        return self._cost("terminal_cost", s)
+
+    def controls(self, s: State) -> dict[str, Tensor]:
+        controls = self._call("controls", s) if isinstance(self.problem, Game) else {}
+        if not hasattr(controls, "items"):
+            raise self._error("controls", "must return a dictionary from names to [K, N] tensors")
+        return {key: self._fit("controls", v, s.x.shape[1:]) for key, v in controls.items()}
+
+    def price(self, s: State) -> list[Tensor]:
+        """The price as a list of one scalar, or an empty list."""
+        price = self._call("price", s) if isinstance(self.problem, Game) else None
+        return [] if price is None else [self._fit("price", price, (1, 1))[0, 0]]
+
+    def _cost(self, name: str, s: State) -> Tensor:
+        value = self._call(name, s) if isinstance(self.problem, Game) else 0.0
+        return self._fit(name, value, s.x.shape[1:])
+
+    def _vector(self, name: str, like: Tensor, *args: Any) -> Tensor:
+        value, (dim, *agents) = self._call(name, *args), like.shape
+        if isinstance(value, list | tuple):
+            if len(value) != dim:
+                raise self._error(name, f"returned {len(value)} components; expected {dim}")
+            return tf.stack([self._fit(name, component, agents) for component in value])
+        shape = tuple(getattr(value, "shape", ()))
+        # Broadcasting over components would hide a forgotten one.
+        if dim > 1 and shape and (len(shape) != 3 or shape[0] != dim):
+            raise self._wrong_shape(name, shape, like.shape)
+        return self._fit(name, value, like.shape)
+
+    def _fit(self, name: str, value: Any, shape: Any) -> Tensor:
+        if isinstance(value, Real | np.ndarray):
+            value = tf.constant(np.asarray(value, self.dtype.as_numpy_dtype))
+        if not tf.is_tensor(value):
+            raise self._error(name, f"returned {type(value).__name__}; expected a tensor")
+        if value.dtype != self.dtype:
+            raise self._error(
+                name, f"returned dtype {value.dtype.name}; expected {self.dtype.name}, like s.x"
+            )
+        given, wanted = tuple(value.shape), tuple(shape)
+        while len(given) > len(wanted) and given[0] == 1:
+            value, given = value[0], given[1:]
+        sizes = zip(given[::-1], wanted[::-1], strict=False)
+        # A vector could mean populations, but would broadcast over paths.
+        is_vector = len(given) == 1 and given != (1,)
+        if len(given) > len(wanted) or is_vector or any(g not in (1, w, None) for g, w in sizes):
+            raise self._wrong_shape(name, given, wanted)
+        return tf.broadcast_to(value, wanted)
+
+    def _call(self, name: str, *args: Any) -> Any:
+        method: Callable[..., Any] = getattr(self.problem, name)
+        try:
+            return method(*args)
+        except InputError:
+            raise
+        except Exception as error:
+            cause = (str(error).strip().splitlines() or [""])[0]
+            if "numpy" in str(error).lower() or "must be real number" in cause:
+                advice = "calls NumPy or math on a tensor; expected TensorFlow operations (tf.exp)"
+            elif isinstance(error, tf.errors.OperatorNotAllowedInGraphError):
+                advice = "uses a tensor in Python control flow; expected tf.where or tf.unstack"
+            else:
+                advice = f"failed on {self.dtype.name} tensors of shape [components, K, N]"
+            raise self._error(name, f"{advice}. {type(error).__name__}: {cause}") from error
+
+    def _wrong_shape(self, name: str, given: Any, wanted: Any) -> InputError:
+        axes = "[components, populations, paths]" if len(wanted) == 3 else "[populations, paths]"
+        return self._error(name, f"returned shape {list(given)}; expected {list(wanted)}, {axes}")
+
+    def _error(self, name: str, complaint: str) -> InputError:
+        return InputError(f"{type(self.problem).__name__}.{name} {complaint}")

@@ -1,0 +1,146 @@
+"""The Han–E ensemble: for each population, a Y₀ net and a Z net per time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.networks.subnets import Subnets
+
+
+class Scales(NamedTuple):
+    """Typical values over one period of S steps, so that the nets work with numbers near 1."""
+
+    centre: np.ndarray
+    """The mean of (X, Y) at each step, [S, state_dim + adjoint_dim, K, 1]."""
+    spread: np.ndarray
+    """The spread of (X, Y) about it, [state_dim + adjoint_dim, K, 1]."""
+    y_unit: np.ndarray
+    """[adjoint_dim, 1, 1]"""
+    z_unit: np.ndarray
+    """[adjoint_dim, 1, 1, 1]"""
+
+
+class StepWeights(NamedTuple):
+    """What the Z net of a step needs. With a leading axis, those of all steps."""
+
+    dense: list[Tensor]
+    centre: Tensor
+
+
+@keras.saving.register_keras_serializable("deepbsde_pa")
+class PeriodNets(keras.Model):
+    """The nets of one period, with their fixed `Scales`. The arguments are `DeepBSDE`'s."""
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        populations: int,
+        steps: int,
+        hidden: Sequence[int],
+        architecture: str,
+        activation: str,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.state_dim, self.adjoint_dim, self.noise_dim = dx, dy, dw = dims
+        self.y0_net = Subnets((dx, *hidden, dy), 1, populations, "per_step", activation, **kwargs)
+        self.z_nets = Subnets(
+            (dx + dy, *hidden, dy * dw), steps, populations, architecture, activation, **kwargs
+        )
+        self.centre = self._constant(steps, dx + dy, populations, 1)
+        self.spread = self._constant(dx + dy, populations, 1)
+        self.y_unit = self._constant(dy, 1, 1)
+        self.z_unit = self._constant(dy, 1, 1, 1)
+        self.built = True
+
+    def _constant(self, *shape: int) -> Any:
+        return self.add_weight(shape=shape, initializer="ones", trainable=False)
+
+    def set_scales(self, scales: Scales) -> None:
+        for name, value in scales._asdict().items():
+            variable = getattr(self, name)
+            variable.assign(np.broadcast_to(value, variable.shape).astype(variable.dtype))
+
+    def y0(self, x: Tensor) -> Tensor:
+        """Y at the start of the period: [state_dim, K, N] → [adjoint_dim, K, N]."""
+        dx = self.state_dim
+        inputs = (x - self.centre[0, :dx]) / self.spread[:dx]
+        return self.centre[0, dx:] + self.y_unit * self.y0_net(inputs[None])[0]
+
+    def by_step(self) -> StepWeights:
+        return StepWeights(self.z_nets.by_step(), tf.convert_to_tensor(self.centre))
+
+    def z(self, weights: StepWeights, x: Tensor, y: Tensor) -> Tensor:
+        """Z(X, Y), [..., adjoint_dim, noise_dim, K, N], at one step or at all."""
+        inputs = (tf.concat([x, y], axis=-3) - weights.centre) / self.spread
+        flat = self.z_nets.apply(weights.dense, inputs)
+        shape = (*flat.shape[:-3], self.adjoint_dim, self.noise_dim, *flat.shape[-2:])
+        return self.z_unit * tf.reshape(flat, shape)
+
+    def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """(X, Y) at the period's S + 1 nodes → Y at its first node, and Z at its S steps."""
+        x, y = inputs
+        return self.y0(x[0]), self.z(self.by_step(), x[:-1], y[:-1])
+
+
+@keras.saving.register_keras_serializable("deepbsde_pa")
+class DeepBSDE(keras.Model):
+    """All the nets of a solution. It holds no problem code, so loading it runs none.
+
+    Args:
+        dims: The dimensions of X, Y and W.
+        populations: K.
+        steps: The number of time steps in each period.
+        hidden: The widths of the hidden layers.
+        architecture: `"per_step"` or `"time_conditioned"`.
+        activation: The name of a Keras activation.
+    """
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        populations: int,
+        steps: Sequence[int],
+        hidden: Sequence[int],
+        architecture: str,
+        activation: str,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.dims, self.populations, self.steps = tuple(dims), populations, tuple(steps)
+        self.hidden, self.architecture, self.activation = tuple(hidden), architecture, activation
+        self.periods = [
+            PeriodNets(dims, populations, count, hidden, architecture, activation, dtype=self.dtype)
+            for count in steps
+        ]
+        self.built = True
+
+    def initialize(self, rng: np.random.Generator) -> None:
+        """Resets the nets in place, so that functions compiled for them stay valid."""
+        for nets in self.periods:
+            nets.y0_net.initialize(rng)
+            nets.z_nets.initialize(rng)
+
+    def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """Evaluates every net along given paths, such as `Equilibrium.paths`.
+
+        Args:
+            inputs: X, [nodes, state_dim, K, N], and Y, [nodes, adjoint_dim, K, N].
+
+        Returns:
+            Y at the start of each period, [periods, adjoint_dim, K, N], and Z at each step,
+            [M, adjoint_dim, noise_dim, K, N].
+        """
+        x, y = (tf.split(path, [count + 1 for count in self.steps]) for path in inputs)
+        y0, z = zip(*(nets((x[p], y[p])) for p, nets in enumerate(self.periods)), strict=True)
+        return tf.stack(y0), tf.concat(z, axis=0)
+
+    def get_config(self) -> dict[str, Any]:
+        own = ("dims", "populations", "steps", "hidden", "architecture", "activation", "dtype")
+        return {name: getattr(self, name) for name in own}

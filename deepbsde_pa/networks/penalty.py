@@ -1,0 +1,49 @@
+"""A contract as tensors, so that one compiled step serves every contract."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from deepbsde_pa.core.contract import Contract
+from deepbsde_pa.core.problem import Tensor
+
+
+class Penalty(NamedTuple):
+    """ĝ inside a compiled function; `Contract` gives the formulas."""
+
+    knots: Tensor
+    """[J]"""
+    weights: Tensor
+    """[J]"""
+    sign: Tensor
+    smoothing: Tensor
+
+    @classmethod
+    def of(cls, contract: Contract | None, dtype: str) -> Penalty:
+        """The tensors of a contract, or of ĝ = 0."""
+        contract = contract or Contract(knots=(0.0,), weights=(0.0,))
+        values = contract.knots, contract.weight_vector(), contract.sign, contract.smoothing
+        return cls(*(tf.constant(value, dtype) for value in values))
+
+    def payoff(self, x: Tensor) -> Tensor:
+        """ĝ(x), in the shape of `x`."""
+        depth, width = self._depth(x), self._width()
+        smooth = width * tf.math.softplus(depth / width)
+        options = tf.where(self.smoothing > 0, smooth, tf.nn.relu(depth))
+        return tf.reduce_sum(self.weights * options, axis=-1)
+
+    def slope(self, x: Tensor) -> Tensor:
+        """ĝ′(x), in the shape of `x`."""
+        depth = self._depth(x)
+        smooth = tf.sigmoid(depth / self._width())
+        exercised = tf.where(self.smoothing > 0, smooth, tf.cast(depth > 0, depth.dtype))
+        return self.sign * tf.reduce_sum(self.weights * exercised, axis=-1)
+
+    def _depth(self, x: Tensor) -> Tensor:
+        return self.sign * (x[..., None] - self.knots)
+
+    def _width(self) -> Tensor:
+        # The branch that `tf.where` drops must stay finite too, or its gradient is NaN.
+        return tf.where(self.smoothing > 0, self.smoothing, tf.ones_like(self.smoothing))

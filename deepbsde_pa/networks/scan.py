@@ -1,0 +1,89 @@
+"""A differentiable loop over time steps, whose compiled size does not depend on their number."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+Nest = Any
+"""Tensors in any nesting of tuples, lists and dictionaries."""
+
+
+def _length(inputs: Nest) -> int:
+    return int(tf.nest.flatten(inputs)[0].shape[0])
+
+
+def _row(nest: Nest, index: Any) -> Nest:
+    return tf.nest.map_structure(lambda stack: tf.gather(stack, index), nest)
+
+
+def _sweep(
+    step: Callable[[Nest, Nest], tuple[Nest, Nest]],
+    carry: Nest,
+    inputs: Nest,
+    like: Nest,
+    reverse: bool = False,
+) -> tuple[Nest, Nest]:
+    """Runs `step` over the rows of `inputs`, and stacks its records, which look like `like`."""
+    length = _length(inputs)
+
+    def body(count: Any, carry: Nest, arrays: list[Any]) -> tuple[Any, Nest, list[Any]]:
+        index = length - 1 - count if reverse else count
+        carry, record = step(carry, _row(inputs, index))
+        values = tf.nest.flatten(record)
+        return count + 1, carry, [a.write(index, v) for a, v in zip(arrays, values, strict=True)]
+
+    arrays = [tf.TensorArray(v.dtype, length, element_shape=v.shape) for v in tf.nest.flatten(like)]
+    _, carry, arrays = tf.while_loop(
+        lambda count, *_: count < length, body, (0, carry, arrays), maximum_iterations=length
+    )
+    return carry, tf.nest.pack_sequence_as(like, [array.stack() for array in arrays])
+
+
+def record_scan(
+    step: Callable[[Nest, Nest], tuple[Nest, Nest]], carry: Nest, inputs: Nest
+) -> tuple[Nest, Nest]:
+    """`carry, record = step(carry, row)` for each row: the last carry, and the stacked records."""
+    _, like = step(carry, _row(inputs, 0))  # Only for its shapes; the compiler drops it.
+    return _sweep(step, carry, inputs, like)
+
+
+def scan(step: Callable[[Nest, Nest, Nest], Nest], carry: Nest, weights: Nest, data: Nest) -> Nest:
+    """`carry = step(carry, weights[m], data[m])` for each m; returns the last carry.
+
+    Gradients reach the first carry and `weights`, and nothing else. They come from a second loop
+    that runs backwards and recomputes each step. TensorFlow's own gradient of a loop stores every
+    intermediate value, and adds a full-size array per step for each indexed weight, which is
+    quadratic in the number of steps.
+    """
+
+    @tf.custom_gradient
+    def run(*flat: Any) -> tuple[Any, Callable[..., Any]]:
+        first, stacked = tf.nest.pack_sequence_as((carry, weights), flat)
+        last, visited = _sweep(
+            lambda now, row: (step(now, *row), now), first, (stacked, data), like=first
+        )
+
+        def step_back(adjoint: Nest, row: Nest) -> tuple[Nest, Nest]:
+            now, own_weights, own_data = row
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch((now, own_weights))
+                after = step(now, own_weights, own_data)
+            return tape.gradient(
+                tf.nest.flatten(after),
+                (now, own_weights),
+                tf.nest.flatten(adjoint),
+                unconnected_gradients=tf.UnconnectedGradients.ZERO,
+            )
+
+        def gradient(*adjoint: Any, variables: Any = None) -> Any:
+            final = tf.nest.pack_sequence_as(carry, adjoint)
+            rows = (visited, stacked, data)
+            gradients = tf.nest.flatten(_sweep(step_back, final, rows, _row(stacked, 0), True))
+            return (gradients, [None] * len(variables)) if variables else gradients
+
+        return tf.nest.flatten(last), gradient
+
+    return tf.nest.pack_sequence_as(carry, run(*tf.nest.flatten((carry, weights))))

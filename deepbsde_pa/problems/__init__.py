@@ -1,0 +1,1 @@
+"""Problems written against the public interface."""

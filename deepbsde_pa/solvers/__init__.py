@@ -1,0 +1,1 @@
+"""Solvers for the agents' problem, behind one interface."""

@@ -1,0 +1,45 @@
+"""`tf.function` with XLA, and a way on when XLA cannot compile a user's code."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from deepbsde_pa.core.errors import InputError
+
+
+class Compiled:
+    """A function traced once for each set of argument shapes."""
+
+    def __init__(self, function: Callable[..., Any], use_xla: bool) -> None:
+        self._function, self._use_xla = function, use_xla
+        self._graph = tf.function(function, jit_compile=use_xla, autograph=False)
+        self._proven = False
+
+    @property
+    def traces(self) -> int:
+        """How often the function has been traced."""
+        return int(self._graph.experimental_get_tracing_count())
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            outputs = self._graph(*args)
+        except tf.errors.OpError as error:
+            if self._proven:
+                raise
+            reason = next((line for line in error.message.splitlines() if len(line) > 25), "")
+            if not self._use_xla:
+                raise InputError(f"the problem's functions failed: {error.message}") from error
+            warnings.warn(
+                f"XLA cannot compile this problem, so it runs uncompiled and slower. {reason:.200}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            self._use_xla = False
+            self._graph = tf.function(self._function, autograph=False)
+            return self(*args)
+        self._proven = True
+        return outputs

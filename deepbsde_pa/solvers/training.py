@@ -1,0 +1,68 @@
+"""The learning-rate schedule and the stopping rule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.solver import Progress
+
+_WARM_UP = 20
+_BLOW_UP = 1e8  # The loss is relative to Y², so it starts near 1.
+
+
+def cosine(done: int, total: int) -> float:
+    """Falls from 1 towards 0 as `done` goes from 0 to `total`."""
+    return 0.5 + 0.5 * math.cos(math.pi * done / total)
+
+
+def checked(loss: float, step: int) -> float:
+    """XLA drops assertions, so losses are checked here."""
+    if not loss < _BLOW_UP:
+        raise DivergenceError(
+            f"training diverged at step {step}, with a loss of {loss:.3g}; "
+            "try a lower learning_rate or more time steps"
+        )
+    return loss
+
+
+def train(
+    step: Callable[[float], float], settings: SolverSettings, progress: Progress
+) -> Convergence:
+    """Calls `step(learning_rate)`, which returns the loss, until the tolerance or a plateau.
+
+    A kinked contract keeps the loss above zero on any time grid, so the tolerance alone would
+    never be met. The rate stays at its peak until the loss levels off, and then anneals. The
+    annealing starts early if `max_steps` would otherwise cut it short.
+    """
+    window, limit = settings.window, settings.max_steps
+    losses: list[float] = []
+    history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
+    anneal_from, end, levelled = limit - min(settings.anneal_steps, limit // 2), limit, False
+    while (done := len(losses)) < end:
+        rate = settings.learning_rate * min(1.0, (done + 1) / _WARM_UP)
+        if done >= anneal_from:
+            rate *= cosine(done - anneal_from, end - anneal_from)
+        losses.append(checked(step(rate), done + 1))
+        done += 1
+        recent = float(np.mean(losses[-10:]))
+        if done % 10 == 0 or done == end:
+            for column, value in zip(history.values(), (done, recent, rate), strict=True):
+                column.append(value)
+            expected = end if levelled else min(limit, done + window + settings.anneal_steps)
+            progress("equilibrium", done, expected, f"loss {recent:.2e}")
+            if recent < settings.tolerance:
+                return Convergence("converged", f"met the tolerance in {done} steps", history)
+        if done % window == 0 and 2 * window <= done <= anneal_from and not levelled:
+            before, after = np.reshape(losses[-2 * window :], (2, window)).mean(axis=1)
+            if levelled := bool(after > (1 - settings.plateau) * before):
+                anneal_from, end = done, min(limit, done + max(settings.anneal_steps, done))
+    if levelled:
+        return Convergence("converged", f"the loss levelled off; {done} steps", history)
+    message = f"the loss had not levelled off within max_steps = {limit}"
+    return Convergence("not_converged", message, history)
