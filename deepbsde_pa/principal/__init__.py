@@ -1,0 +1,1 @@
+"""The principal's search for the best contract."""

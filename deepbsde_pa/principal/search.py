@@ -1,0 +1,158 @@
+"""Algorithm 1: the principal's search for the best contract."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contracts, with_weights
+from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.noise import Sampling, Stream, generator
+from deepbsde_pa.core.result import Convergence, Result, Search
+from deepbsde_pa.core.settings import OptimizerSettings
+from deepbsde_pa.core.solver import Progress, Solver, silent
+from deepbsde_pa.principal.memory import Memory
+from deepbsde_pa.principal.outer import OuterOptimizer
+from deepbsde_pa.principal.space import Ball, Psi, felt_metric
+from deepbsde_pa.principal.start import starting_weights
+
+_CENTRE_REFITS = 4  # The centre is every candidate's warm start, so it gets more training.
+_FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
+_LEAST_SIZE = 0.1  # Of the starting weights: keeps the ball open when all weights near zero.
+
+
+@dataclass
+class SearchState:
+    """All that passes from one round to the next, besides the nets."""
+
+    u: np.ndarray
+    radius: float
+    last_step: np.ndarray
+    round: int = 0
+    small_steps: int = 0
+    """How many rounds in a row have moved u by less than TOL."""
+    fitted_total: float = -1.0
+    """Σw at the latest full solve."""
+    memory: Memory = field(default_factory=Memory)
+    history: dict[str, list[float]] = field(default_factory=dict)
+
+
+class SurrogateSearch:
+    """Algorithm 1 on any solver. `run` is the whole of it; the other methods are its lines."""
+
+    def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
+        self.solver, self.settings = solver, settings or OptimizerSettings()
+        start, unit = starting_weights(solver.problem)
+        self.psi = Psi(self.settings.psi, unit)
+        self.samples = self.settings.samples or 2 * len(start) + 8
+        self.outer = OuterOptimizer(self.psi, start, self.settings, solver.settings.compile)
+        self.state = SearchState(self.psi.inverse(start), self.settings.radius, 0 * start)
+        self._sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
+
+    def run(
+        self, progress: Progress = silent, after_round: Callable[[], None] = lambda: None
+    ) -> Result:
+        """Searches until u stops moving, and returns the equilibrium under its weights."""
+        settings, state = self.settings, self.state
+        while state.round < settings.rounds and state.small_steps < settings.patience:
+            rng = generator(self.solver.seed, Stream.SEARCH, state.round)
+            ball, loss = self._solve_at_centre(progress)
+            wide = replace(ball, radius=max(ball.radius, settings.least_radius))
+            samples = wide.sample(rng, self.samples, mirrored=settings.variance_reduction)
+            state.memory.store(np.asarray(self.psi(samples)), self._principal_losses(samples))
+            self.outer.fit(state.memory.recall(settings.memory), wide, rng)
+            state.u = self.outer.descend(ball)
+            self._update_radius(ball)
+            self._record(ball, loss, progress)
+            after_round()
+        return self._finish(progress)
+
+    def _contracts(self, u: np.ndarray) -> Contracts:
+        if not np.isfinite(weights := np.asarray(self.psi(u))).all():
+            raise DivergenceError("the search reached weights that are not finite")
+        return with_weights(self.solver.problem.contracts, weights)
+
+    def _solve_at_centre(self, progress: Progress) -> tuple[Ball, float]:
+        """The equilibrium at the current u: returns B_ε(u) and the loss there."""
+        solver, state = self.solver, self.state
+        contracts, weights = self._contracts(state.u), np.asarray(self.psi(state.u))
+        fitted = state.fitted_total
+        if not fitted / _FULL_FIT_RANGE <= weights.sum() <= fitted * _FULL_FIT_RANGE:
+            solver.fit(contracts, progress)
+            state.fitted_total = float(weights.sum())
+        else:
+            longer = self.settings.replace(inner_steps=_CENTRE_REFITS * self.settings.inner_steps)
+            solver.refit(contracts, longer, key=(state.round, 0))
+        loss = self._estimate((state.round, 0))
+        if not self.settings.conditioning:
+            return Ball(state.u, state.radius, np.eye(len(weights)), self.psi.bounded), loss
+        paths = solver.sample(generator(solver.seed, Stream.SEARCH, state.round, 0), "sobol")
+        metric = felt_metric(paths, contracts, np.array(solver.problem.shares))
+        least = np.full(len(weights), _LEAST_SIZE * self.psi.unit)
+        size = max(weights @ metric @ weights, least @ metric @ least)
+        return Ball.in_metric(state.u, state.radius, metric / size, self.psi), loss
+
+    def _principal_losses(self, samples: np.ndarray) -> np.ndarray:
+        """Solves the agents' problem under each sample from a warm start, and scores it."""
+        solver, common = self.solver, self.settings.common_noise
+        centre, losses = solver.snapshot(), []
+        for index, u in enumerate(samples):
+            key = (self.state.round, 1 if common else 1 + index)
+            solver.refit(self._contracts(u), self.settings, key)
+            losses.append(self._estimate(key))
+            if common:
+                solver.restore(centre)
+        return np.array(losses)
+
+    def _estimate(self, key: tuple[int, int]) -> float:
+        rng = generator(self.solver.seed, Stream.SEARCH, *key)
+        if not np.isfinite(loss := self.solver.principal_loss(rng, self._sampling)):
+            raise DivergenceError(f"the principal's loss is {loss} in round {key[0] + 1}")
+        return loss
+
+    def _update_radius(self, ball: Ball) -> None:
+        settings, state = self.settings, self.state
+        step, moved = state.u - ball.centre, ball.distance(state.u)
+        onward = (ball.root @ step) @ (ball.root @ state.last_step) >= 0
+        if settings.adaptive_radius and onward and moved > 0.8 * ball.radius:
+            state.radius = min(settings.radius, state.radius / settings.radius_decay**0.5)
+        else:
+            state.radius *= settings.radius_decay
+        # A wide ball smooths the loss and shifts its minimum, so resting there is not yet the end.
+        close = not settings.least_radius or ball.radius <= settings.least_radius
+        state.small_steps = state.small_steps + 1 if close and moved < settings.tolerance else 0
+        state.last_step = step
+
+    def _record(self, ball: Ball, loss: float, progress: Progress) -> None:
+        state = self.state
+        row = {"round": state.round, "loss": loss, "radius": ball.radius}
+        row["step"] = ball.distance(state.u)
+        row |= {f"w{j + 1}": float(w) for j, w in enumerate(np.asarray(self.psi(ball.centre)))}
+        for name, value in row.items():
+            state.history.setdefault(name, []).append(value)
+        state.round += 1
+        progress("search", state.round, self.settings.rounds, f"loss {loss:.5f}")
+
+    def _finish(self, progress: Progress) -> Result:
+        """Solves in full under the weights found, and adds them to the history as its last row."""
+        state = self.state
+        result = self.solver.solve(self._contracts(state.u), progress)
+        last = [state.round, result.principal_loss, state.radius, 0.0, *result.weights.tolist()]
+        history = {k: [*v, new] for (k, v), new in zip(state.history.items(), last, strict=True)}
+        if state.small_steps >= self.settings.patience:
+            ending = Convergence(
+                "converged", f"the weights settled in {state.round} rounds", history
+            )
+        else:
+            message = f"the weights were still moving after rounds = {state.round}"
+            ending = Convergence("not_converged", message, history)
+        search = Search(
+            ending,
+            self.settings,
+            inner_solves=state.round * (self.samples + 1),
+            samples=state.memory.table(),
+            surrogate=self.outer.surrogate,
+        )
+        return replace(result, search=search)
