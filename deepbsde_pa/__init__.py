@@ -1,0 +1,46 @@
+"""Principal-agent mean field games by the deep BSDE method.
+
+Importing the package does not load TensorFlow; the first deep solve does.
+"""
+
+from deepbsde_pa.api import make_solver, optimize, solve
+from deepbsde_pa.core.contract import Contract
+from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.principal import Principal
+from deepbsde_pa.core.problem import FBSDE, Game, State
+from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.solver import Solver
+from deepbsde_pa.files.market_file import example_market, load_market
+from deepbsde_pa.files.run_folder import load_model
+from deepbsde_pa.problems.market import Market, Period, Population
+from deepbsde_pa.runtime import configure_tensorflow
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FBSDE",
+    "Contract",
+    "Convergence",
+    "DivergenceError",
+    "Game",
+    "InputError",
+    "Market",
+    "OptimizerSettings",
+    "Paths",
+    "Period",
+    "Population",
+    "Principal",
+    "Result",
+    "Solver",
+    "SolverSettings",
+    "State",
+    "configure_tensorflow",
+    "example_market",
+    "load_market",
+    "load_model",
+    "make_solver",
+    "optimize",
+    "solve",
+]

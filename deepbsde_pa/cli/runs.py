@@ -1,0 +1,86 @@
+"""The commands for one market: `init`, `solve` and `optimize`."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from deepbsde_pa import api
+from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Seed, SolverName
+from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say
+from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.solver import Progress, require_weights
+from deepbsde_pa.files.folder import claim
+from deepbsde_pa.files.market_file import blaming, example_names, example_text, load_market
+from deepbsde_pa.files.run_folder import write_divergence, write_run
+from deepbsde_pa.files.text import write_text
+
+_EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
+
+
+def init(
+    name: Annotated[str, Argument(help="The file to write, with or without .toml.")] = "market",
+    example: Annotated[str | None, Option(help=_EXAMPLE_HELP)] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented example market file."""
+    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    text = example_text(example or (path.stem if path.stem in example_names() else "ten-knots"))
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: already exists; choose another name, or pass --overwrite")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_text(path, text)
+    print(path)
+    say(f"Next: deepbsde-pa solve {path} --out runs/{path.stem}")
+
+
+def solve(
+    market_file: MarketFile,
+    out: Out,
+    solver: SolverName = "deep",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the equilibrium under the file's weights."""
+    market = load_market(market_file)
+    with blaming(market_file):
+        require_weights(market.periods)
+    with claim(out, may_exist=overwrite):
+        run(out, solver, lambda show: api.solve(market, solver=solver, seed=seed, progress=show))
+
+
+def optimize(
+    market_file: MarketFile,
+    out: Out,
+    solver: SolverName = "deep",
+    seed: Seed = 0,
+    equal_start: Annotated[
+        bool, Option("--equal-start", help="Start from equal weights, not from the file's.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the principal's best weights, and their equilibrium."""
+    market = load_market(market_file)
+    if equal_start:
+        market = market.with_weights(None)
+    with claim(out, may_exist=overwrite):
+        run(out, solver, lambda show: api.optimize(market, solver=solver, seed=seed, progress=show))
+
+
+def run(out: Path, solver: str, compute: Callable[[Progress], Result]) -> None:
+    """Computes a result, prints it, and writes it to a folder that the caller has claimed."""
+    try:
+        with progress_display() as progress:
+            result = compute(progress)
+    except DivergenceError as error:
+        write_divergence(out, solver, str(error))
+        raise
+    print(result, flush=True)  # First, so that a full disk does not cost the user the answer.
+    write_run(result, out)
+    say(f"Wrote {out}")
+    if not result.converged:
+        say("The run did not converge: do not rely on its figures.")
+        sys.exit(NOT_CONVERGED)

@@ -1,0 +1,1 @@
+"""Reading market files and writing run folders."""

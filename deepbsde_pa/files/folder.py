@@ -1,0 +1,61 @@
+"""Claims an output folder for one process, without losing what is already in it."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from deepbsde_pa.core.errors import InputError
+
+_LOCK = ".lock"
+_STAGING = ".staging"
+
+
+@contextmanager
+def claim(folder: Path, *, may_exist: bool, hint: str = "--overwrite") -> Iterator[None]:
+    """Creates and locks a folder. The system frees the lock when the process ends, even by a kill.
+
+    Args:
+        folder: Where results go.
+        may_exist: Whether the user allowed writing into a folder that is not empty.
+        hint: How they would allow it.
+    """
+    lock = FileLock(folder / _LOCK, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another process is writing to this folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write to this folder: {error.strerror}") from None
+    try:
+        if not may_exist and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+            raise InputError(f"{folder}: is not empty; choose another folder, or pass {hint}")
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def staging(folder: Path, owned: tuple[str, ...]) -> Iterator[Path]:
+    """Yields a scratch folder, whose files replace the `owned` ones only when all are written.
+
+    The first of `owned` marks a finished run, so it goes first and comes back last. Files that
+    are not ours stay as they are.
+    """
+    scratch = folder / _STAGING
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir()
+    try:
+        yield scratch
+        for name in owned:
+            (folder / name).unlink(missing_ok=True)
+        for name in reversed(owned):
+            if (scratch / name).exists():
+                (scratch / name).replace(folder / name)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

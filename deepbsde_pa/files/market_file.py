@@ -1,0 +1,60 @@
+"""Market files, in TOML."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+
+import tomli_w
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.files.text import read_text
+from deepbsde_pa.problems.market import Market
+
+_EXAMPLES = resources.files("deepbsde_pa") / "examples"
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Starts each line of an `InputError` with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
+
+
+def load_market(path: str | Path) -> Market:
+    """Reads and checks a market file. An `InputError` lists every key that is wrong."""
+    with blaming(Path(path)):
+        try:
+            tables = tomllib.loads(read_text(Path(path)))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"is not valid TOML: {error}") from None
+        return Market(**tables)
+
+
+def market_text(market: Market) -> str:
+    """A market file with every default written out."""
+    tables = market.model_dump(by_alias=True, exclude_none=True)
+    if callable(market.principal.utility):
+        # Reading this back fails by name, where leaving it out would silently mean "linear".
+        tables["principal"]["utility"] = "a Python function"
+    return tomli_w.dumps(tables)
+
+
+def example_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _EXAMPLES.iterdir())
+
+
+def example_text(name: str) -> str:
+    if name not in example_names():
+        raise InputError(f"example: {name!r} is not one of {', '.join(example_names())}")
+    return (_EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def example_market(name: str = "ten-knots") -> Market:
+    """One of the markets that `deepbsde-pa init` writes."""
+    return Market(**tomllib.loads(example_text(name)))

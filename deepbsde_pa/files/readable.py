@@ -1,0 +1,102 @@
+"""A run's summary as people read it: the same tables for a terminal, a notebook or a page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_DIAGNOSTICS = {
+    "terminal_loss": ("terminal loss on fresh paths", ".2e"),
+    "terminal_mismatch": ("its root, relative to Y", ".2%"),
+}
+
+
+class Table(NamedTuple):
+    title: str
+    rows: list[list[str]]
+
+
+def _numbers(values: Any, spec: str = ".5g") -> str:
+    flat = np.ravel(values)
+    shown = "  ".join(format(value, spec) for value in flat[:12])
+    return shown + ("  ..." if len(flat) > 12 else "")
+
+
+def _with_error(value: float, error: float | None) -> str:
+    return f"{value:.6g}" + (f" +/- {error:.1g}" if error else "")
+
+
+def tables(summary: Mapping[str, Any]) -> list[Table]:
+    """The sections of a summary, each as rows of a label and its values."""
+    diagnostics = summary["diagnostics"]
+    checks = [
+        [label, _numbers(diagnostics[key], spec)]
+        for key, (label, spec) in _DIAGNOSTICS.items()
+        if diagnostics.get(key) is not None
+    ]
+    sections = [
+        Table(f"Result: {summary['status'].replace('_', ' ')}", _headline(summary)),
+        *(_period(summary, index) for index in range(len(summary["periods"]))),
+        *_populations(summary["populations"]),
+        Table("Diagnostics", checks),
+        Table("Warnings", [[warning] for warning in summary["warnings"]]),
+    ]
+    return [section for section in sections if section.rows]
+
+
+def _headline(summary: Mapping[str, Any]) -> list[list[str]]:
+    rows = [[f"{summary['solver']} solver", summary["message"]]]
+    if "search" in summary:
+        rows.append(["search", summary["search"]["message"]])
+    if summary["principal_loss"] is None:
+        return [*rows, ["mean Y0", _numbers(summary["y0"], ".6g")]]
+    loss = _with_error(summary["principal_loss"], summary["principal_loss_se"])
+    phi0 = _with_error(summary["phi0"], summary["diagnostics"].get("phi0_se"))
+    return [*rows, ["principal's loss", loss], ["phi0", phi0]]
+
+
+def _period(summary: Mapping[str, Any], index: int) -> Table:
+    period, rows = summary["periods"][index], []
+    if "price" in period:
+        errors = summary["diagnostics"].get("price_se")
+        rows.append(["price", _with_error(period["price"], errors[index] if errors else None)])
+    if "knots" in period:
+        pairs = [
+            (f"{k:.6g}", f"{w:.4g}")
+            for k, w in zip(period["knots"], period["weights"], strict=True)
+        ]
+        for first in range(0, len(pairs), 10):
+            cells = [
+                [text.ljust(max(map(len, p))) for text in p] for p in pairs[first : first + 10]
+            ]
+            knots, weights = zip(*cells, strict=True)
+            rows += [["knots", "  ".join(knots)], ["weights", "  ".join(weights)]]
+    return Table(f"Period {index + 1}", rows)
+
+
+def _populations(populations: list[Mapping[str, Any]]) -> list[Table]:
+    costs = ("running_cost", "expected_penalty", "net_trade")
+    used = [key for key in costs if any(population[key] for population in populations)]
+    levels = list(populations[0]["terminal_percentiles"])
+    output = [["", "mean", "std", *(f"{level}%" for level in levels)]]
+    paid = [["", *(key.replace("_", " ") for key in used)]]
+    for p in populations:
+        values = [p["terminal_mean"], p["terminal_std"], *p["terminal_percentiles"].values()]
+        output.append([p["name"], *(f"{value:.5g}" for value in values)])
+        paid.append([p["name"], *(f"{p[key]:.5g}" for key in used)])
+    return [Table("Terminal state", output), Table("Per agent", paid if used else [])]
+
+
+def as_text(summary: Mapping[str, Any]) -> str:
+    """The tables, in aligned plain text."""
+    lines = []
+    for title, rows in tables(summary):
+        printable = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*printable, strict=True)]
+        lines += ["", title]
+        for row in printable:
+            cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+            lines.append(f"  {'  '.join(cells)}".rstrip())
+    return "\n".join(lines[1:])

@@ -1,0 +1,1 @@
+"""Figures. They are plain `matplotlib.figure.Figure`s and leave pyplot's state alone."""

@@ -1,0 +1,104 @@
+"""Single panels, each drawn on the axes that it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.result import History
+from deepbsde_pa.plots.style import INK, population_colours
+
+NEGLIGIBLE = 0.04
+"""A knot with less than this share of its contract's weight is not marked."""
+
+
+def penalty(axes: Axes, contracts: Contracts, assessed: np.ndarray, label: str) -> None:
+    """Each period's ĝ, over the range in which agents end up, [periods, K, N]."""
+    knots = np.concatenate([contract.knots for contract in contracts])
+    low, high = np.quantile(assessed, [0.005, 0.995])
+    low, high = min(low, knots.min()), max(high, knots.max())
+    margin = 0.05 * (high - low) or 0.1 * abs(high) or 1.0
+    x = np.union1d(np.linspace(low - margin, high + margin, 200), knots)
+    colours = [INK] if len(contracts) == 1 else sns.color_palette("viridis", len(contracts))
+    for period, (contract, colour) in enumerate(zip(contracts, colours, strict=True)):
+        axes.plot(x, contract.payoff(x), color=colour, label=f"Period {period + 1}")
+        axes.plot(contract.knots, contract.payoff(contract.knots), "o", color=colour, ms=3.5)
+    axes.set(xlabel=label, ylabel=r"Penalty $\hat g$")
+    if 1 < len(contracts) <= 8:
+        axes.legend()
+
+
+def weight_trajectories(axes: Axes, history: History, contracts: Contracts) -> None:
+    labels = [
+        f"{knot:g}" + (f" (period {period + 1})" if len(contracts) > 1 else "")
+        for period, contract in enumerate(contracts)
+        for knot in contract.knots
+    ]
+    colours = sns.color_palette("viridis_r", len(labels)) if len(labels) > 1 else [INK]
+    for j, (label, colour) in enumerate(zip(labels, colours, strict=True)):
+        axes.plot(history["round"], history[f"w{j + 1}"], ".-", color=colour, label=label)
+    axes.set(xlabel="Round", ylabel="Weight")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if len(labels) <= 12:
+        axes.legend(title="Knot", ncols=1 + len(labels) // 6, fontsize="small", columnspacing=1)
+
+
+def loss_trajectory(axes: Axes, history: History) -> None:
+    axes.plot(history["round"], history["loss"], ".-", color=INK)
+    axes.set(xlabel="Round", ylabel="Principal's loss")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def training_loss(axes: Axes, history: History) -> None:
+    axes.plot(history["step"], history["loss"], color=INK)
+    axes.set(xlabel="Training step", ylabel="Relative terminal loss")
+    if min(history["loss"]) > 0:
+        axes.set_yscale("log")
+
+
+def sample_paths(
+    axes: Axes, t: np.ndarray, values: np.ndarray, label: str, means: np.ndarray | None = None
+) -> None:
+    """Some of each population's paths, [nodes, K, N], under their means, [nodes, K]."""
+    populations = values.shape[1]
+    means = values.mean(axis=-1) if means is None else means
+    for k, colour in enumerate(population_colours(populations)):
+        lines = [np.column_stack([t, path]) for path in values[:, k, : 80 // populations + 1].T]
+        axes.add_collection(LineCollection(lines, colors=[colour], linewidths=0.5, alpha=0.25))
+        axes.plot(t, means[:, k], color=colour, lw=2, zorder=3)
+    axes.set(xlabel="Time", ylabel=label)
+
+
+def distributions(axes: Axes, values: np.ndarray, label: str, bins: int = 40) -> None:
+    """A histogram for each population, of values [K, N]."""
+    low, high = np.quantile(values.astype(float), [0.0002, 0.9998])
+    margin = 0.05 * abs(high) or 0.5
+    flat = high - low < 1e-3 * margin
+    edges = np.linspace(low - flat * margin, high + flat * margin, bins + 1)
+    for row, colour in zip(values, population_colours(len(values)), strict=True):
+        density = np.histogram(row, edges)[0] / (len(row) * np.diff(edges))
+        axes.stairs(density, edges, color=colour, fill=True, alpha=0.25)
+        axes.stairs(density, edges, color=colour)
+    axes.set(xlabel=label, ylabel="Density")
+
+
+def mark_knots(axes: Axes, knots: Sequence[float], weights: np.ndarray) -> None:
+    for knot in np.array(knots)[weights > NEGLIGIBLE * weights.sum()]:
+        axes.axvline(knot, color=INK, ls="--", lw=0.8)
+
+
+def price_path(axes: Axes, means: Paths) -> None:
+    """The price on an axis from zero, on which a flat price looks flat."""
+    assert means.price is not None
+    for period in means.grid.periods:
+        nodes = means.grid.node_slice(period)
+        axes.plot(means.t[nodes], means.price[nodes], color=INK)
+    low, high = min(0, 1.2 * means.price.min()), max(0, 1.2 * means.price.max())
+    axes.set(xlabel="Time", ylabel="Price", ylim=(low, high) if low < high else (-1, 1))

@@ -1,0 +1,1 @@
+"""Checks of a finished solution. Nothing here feeds back into training."""

@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# Sets up .venv and runs the tests. Arguments go to pytest: `-m slow` runs the full-budget ones.
+set -euo pipefail
+EXTRAS=test
+source "$(dirname "$0")/env.sh"
+cd "$ROOT"
+exec python -m pytest --numprocesses 2 --dist loadfile "$@"
