@@ -14,6 +14,7 @@ from deepbsde_pa.problems.market import Market
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
     "deep": "deepbsde_pa.solvers.deep:DeepSolver",
+    "grid": "deepbsde_pa.grid.solver:GridSolver",
 }
 
 
@@ -25,7 +26,7 @@ def make_solver(
 ) -> Solver:
     """A solver that can `solve` under many contracts in turn. The arguments are `solve`'s."""
     if isinstance(problem, Market):
-        problem, settings = problem.game(), settings or problem.solver
+        settings, problem = settings or problem.solver, problem.game()
     if not isinstance(solver, str):
         return solver(problem, settings, seed)
     if solver not in SOLVERS:
@@ -73,11 +74,16 @@ def optimize(
     """The principal's best weights by Algorithm 1, and the equilibrium under them.
 
     The search starts from the contract's weights, or from equal ones if it has none. `optimizer`
-    is by default a market's `[optimizer]` table. The rest is as for `solve`.
+    is by default a market's `[optimizer]` table. The rest is as for `solve`. The grid solver has
+    no noise for a surrogate to smooth, so SciPy searches over it directly.
     """
     if isinstance(problem, Market):
         optimizer = optimizer or problem.optimizer
     inner = make_solver(problem, solver, settings, seed)
+    if inner.exact and not (optimizer and optimizer.as_printed):
+        from deepbsde_pa.principal.direct import DirectSearch
+
+        return DirectSearch(inner, optimizer).run(progress)
     from deepbsde_pa.principal.search import SurrogateSearch
 
     return SurrogateSearch(inner, optimizer).run(progress)

@@ -1,5 +1,7 @@
 """The `deepbsde-pa` command."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -36,6 +38,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     configure_tensorflow()
+    gc.set_threshold(200_000, 20, 100)  # Importing TensorFlow makes a million lasting objects.
+    atexit.register(gc.freeze)  # Nor need they be searched for cycles on the way out.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A name may not fit the terminal's encoding.
     with exit_statuses():

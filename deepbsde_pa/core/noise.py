@@ -89,7 +89,8 @@ class NoiseSource:
             return
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")  # Still unbiased.
-            points = [qmc.Sobol(dim, seed=rng).random(size).T for _ in range(populations)]
+            nets = [qmc.Sobol(dim, seed=rng).random(size) for _ in range(populations)]
+        points = [rng.permutation(net).T for net in nets]  # Or populations would be correlated.
         even = ndtri(np.stack(points, axis=1) + 2.0**-31).astype(initial.dtype)  # [dim, K, size]
         initial[:] = even[:state_dim]
         targets = even[state_dim:].reshape(modes, len(self.grid.steps), -1)

@@ -49,6 +49,7 @@ class SolverSettings(Validated):
         evaluation_batches: The independent batches behind each reported figure.
         best_response_steps: Training steps of the deviating agent that bounds exploitability
             where the grid solver does not apply. 0 skips that check.
+        grid_tolerance: The grid solver refines until its relative error is below this.
         dtype: `"float32"` or `"float64"`.
         compile: Whether to compile with XLA.
     """
@@ -62,14 +63,15 @@ class SolverSettings(Validated):
     max_steps: Count = 8000
     tolerance: NonNegative = 1e-6
     plateau: Fraction = 0.1
-    window: Count = 100
-    anneal_steps: Count = 800
+    window: Count = 60
+    anneal_steps: Count = 550
     bias_tolerance: Positive = 0.03
     full_gradient: bool = False
     variance_reduction: bool = True
     evaluation_paths: PathCount = 1024
     evaluation_batches: Annotated[Count, Field(ge=2, le=10_000)] = 64
     best_response_steps: Whole = 300
+    grid_tolerance: Positive = 5e-4
     dtype: Literal["float32", "float64"] = "float32"
     compile: bool = True
 

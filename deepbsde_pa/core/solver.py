@@ -11,7 +11,7 @@ import numpy as np
 from deepbsde_pa.core.contract import Contract, Contracts
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.estimate import Estimate, outcome_of
-from deepbsde_pa.core.noise import NoiseSource, Sampling, Stream, generator
+from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Convergence, Result
@@ -35,10 +35,12 @@ def require_weights(contracts: Sequence[Contract]) -> None:
 class Solver(ABC):
     """Finds the agents' equilibrium for one problem, under any number of contracts in turn.
 
-    A new solver writes `fit` and `sample`; results and the principal's search come with them.
+    A new solver writes `fit` and `simulate`; results and the principal's search come with them.
     """
 
     name: ClassVar[str]
+    exact: ClassVar[bool] = False
+    """Whether its figures are free of sampling noise."""
 
     def __init__(
         self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
@@ -58,8 +60,12 @@ class Solver(ABC):
         """Finds the equilibrium under `contracts`, from the last one if that helps."""
 
     @abstractmethod
+    def simulate(self, noise: Noise) -> Paths:
+        """The paths of the latest equilibrium on this noise."""
+
     def sample(self, rng: np.random.Generator, sampling: Sampling) -> Paths:
-        """A batch of `settings.evaluation_paths` paths of the latest equilibrium."""
+        """A batch of `settings.evaluation_paths` new paths."""
+        return self.simulate(self.noise.draw(rng, self.settings.evaluation_paths, sampling))
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         """A quick `fit` for a contract near the last. Equal keys give equal random draws."""
@@ -85,13 +91,15 @@ class Solver(ABC):
     def solve(
         self, contracts: Contract | Sequence[Contract] | None = None, progress: Progress = silent
     ) -> Result:
-        """The equilibrium under `contracts`, or under the problem's own."""
+        """The equilibrium under `contracts`, or under the problem's own, with its diagnostics."""
+        from deepbsde_pa.verification.diagnostics import diagnose
+
         given = (contracts,) if isinstance(contracts, Contract) else contracts
         chosen = self.problem.contracts if given is None else tuple(given)
         if given is not None and len(chosen) != len(self.grid.periods):
             raise InputError(f"contracts: expected one for each of {len(self.grid.ends)} period(s)")
         require_weights(chosen)
-        return self.report(self.fit(chosen, progress))
+        return diagnose(self, self.report(self.fit(chosen, progress)), progress)
 
     def report(self, training: Convergence) -> Result:
         """The result of the latest fit, estimated on fresh paths."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -71,7 +71,13 @@ def _describe(error: Mapping[str, Any]) -> list[str]:
     return [f"{where}: {message}"]
 
 
-class _ClearErrors(type(BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _ClearErrors(ModelMetaclass):
     """Turns pydantic's report into one `InputError` that lists every faulty key."""
 
     def __call__(cls, /, *args: Any, **fields: Any) -> Any:

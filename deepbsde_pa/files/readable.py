@@ -10,6 +10,15 @@ import numpy as np
 _DIAGNOSTICS = {
     "terminal_loss": ("terminal loss on fresh paths", ".2e"),
     "terminal_mismatch": ("its root, relative to Y", ".2%"),
+    "clearing_residual": ("net trade at the reported price", ".2%"),
+    "price_drift": ("drift of the price", ".2%"),
+    "price_gap": ("price less realised value", "+.2%"),
+    "price_error": ("error of the price, by refinement", ".1e"),
+    "principal_loss_error": ("error of the loss, by refinement", ".1e"),
+    "price_minus_grid": ("price less the grid's", "+.1e"),
+    "loss_minus_grid": ("loss less the grid's", "+.1e"),
+    "percentiles_from_grid": ("percentiles from the grid's", ".1e"),
+    "loss_above_first_best": ("loss above the first best", ".2e"),
 }
 
 
@@ -36,6 +45,10 @@ def tables(summary: Mapping[str, Any]) -> list[Table]:
         for key, (label, spec) in _DIAGNOSTICS.items()
         if diagnostics.get(key) is not None
     ]
+    if (share := diagnostics.get("exploitability_share")) is not None:
+        kind = "exact" if diagnostics["exploitability_method"] == "grid" else "a lower bound"
+        gain = f"{diagnostics['exploitability']:.1e}, {share:.2%} of an agent's cost ({kind})"
+        checks.append(["exploitability", gain])
     sections = [
         Table(f"Result: {summary['status'].replace('_', ' ')}", _headline(summary)),
         *(_period(summary, index) for index in range(len(summary["periods"]))),

@@ -15,6 +15,12 @@ from deepbsde_pa.networks.mean_field import EmpiricalLaw
 from deepbsde_pa.networks.penalty import Penalty
 
 
+def _known_shape(value: Any) -> tuple[int | None, ...]:
+    """() for numbers, and for tensors of unknown rank such as those of `tf.py_function`."""
+    shape = tf.TensorShape(getattr(value, "shape", ()))
+    return () if shape.rank is None else tuple(shape)
+
+
 class Coefficients:
     """A problem's methods, each returning a full tensor or raising an error that names it.
 
@@ -87,7 +93,7 @@ class Coefficients:
             if len(value) != dim:
                 raise self._error(name, f"returned {len(value)} components; expected {dim}")
             return tf.stack([self._fit(name, component, agents) for component in value])
-        shape = tuple(getattr(value, "shape", ()))
+        shape = _known_shape(value)
         # Broadcasting over components would hide a forgotten one.
         if dim > 1 and shape and (len(shape) != 3 or shape[0] != dim):
             raise self._wrong_shape(name, shape, like.shape)
@@ -102,7 +108,7 @@ class Coefficients:
             raise self._error(
                 name, f"returned dtype {value.dtype.name}; expected {self.dtype.name}, like s.x"
             )
-        given, wanted = tuple(value.shape), tuple(shape)
+        given, wanted = _known_shape(value), tuple(shape)
         while len(given) > len(wanted) and given[0] == 1:
             value, given = value[0], given[1:]
         sizes = zip(given[::-1], wanted[::-1], strict=False)

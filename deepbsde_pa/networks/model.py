@@ -50,6 +50,8 @@ class PeriodNets(keras.Model):
         super().__init__(**kwargs)
         self.state_dim, self.adjoint_dim, self.noise_dim = dx, dy, dw = dims
         self.y0_net = Subnets((dx, *hidden, dy), 1, populations, "per_step", activation, **kwargs)
+        # Saturating units alone would flatten Y₀ in the tails of X₀.
+        self.y0_linear = Subnets((dx, dy), 1, populations, **kwargs)
         self.z_nets = Subnets(
             (dx + dy, *hidden, dy * dw), steps, populations, architecture, activation, **kwargs
         )
@@ -67,11 +69,24 @@ class PeriodNets(keras.Model):
             variable = getattr(self, name)
             variable.assign(np.broadcast_to(value, variable.shape).astype(variable.dtype))
 
+    def rescale(self, spread: np.ndarray, y_unit: np.ndarray) -> None:
+        """Changes the scales, and the first and last layers so that Y₀ and Z stay as they are."""
+        widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, inputs]
+        enlarge = y_unit / self.y_unit.numpy()
+        for subnets in (self.y0_net, self.y0_linear, self.z_nets):
+            first, outputs = subnets.stacks[0], subnets.sizes[-1]
+            first.assign(first.numpy() * widen[..., : subnets.sizes[0]].astype(self.dtype))
+            per_output = np.repeat(enlarge[:, 0], outputs // self.adjoint_dim, axis=0)
+            for last in subnets.stacks[-2:]:
+                last.assign(last.numpy() / per_output.astype(self.dtype))
+        z_unit = self.z_unit.numpy() * enlarge[..., None]
+        self.set_scales(Scales(self.centre.numpy(), spread, y_unit, z_unit))
+
     def y0(self, x: Tensor) -> Tensor:
         """Y at the start of the period: [state_dim, K, N] → [adjoint_dim, K, N]."""
         dx = self.state_dim
-        inputs = (x - self.centre[0, :dx]) / self.spread[:dx]
-        return self.centre[0, dx:] + self.y_unit * self.y0_net(inputs[None])[0]
+        inputs = ((x - self.centre[0, :dx]) / self.spread[:dx])[None]
+        return self.centre[0, dx:] + self.y_unit * (self.y0_net(inputs) + self.y0_linear(inputs))[0]
 
     def by_step(self) -> StepWeights:
         return StepWeights(self.z_nets.by_step(), tf.convert_to_tensor(self.centre))
@@ -124,8 +139,8 @@ class DeepBSDE(keras.Model):
     def initialize(self, rng: np.random.Generator) -> None:
         """Resets the nets in place, so that functions compiled for them stay valid."""
         for nets in self.periods:
-            nets.y0_net.initialize(rng)
-            nets.z_nets.initialize(rng)
+            for subnets in (nets.y0_net, nets.y0_linear, nets.z_nets):
+                subnets.initialize(rng)
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """Evaluates every net along given paths, such as `Equilibrium.paths`.

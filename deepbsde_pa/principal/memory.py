@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,11 @@ class Memory:
 
     def table(self) -> dict[str, list[float]]:
         """A row for each contract."""
-        rounds = [number + 1.0 for number, losses in enumerate(self.losses) for _ in losses]
-        columns = {"round": rounds, "loss": np.concatenate(self.losses).tolist()}
-        weights = np.concatenate(self.weights).T
-        return columns | {f"w{j + 1}": column.tolist() for j, column in enumerate(weights)}
+        rounds = [number + 1 for number, losses in enumerate(self.losses) for _ in losses]
+        return weight_table(rounds, np.concatenate(self.losses), np.concatenate(self.weights))
+
+
+def weight_table(rounds: Any, losses: Any, weights: Any) -> dict[str, list[float]]:
+    """The columns `round`, `loss`, `w1`, `w2`, … from weights [rows, n]."""
+    columns = {"round": list(rounds), "loss": np.asarray(losses).tolist()}
+    return columns | {f"w{j + 1}": w.tolist() for j, w in enumerate(np.transpose(weights))}

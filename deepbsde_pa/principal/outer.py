@@ -73,7 +73,7 @@ class OuterOptimizer:
         v, target = model.coordinates(memory.weights), (memory.losses - model.level) / model.unit
         inner = tf.matmul(v, v, transpose_b=True)
         # A quadratic describes the loss less well the farther it is from the ball.
-        trust = (memory.filled + 1e-12) / (1 + tf.linalg.diag_part(inner) ** 2)
+        trust = (memory.filled + 1e-12) / (1 + tf.linalg.diag_part(inner) ** 3)
         rounds = memory.rounds if self.settings.common_noise else 0 * memory.rounds
         offsets = _OFFSET * tf.cast(rounds[:, None] == rounds, tf.float64)
         kernel = offsets + _SLOPE * inner + inner**2 + tf.linalg.diag(_NOISE / trust)

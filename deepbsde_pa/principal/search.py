@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -139,7 +140,13 @@ class SurrogateSearch:
         """Solves in full under the weights found, and adds them to the history as its last row."""
         state = self.state
         result = self.solver.solve(self._contracts(state.u), progress)
-        last = [state.round, result.principal_loss, state.radius, 0.0, *result.weights.tolist()]
+        last: list[Any] = [
+            state.round,
+            result.principal_loss,
+            state.radius,
+            0.0,
+            *result.weights.tolist(),
+        ]
         history = {k: [*v, new] for (k, v), new in zip(state.history.items(), last, strict=True)}
         if state.small_steps >= self.settings.patience:
             ending = Convergence(

@@ -29,6 +29,13 @@ class Magnitudes:
         spread = paths.mismatch.var(axis=-1, dtype=float).mean(axis=-1).max(axis=0)
         return cls(np.sqrt(np.concatenate(squares).max(axis=0)), np.sqrt(spread))
 
+    def nonzero_size(self) -> np.ndarray:
+        return np.where(self.size > 0, self.size, self.size.max() or 1.0)
+
+    def y_unit(self) -> np.ndarray:
+        """How much Y may be expected to vary, [adjoint_dim, 1, 1]."""
+        return np.maximum(self.spread, _LEAST_SPREAD * self.nonzero_size())[:, None, None]
+
 
 def calibrate(model: DeepBSDE, simulate: Callable[[], Paths]) -> np.ndarray:
     """Sets the scales of freshly initialised nets, and returns the size of Y, [adjoint_dim].
@@ -38,22 +45,33 @@ def calibrate(model: DeepBSDE, simulate: Callable[[], Paths]) -> np.ndarray:
     """
     paths = _pilot(model, simulate)
     magnitudes = Magnitudes.of(paths)
-    size = np.where(magnitudes.size > 0, magnitudes.size, magnitudes.size.max() or 1.0)
-    y_unit = np.maximum(magnitudes.spread, _LEAST_SPREAD * size)[:, None, None]
     for period, nets in enumerate(model.periods):
-        x, y = (v[paths.grid.node_slice(period)].astype(float) for v in (paths.x, paths.y))
-        x_size = np.sqrt(np.square(x).mean(axis=-1, keepdims=True)).max(axis=0)  # [dx, K, 1]
-        x_spread = x.std(axis=-1, keepdims=True).max(axis=0)
-        fallback = _LEAST_SPREAD * x_size.max(axis=1, keepdims=True)
-        x_spread = np.where(x_spread > 1e-3 * x_size, x_spread, np.where(fallback, fallback, 1.0))
-        scales = Scales(
-            centre=np.concatenate([x, y], axis=1)[:-1].mean(axis=-1, keepdims=True),
-            spread=np.concatenate([x_spread, np.broadcast_to(y_unit, (*y.shape[1:3], 1))]),
-            y_unit=y_unit,
-            z_unit=y_unit[..., None] / np.sqrt(nets.noise_dim * paths.grid.length(period)),
-        )
-        nets.set_scales(scales)
-    return size
+        nets.set_scales(scales_of(paths, period, magnitudes.y_unit()))
+    return magnitudes.nonzero_size()
+
+
+def recalibrate(model: DeepBSDE, paths: Paths) -> np.ndarray:
+    """Fits the scales to a trained model's paths without changing its outputs; returns Y's size."""
+    magnitudes = Magnitudes.of(paths)
+    for period, nets in enumerate(model.periods):
+        scales = scales_of(paths, period, magnitudes.y_unit())
+        nets.rescale(scales.spread, scales.y_unit)
+    return magnitudes.nonzero_size()
+
+
+def scales_of(paths: Paths, period: int, y_unit: np.ndarray) -> Scales:
+    """The scales of one period of these paths."""
+    x, y = (v[paths.grid.node_slice(period)].astype(float) for v in (paths.x, paths.y))
+    x_size = np.sqrt(np.square(x).mean(axis=-1, keepdims=True)).max(axis=0)  # [state_dim, K, 1]
+    x_spread = x.std(axis=-1, keepdims=True).max(axis=0)
+    fallback = _LEAST_SPREAD * x_size.max(axis=1, keepdims=True)
+    x_spread = np.where(x_spread > 1e-3 * x_size, x_spread, np.where(fallback, fallback, 1.0))
+    return Scales(
+        centre=np.concatenate([x, y], axis=1)[:-1].mean(axis=-1, keepdims=True),
+        spread=np.concatenate([x_spread, np.broadcast_to(y_unit, (*y.shape[1:3], 1))]),
+        y_unit=y_unit,
+        z_unit=y_unit[..., None] / np.sqrt(paths.z.shape[2] * paths.grid.length(period)),
+    )
 
 
 def _pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import keras
@@ -21,12 +22,12 @@ from deepbsde_pa.networks.model import DeepBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
 from deepbsde_pa.solvers.bias import removable_mismatch
-from deepbsde_pa.solvers.calibration import Magnitudes, calibrate
+from deepbsde_pa.solvers.calibration import Magnitudes, calibrate, recalibrate
 from deepbsde_pa.solvers.compilation import Compiled
 from deepbsde_pa.solvers.training import checked, cosine, train
 
 _VALIDATION_BATCHES = 12
-_WARM_START_RANGE = 3.0  # If Y's size changes by more than this factor, the scales are stale.
+_SCALE_RANGE = 3.0  # If Y's size changes by more than this factor, the scales are stale.
 
 
 class DeepSolver(Solver):
@@ -78,8 +79,13 @@ class DeepSolver(Solver):
         progress("equilibrium", 0, 0, "compiling")
         self.prepare(contracts)
         rng = generator(self.seed, Stream.TRAINING, int(self._fits.assign_add(1)))
-        reduced = self.settings.variance_reduction
-        ending = train(lambda rate: self.step(rng, rate, reduced), self.settings, progress)
+        step = partial(self.step, rng)
+        ending = train(step, self.settings, progress)
+        # Where the equation for Y is unstable, the pilot overstates Y, and with it every scale
+        # and tolerance. The trained nets know better.
+        while ending.status == "converged" and self._size_ratio() < 1 / _SCALE_RANGE:
+            self._start_over(recalibrate(self.model, self._validation_paths()))
+            ending = train(step, self.settings, progress, after=ending.history)
         bias = self._bias()
         if ending.status == "converged" and bias > self.settings.bias_tolerance:
             message = f"training stalled with a systematic mismatch of {bias:.1%} of Y"
@@ -91,37 +97,29 @@ class DeepSolver(Solver):
         rng = generator(self.seed, Stream.TRAINING, 0, *key)
         for done in range(search.inner_steps):
             rate = search.inner_learning_rate * cosine(done, search.inner_steps)
-            loss = checked(self.step(rng, rate, self.settings.variance_reduction), done + 1)
+            loss = checked(self.step(rng, rate), done + 1)
             if loss < self.settings.tolerance:
                 break
 
     def prepare(self, contracts: Contracts) -> None:
         """Keeps the nets as a warm start if their scales suit `contracts`, else starts afresh."""
         self._use(contracts)
-        noise = self._draw(generator(self.seed, Stream.VALIDATION), "antithetic")
-        if scaled_for := self._y_size.numpy().max():
-            ratio = Magnitudes.of(self.simulate(noise)).size.max() / scaled_for
-            if 1 / _WARM_START_RANGE < ratio < _WARM_START_RANGE:
-                return
-        self.model.initialize(generator(self.seed, Stream.WEIGHTS))
-        for variable in self._optimizer.variables:
-            variable.assign(tf.zeros_like(variable))
-        size = calibrate(self.model, lambda: self.simulate(noise))
-        self._y_size.assign(size.astype(self.settings.dtype))
+        if not (
+            self._y_size.numpy().any() and 1 / _SCALE_RANGE < self._size_ratio() < _SCALE_RANGE
+        ):
+            self.model.initialize(generator(self.seed, Stream.WEIGHTS))
+            self._start_over(calibrate(self.model, self._validation_paths))
 
-    def step(self, rng: np.random.Generator, rate: float, mirrored: bool = True) -> float:
+    def step(self, rng: np.random.Generator, rate: float) -> float:
         """One training step on a new batch; returns the batch's loss."""
-        noise = self.noise.draw(rng, self.settings.paths, "antithetic" if mirrored else "plain")
+        sampling: Sampling = "antithetic" if self.settings.variance_reduction else "plain"
+        noise = self.noise.draw(rng, self.settings.paths, sampling)
         return float(self.train_step(noise, self._penalties, np.array(rate, np.float32)))
 
     def simulate(self, noise: Noise) -> Paths:
-        """The paths that the nets give on this noise."""
         fields = tf.nest.map_structure(np.asarray, self._simulate(noise, self._penalties))
         price = fields.pop("price")
         return Paths(grid=self.grid, price=price[0] if price else None, **fields)
-
-    def sample(self, rng: np.random.Generator, sampling: Sampling) -> Paths:
-        return self.simulate(self._draw(rng, sampling))
 
     def snapshot(self) -> list[np.ndarray]:
         return [variable.numpy() for variable in self._variables()]
@@ -145,6 +143,24 @@ class DeepSolver(Solver):
 
     def _draw(self, rng: np.random.Generator, sampling: Sampling) -> Noise:
         return self.noise.draw(rng, self.settings.evaluation_paths, sampling)
+
+    def _validation_paths(self) -> Paths:
+        return self.simulate(self._validation_noise)
+
+    @cached_property
+    def _validation_noise(self) -> Noise:
+        return self._draw(generator(self.seed, Stream.VALIDATION), "antithetic")
+
+    def _size_ratio(self) -> float:
+        """The size of Y now, over the size that the nets are scaled for."""
+        size = Magnitudes.of(self._validation_paths()).nonzero_size()
+        return float(size.max() / self._y_size.numpy().max())
+
+    def _start_over(self, y_size: np.ndarray) -> None:
+        """Takes up a new scale for the loss, which makes Adam's moments meaningless."""
+        self._y_size.assign(y_size.astype(self.settings.dtype))
+        for variable in self._optimizer.variables:
+            variable.assign(tf.zeros_like(variable))
 
     def _bias(self) -> float:
         rng = generator(self.seed, Stream.VALIDATION, 1)

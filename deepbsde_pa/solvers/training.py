@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
-from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.result import Convergence, History
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.solver import Progress
 
@@ -32,17 +32,24 @@ def checked(loss: float, step: int) -> float:
 
 
 def train(
-    step: Callable[[float], float], settings: SolverSettings, progress: Progress
+    step: Callable[[float], float],
+    settings: SolverSettings,
+    progress: Progress,
+    after: History | None = None,
 ) -> Convergence:
     """Calls `step(learning_rate)`, which returns the loss, until the tolerance or a plateau.
 
     A kinked contract keeps the loss above zero on any time grid, so the tolerance alone would
     never be met. The rate stays at its peak until the loss levels off, and then anneals. The
-    annealing starts early if `max_steps` would otherwise cut it short.
+    annealing starts early if `max_steps` would otherwise cut it short. `after` is the history of
+    earlier training, which counts towards `max_steps`.
     """
-    window, limit = settings.window, settings.max_steps
+    history = {
+        name: list(after[name]) if after else [] for name in ("step", "loss", "learning_rate")
+    }
+    earlier = int(history["step"][-1]) if after else 0
+    window, limit = settings.window, settings.max_steps - earlier
     losses: list[float] = []
-    history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
     anneal_from, end, levelled = limit - min(settings.anneal_steps, limit // 2), limit, False
     while (done := len(losses)) < end:
         rate = settings.learning_rate * min(1.0, (done + 1) / _WARM_UP)
@@ -52,17 +59,19 @@ def train(
         done += 1
         recent = float(np.mean(losses[-10:]))
         if done % 10 == 0 or done == end:
-            for column, value in zip(history.values(), (done, recent, rate), strict=True):
+            for column, value in zip(history.values(), (earlier + done, recent, rate), strict=True):
                 column.append(value)
             expected = end if levelled else min(limit, done + window + settings.anneal_steps)
             progress("equilibrium", done, expected, f"loss {recent:.2e}")
             if recent < settings.tolerance:
-                return Convergence("converged", f"met the tolerance in {done} steps", history)
+                return Convergence(
+                    "converged", f"met the tolerance in {earlier + done} steps", history
+                )
         if done % window == 0 and 2 * window <= done <= anneal_from and not levelled:
             before, after = np.reshape(losses[-2 * window :], (2, window)).mean(axis=1)
             if levelled := bool(after > (1 - settings.plateau) * before):
                 anneal_from, end = done, min(limit, done + max(settings.anneal_steps, done))
     if levelled:
-        return Convergence("converged", f"the loss levelled off; {done} steps", history)
-    message = f"the loss had not levelled off within max_steps = {limit}"
+        return Convergence("converged", f"the loss levelled off; {earlier + done} steps", history)
+    message = f"the loss had not levelled off within max_steps = {settings.max_steps}"
     return Convergence("not_converged", message, history)

@@ -1,0 +1,179 @@
+"""The grid solver, behind the interface of all solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.principal import Outcome, Score
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.result import PERCENTILES, Convergence, PopulationSummary, Result
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.solver import Progress, Solver, silent
+from deepbsde_pa.grid import reduced
+from deepbsde_pa.grid.mesh import Mesh
+from deepbsde_pa.problems.rec import RECGame
+
+_COARSEST = 2048, 32  # Nodes and time steps; each refinement doubles both.
+_MOST_CELLS = 2**25  # Nodes × steps × populations: 256 MB.
+
+
+class GridSolver(Solver):
+    """Solves the one-period REC market without sampling; `reduced` gives the mathematics.
+
+    Its figures are those of continuous time. The market's `steps` only set where paths are drawn.
+    """
+
+    name = "grid"
+    exact = True
+
+    def __init__(
+        self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(problem, (settings or SolverSettings()).replace(dtype="float64"), seed)
+        if reason := reduced.unsupported(problem):
+            raise InputError(f"solver: grid cannot solve this problem: {reason}; use deep")
+        assert isinstance(problem, RECGame)
+        self.game = problem
+        self._errors: dict[str, float] = {}
+
+    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        """Refines until half the resolution gives nearly the same price and costs."""
+        self.contracts, (nodes, steps) = contracts, _COARSEST
+        mesh = reduced.fitted_mesh(self.game, contracts[0], nodes)
+        while True:
+            nodes, steps = 2 * nodes, 2 * steps
+            progress("grid", 0, 0, f"{nodes} nodes")
+            # Space and time are coarsened in turn, since their errors could cancel.
+            sizes = (nodes // 2, steps), (nodes, steps // 2), (nodes, steps)
+            *coarse, fine = (self._solve_on(Mesh(mesh.low, mesh.high, n), s) for n, s in sizes)
+            change = np.abs(np.array(coarse) - fine).sum(axis=0)
+            self._errors = {"price": change[0], "principal_loss": change[1], "phi0": change[2]}
+            # Against the price, or what the contract could make it if that is near zero.
+            price_scale = max(abs(fine[0]), 1e-3 * contracts[0].weight_vector().sum())
+            cost_scale = price_scale * (mesh.high - mesh.low).max()
+            error = max(change[0] / price_scale, change[2] / cost_scale) if price_scale else 0.0
+            size = f"{nodes} nodes and {steps} steps"
+            if error <= self.settings.grid_tolerance:
+                return Convergence("converged", f"{size}; half as many differ by {error:.0e}")
+            if 4 * nodes * steps * len(mesh.low) > _MOST_CELLS:
+                return Convergence("not_converged", f"{size} still leave an error of {error:.0e}")
+
+    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
+        self.contracts, (nodes, steps) = contracts, _COARSEST
+        self._solve_on(reduced.fitted_mesh(self.game, contracts[0], nodes), steps)
+
+    def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
+        return self._score().loss
+
+    def simulate(self, noise: Noise) -> Paths:
+        game, price, policy = self.game, self.solution.price, self.solution.policy
+        m = reduced.initial_mean(game, price) + game.eta * noise.initial[0]
+        gains = self._gains()
+        projected, values, slopes = [], [], []
+        for node, t in enumerate(self.grid.times()):
+            y = policy.at(t)
+            projected.append(m)
+            values.append(policy.mesh.read(y, m))
+            slopes.append(policy.mesh.read(np.gradient(y, axis=1) / policy.mesh.spacing, m))
+            if node < len(gains):
+                m = m + gains[node] * values[-1] + game.sigma * noise.increments[node, 0]
+        slopes[-1] = slopes[-2]
+        return self._paths(np.array(projected), np.array(values), np.array(slopes))
+
+    def report(self, training: Convergence) -> Result:
+        solution = self.solution
+        paths = self.sample(generator(self.seed, Stream.REPORT), "antithetic")
+        mean_y = np.broadcast_to(solution.mean_y, (len(paths.t), *solution.mean_y.shape))
+        gained = np.cumsum([0 * solution.mean_y, *self._gains()], axis=0) * solution.mean_y
+        mean_m = reduced.initial_mean(self.game, solution.price) + gained
+        mean_slope = -paths.z[:, 0, 0].mean(axis=-1, keepdims=True) / self.game.sigma.clip(1e-300)
+        means = self._paths(mean_m, mean_y, mean_slope, solution.running_cost[:, None])
+        return Result(
+            problem=self.problem,
+            solver=self.name,
+            settings=self.settings,
+            seed=self.seed,
+            training=training,
+            contracts=self.contracts,
+            score=self._score(),
+            populations=tuple(self._population(k, means) for k in range(len(self.game.shares))),
+            paths=paths,
+            means=means,
+            diagnostics={f"{name}_error": float(error) for name, error in self._errors.items()},
+        )
+
+    def _solve_on(self, mesh: Mesh, steps: int) -> np.ndarray:
+        """Returns the price, the loss and φ₀."""
+        policy = reduced.Policy(self.game, self.contracts[0], mesh, steps)
+        self.solution = reduced.equilibrium(policy)
+        score = self._score()
+        return np.array([self.solution.price, score.loss, score.phi0])
+
+    def _expect(self, function: Any) -> np.ndarray:
+        """E[function(X_T)], [K]. The function sees only inventories that can occur."""
+        mass, x = self.solution.terminal_mass, self.solution.policy.mesh.nodes
+        values = np.zeros_like(mass)
+        values[mass > 0] = function(x[mass > 0])
+        return (mass * values).sum(axis=1)
+
+    def _score(self) -> Score:
+        principal = self.game.market.principal
+        outcome = Outcome(
+            agent_cost=self.solution.running_cost[None],
+            penalty=self._expect(self.contracts[0].payoff)[None],
+            utility=self._expect(principal.utility_of)[None],
+        )
+        return principal.score(outcome, np.array(self.game.shares))
+
+    def _population(self, k: int, means: Paths) -> PopulationSummary:
+        mesh, mass = self.solution.policy.mesh, self.solution.terminal_mass[k]
+        x, below = mesh.nodes[k], np.cumsum(mass)
+        upper_edges, trapezoid = x + mesh.spacing[k] / 2, self.grid.trapezoid()
+        return PopulationSummary(
+            name=self.game.names[k],
+            terminal_mean=float(mass @ x),
+            terminal_std=float(np.sqrt(mass @ (x - mass @ x) ** 2)),
+            terminal_percentiles={
+                str(q): float(np.interp(q / 100, below, upper_edges)) for q in PERCENTILES
+            },
+            running_cost=float(self.solution.running_cost[k]),
+            expected_penalty=float(mass @ self.contracts[0].payoff(x)),
+            control_totals={n: float(trapezoid @ v[:, k, 0]) for n, v in means.controls.items()},
+        )
+
+    def _gains(self) -> np.ndarray:
+        """∫ a dt over each step of the paths' grid, [M, K, 1]."""
+        remaining = self.game.horizon - self.grid.times()
+        return -np.diff(reduced.response(self.game, self.contracts[0], remaining)).T[..., None]
+
+    def _paths(
+        self, m: np.ndarray, y: np.ndarray, slope: np.ndarray, cost: np.ndarray | None = None
+    ) -> Paths:
+        """Back from m, y and ∂y/∂m, each [nodes, K, N], to the paper's variables."""
+        game, price = self.game, self.solution.price
+        remaining = (game.horizon - self.grid.times())[:, None, None]
+        adjoint = np.stack([-y, -y * remaining])
+        rates = game.rates(adjoint, price)
+        added = (rates["expansion"][1:] + rates["expansion"][:-1]) / 2 * self.grid.dt(0)
+        capacity = np.cumsum([0 * m[0], *added], axis=0)
+        inventory = m - (capacity + game.h - price / game.gamma) * remaining
+        z = -game.sigma * slope
+        if cost is None:
+            cost = np.tensordot(self.grid.trapezoid(), game.cost(rates, price), 1)
+        return Paths(
+            grid=self.grid,
+            x=np.stack([inventory, capacity], axis=1),
+            y=adjoint.swapaxes(0, 1),
+            z=np.stack([z, z * remaining], axis=1)[:, :, None],
+            mismatch=np.zeros((1, 2, *m.shape[1:])),
+            agent_cost=cost,
+            controls=rates,
+            price=np.full(len(m), price),
+        )

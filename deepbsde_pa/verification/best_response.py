@@ -1,0 +1,130 @@
+"""A lower bound on exploitability for any game: one agent learns to deviate from the crowd."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.noise import Stream, generator
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.solver import Progress, Solver
+from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.model import DeepBSDE, StepWeights
+from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.scan import scan
+from deepbsde_pa.solvers.calibration import Magnitudes, scales_of
+from deepbsde_pa.solvers.compilation import Compiled
+from deepbsde_pa.solvers.training import cosine
+
+_TRAINING_BATCHES, _TEST_BATCHES = 16, 16
+_LEARNING_RATE = 0.005
+
+
+class Crowd(NamedTuple):
+    """A batch of the equilibrium, in the shapes of `Paths` and `Noise`."""
+
+    x: Tensor
+    y: Tensor
+    z: Tensor
+    increments: Tensor
+
+
+class Deviator:
+    """Has the noise of an agent in the crowd, but acts as if Y were Y + net(t, X, Y).
+
+    The crowd's laws ignore it. The net starts at zero, the equilibrium strategy, and is trained
+    on the agent's own cost. The terminal condition plays no part, so the check is independent of
+    the loss that the solver minimised.
+    """
+
+    def __init__(self, solver: Solver, like: Paths) -> None:
+        problem, settings, self.grid = solver.problem, solver.settings, solver.grid
+        self.f = Coefficients(problem, settings.dtype)
+        contracts = solver.contracts or [None] * len(self.grid.periods)
+        self.contracts = [Penalty.of(contract, settings.dtype) for contract in contracts]
+        dims, count = (problem.state_dim, problem.adjoint_dim, 1), len(problem.shares)
+        self.model = DeepBSDE(
+            dims, count, self.grid.steps, (16, 16), "time_conditioned", "tanh", dtype=settings.dtype
+        )
+        self.model.initialize(generator(solver.seed, Stream.CHECKS))
+        unit = Magnitudes.of(like).y_unit()
+        for period, nets in enumerate(self.model.periods):
+            nets.set_scales(scales_of(like, period, unit)._replace(z_unit=unit[..., None]))
+        self._variables = [v for n in self.model.periods for v in n.z_nets.trainable_variables]
+        self._optimizer = keras.optimizers.Adam(beta_2=0.99, epsilon=1e-20)
+        self._optimizer.build(self._variables)
+        self.improve = Compiled(self._improve, settings.compile)
+
+    def _improve(self, crowd: Crowd, rate: Tensor, deviation: Tensor) -> Tensor:
+        """One Adam step; returns the mean cost before it, [K]. `deviation` scales the net."""
+        with tf.GradientTape() as tape:
+            cost = tf.reduce_mean(self._cost(crowd, deviation), axis=-1)
+        self._optimizer.learning_rate = rate
+        self._optimizer.apply(tape.gradient(cost, self._variables), self._variables)
+        return cost
+
+    def _cost(self, crowd: Crowd, deviation: Tensor) -> Tensor:
+        """Each agent's whole cost, [K, N].
+
+        Running costs are summed from the left, like the dynamics. Under the trapezoidal rule the
+        last control would cost something and do nothing, and dropping it would pass for a gain.
+        """
+        x, cost = crowd.x[0], tf.zeros_like(crowd.x[0, 0])
+        for period, contract in enumerate(self.contracts):
+            t = tf.constant(self.grid.period_times(period), x.dtype)
+            nodes = [t, *(field[self.grid.node_slice(period)] for field in crowd[:3])]
+            steps = [field[:-1] for field in nodes], crowd.increments[self.grid.step_slice(period)]
+            weights = self.model.periods[period].by_step()
+            x, cost = scan(partial(self._step, period, deviation), (x, cost), weights, steps)
+            s = self._state(period, x, 0.0, [field[-1] for field in nodes])
+            cost += contract.payoff(x[0])
+            if period != self.grid.periods[-1]:
+                x = self.f.state_after_deadline(s)
+        return cost + self.f.terminal_cost(s)
+
+    def _step(
+        self, period: int, deviation: Tensor, carry: Any, weights: StepWeights, data: Any
+    ) -> tuple[Tensor, Tensor]:
+        (x, cost), (node, dw), dt = carry, data, self.grid.dt(period)
+        shift = deviation * self.model.periods[period].z(weights, x, node[2])[:, 0]
+        s = self._state(period, x, shift, node)
+        return x + self.f.drift(s) * dt + self.f.diffusion(s, dw), cost + self.f.running_cost(
+            s
+        ) * dt
+
+    def _state(self, period: int, x: Tensor, shift: Tensor, node: Any) -> State:
+        t, crowd_x, y, z = node
+        return self.f.state(t, x, y + shift, z, period, self.contracts[period], (crowd_x, y))
+
+
+def learned_gains(solver: Solver, progress: Progress) -> np.ndarray:
+    """What the trained deviator saves on batches that it has not seen, [B, K]."""
+    settings, rng = solver.settings, generator(solver.seed, Stream.CHECKS, 1)
+    # Mirrored pairs from the middle of a batch: as many agents as in a training step.
+    pairs = min(settings.paths, settings.evaluation_paths) // 2
+    agents = np.r_[:pairs, settings.evaluation_paths // 2 + np.arange(pairs)]
+
+    def draw() -> tuple[Paths, Crowd]:
+        noise = solver.noise.draw(rng, settings.evaluation_paths, "sobol")
+        paths = solver.simulate(noise)
+        fields = paths.x, paths.y, paths.z, noise.increments
+        return paths, Crowd(*(tf.constant(f[..., agents], settings.dtype) for f in fields))
+
+    deviator = Deviator(solver, like=draw()[0])
+    crowds, steps = [draw()[1] for _ in range(_TRAINING_BATCHES)], settings.best_response_steps
+    off, on = (tf.constant(value, settings.dtype) for value in (0, 1))
+    for step in range(steps):
+        deviator.improve(
+            crowds[step % len(crowds)], tf.constant(_LEARNING_RATE * cosine(step, steps)), on
+        )
+        progress("best response", step + 1, steps, "")
+    # A step at rate zero changes nothing, and saves compiling a second function.
+    frozen, tests = tf.constant(0.0), (draw()[1] for _ in range(_TEST_BATCHES))
+    return np.array(
+        [deviator.improve(c, frozen, off) - deviator.improve(c, frozen, on) for c in tests], float
+    )

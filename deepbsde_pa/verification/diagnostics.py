@@ -1,0 +1,70 @@
+"""Adds to a result the evidence of how good it is. docs/accuracy.md explains each figure."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.principal import standard_error
+from deepbsde_pa.core.problem import Game
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.solver import Progress, Solver
+from deepbsde_pa.grid.reduced import unsupported
+from deepbsde_pa.problems.rec import RECGame
+from deepbsde_pa.verification import market
+
+EXPLOITABLE = 0.005
+"""A deviation that saves more than this share of an agent's cost earns a warning."""
+
+
+def diagnose(solver: Solver, result: Result, progress: Progress) -> Result:
+    """The result of the solver's latest fit, with its diagnostics and warnings."""
+    game, found, warnings = solver.problem, dict(result.diagnostics), list(result.warnings)
+    on_grid = unsupported(game) is None
+    if result.prices:
+        found["price_drift"] = _price_drift(result)
+    if isinstance(game, RECGame):
+        found |= market.clearing(result, game)
+        if (bound := market.first_best(game)) is not None and result.score:
+            found |= {"first_best_loss": bound, "loss_above_first_best": result.score.loss - bound}
+        if on_grid and not solver.exact:
+            found |= market.distance_from_grid(result)
+            found |= _exploitability(result, market.exact_gains(solver, result, game), "grid")
+    if isinstance(game, Game) and not on_grid and solver.settings.best_response_steps:
+        from deepbsde_pa.verification.best_response import learned_gains
+
+        found |= _exploitability(result, learned_gains(solver, progress), "best_response")
+    share = found.get("exploitability_share") or 0.0
+    if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
+        warnings.append(
+            f"an agent could save {share:.1%} of its cost by deviating; "
+            "train for longer, or use more time steps"
+        )
+    return replace(result, diagnostics=found, warnings=tuple(warnings))
+
+
+def _price_drift(result: Result) -> list[float]:
+    """The price's range inside each period, over the largest of the periods' prices."""
+    grid, price = result.means.grid, result.means.price
+    assert price is not None
+    scale = np.abs(result.prices).max() or 1.0
+    return [float(np.ptp(price[grid.node_slice(period)]) / scale) for period in grid.periods]
+
+
+def _exploitability(result: Result, gains: np.ndarray, method: str) -> dict[str, Any]:
+    """The population that gains most, from gains [B, K]. An agent can always keep its strategy."""
+    if not np.isfinite(gains).all():
+        return {"exploitability": None, "exploitability_method": method}
+    worst = int(np.argmax(gains.mean(axis=0)))
+    gain = max(float(gains[:, worst].mean()), 0.0)
+    # Over the average agent: one population's own cost may be near zero, if it lives by selling.
+    costs = [abs(p.running_cost) + p.expected_penalty for p in result.populations]
+    cost = float(np.dot(result.problem.shares, costs))
+    return {
+        "exploitability": gain,
+        "exploitability_se": float(standard_error(gains[:, worst])),
+        "exploitability_share": gain / cost if cost else None,
+        "exploitability_method": method,
+    }

@@ -1,0 +1,102 @@
+"""Checks that use what is known about the REC market."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.solver import Solver
+from deepbsde_pa.grid import reduced
+from deepbsde_pa.grid.solver import GridSolver
+from deepbsde_pa.problems.rec import RECGame
+
+_EXPLOITABILITY_BATCHES = 4
+
+
+def first_best(game: RECGame) -> float | None:
+    """The least loss that any contract can reach, if U is linear and R₀ binds on the average.
+
+    Penalties are transfers and trades net to zero, so the loss is E[λ · cost − output] − λR₀.
+    That is least when every firm values a certificate at 1/λ throughout.
+    """
+    principal, shares, horizon = game.market.principal, np.array(game.shares), game.horizon
+    rows, limits = principal.constraint_rows(shares)
+    # The bound also holds for tighter constraints, as long as they imply one on the average.
+    mix = np.linalg.lstsq(rows.T, shares, rcond=None)[0]
+    if principal.utility != "linear" or mix.min() < -1e-9 or not np.allclose(mix @ rows, shares):
+        return None
+    effort = horizon / game.zeta + horizon**3 / (3 * game.beta)
+    surplus = game.v + game.h * horizon + effort / (2 * principal.trade_off)
+    return float(-shares @ surplus[:, 0] - principal.trade_off * mix @ limits)
+
+
+def clearing(result: Result, game: RECGame) -> dict[str, Any]:
+    """How well the reported prices clear the market.
+
+    A batch clears at its own price path by construction, so that is no test. `clearing_residual`
+    is the largest net trade at the period's one reported price, over the firms' typical rate
+    S/γ. `price_gap` compares that price with what a certificate turned out to be worth at the
+    deadline, which differ unless Y met its terminal condition on average.
+    """
+    means = result.means
+    liquidity = np.array(game.shares) / game.gamma[:, 0]
+    liquidity /= liquidity.sum()
+    values = -means.y[:, 0, :, 0] @ liquidity  # [nodes]
+    scale = np.abs(result.prices).max() or 1.0
+    residuals, gaps = [], []
+    for period, price in enumerate(result.prices):
+        own = values[means.grid.node_slice(period)]
+        realised = own[-1] + means.mismatch[period, 0, :, 0] @ liquidity
+        residuals.append(np.abs(own - price).max() / scale)
+        gaps.append(float((price - realised) / scale))
+    return {"clearing_residual": float(max(residuals)), "price_gap": gaps}
+
+
+def distance_from_grid(result: Result) -> dict[str, Any]:
+    """This result less the grid solver's, under the same contract."""
+    solver = GridSolver(result.problem, result.settings.replace(evaluation_paths=2))
+    grid = solver.report(solver.fit(result.contracts))
+    assert result.score
+    assert grid.score
+    percentiles = [
+        [list(p.terminal_percentiles.values()) for p in r.populations] for r in (result, grid)
+    ]
+    return {
+        "grid_price": grid.prices[0],
+        "grid_principal_loss": grid.score.loss,
+        "price_minus_grid": result.prices[0] - grid.prices[0],
+        "loss_minus_grid": result.score.loss - grid.score.loss,
+        "percentiles_from_grid": float(np.abs(np.diff(percentiles, axis=0)).max()),
+    }
+
+
+def exact_gains(solver: Solver, result: Result, game: RECGame) -> np.ndarray:
+    """What a firm of each population saves by its best response to the price path, [B, K].
+
+    By the verification theorem, a strategy's excess cost is the integral of its excess
+    Hamiltonian, with the optimal y taken at the states that the strategy itself visits. That is
+    never negative, and has far less variance than a difference of two costs.
+    """
+    grid, price, contract = result.means.grid, result.means.price, result.contracts[0]
+    assert price is not None
+    dt, times = grid.dt(0), grid.times()[:-1]
+    remaining, price = (game.horizon - times)[:, None, None], price[:-1, None, None]
+    still_to_pay = np.cumsum(price[::-1], axis=0)[::-1] * dt
+    gains, policy = [], None
+    for _, paths in zip(range(_EXPLOITABILITY_BATCHES), solver.fresh_batches(), strict=False):
+        inventory, capacity = paths.x[:-1].swapaxes(0, 1)
+        m = inventory + (capacity + game.h) * remaining - still_to_pay / game.gamma
+        if policy is None:
+            reach = m.min(axis=(0, 2))[:, None], m.max(axis=(0, 2))[:, None]
+            mesh = reduced.mesh_around(game, contract, *reach, size=4096)
+            policy = reduced.Policy(game, contract, mesh, steps=64)
+        y = np.array([mesh.read(policy.at(t), row) for t, row in zip(times, m, strict=True)])
+        best, taken = (
+            game.cost(r, price) - y * (r["rental"] + r["trading"] + remaining * r["expansion"])
+            for adjoint in (np.stack([-y, -y * remaining]), paths.y[:-1].swapaxes(0, 1))
+            for r in [game.rates(adjoint, price)]
+        )
+        gains.append((taken - best).sum(axis=0).mean(axis=-1) * dt)
+    return np.array(gains)

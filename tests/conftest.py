@@ -1,0 +1,19 @@
+import pytest
+from hypothesis import settings
+
+import deepbsde_pa as dp
+
+dp.configure_tensorflow()
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def market():
+    return dp.example_market("ten-knots")
+
+
+@pytest.fixture(scope="session")
+def solved(market):
+    """The paper's ten-knot market, solved with the default settings."""
+    return dp.solve(market)

@@ -1,0 +1,82 @@
+import json
+
+import pytest
+from helpers import QUICK, cli, python, write_market
+
+import deepbsde_pa as dp
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_init_then_solve_writes_a_whole_run_quietly(tmp_path):
+    assert cli("init", "single-knot", cwd=tmp_path).returncode == 0
+    assert cli("init", "single-knot", cwd=tmp_path).returncode == 2
+    market = dp.load_market(tmp_path / "single-knot.toml").replace(solver=QUICK)
+    run = cli("solve", write_market(tmp_path / "m.toml", market), "--out", tmp_path / "run")
+    assert run.returncode == 0
+    assert "exploitability" in run.stdout
+    assert all(line.startswith(("equilibrium", "Wrote")) for line in run.stderr.splitlines())
+    found = summary(tmp_path / "run")
+    assert (found["format_version"], found["status"], found["solver"]) == (1, "converged", "deep")
+    assert found["periods"][0]["price"] == pytest.approx(0.1258, rel=0.03)
+    assert dp.load_market(tmp_path / "run" / "market.toml").model_dump() == market.model_dump()
+    for name in ("run.json", "training.csv", "model.keras", "overview.png"):
+        assert (tmp_path / "run" / name).stat().st_size > 100
+
+
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [({"max_steps": 5}, "not_converged"), ({"learning_rate": 1e9}, "diverged")],
+)
+def test_failure_is_status_one(tmp_path, market, changes, status):
+    path = write_market(tmp_path / "m.toml", market.replace(solver=QUICK.replace(**changes)))
+    run = cli("solve", path, "--out", tmp_path / "run")
+    assert run.returncode == 1
+    assert "Traceback" not in run.stderr
+    assert summary(tmp_path / "run")["status"] == status
+    assert ("principal_loss" in summary(tmp_path / "run")) == (status == "not_converged")
+
+
+def test_bad_input_is_one_message_and_status_two(tmp_path, market):
+    path = write_market(tmp_path / "m.toml", market.with_weights(None))
+    for arguments, message in [
+        (["solve", path], "period[1].weights"),
+        (["solve", tmp_path / "none.toml"], "none.toml: cannot be read"),
+        (["optimize", path, "--solver", "magic"], "'magic' is not one of"),
+    ]:
+        run = cli(*arguments, "--out", tmp_path / "run")
+        assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
+        assert message in run.stderr
+
+
+def test_a_folder_is_replaced_only_when_asked_and_other_files_stay(tmp_path):
+    path, out = (
+        write_market(tmp_path / "m.toml", dp.example_market("single-knot")),
+        tmp_path / "run",
+    )
+    grid = [path, "--solver", "grid", "--out", out]
+    assert cli("optimize", *grid).returncode == 0
+    (out / "notes.txt").write_text("mine")
+    before = summary(out)
+    assert cli("solve", *grid).returncode == 2
+    assert summary(out) == before
+    assert cli("solve", *grid, "--overwrite").returncode == 0
+    assert summary(out)["periods"][0]["weights"] == [0.205]
+    assert not (out / "search.csv").exists()
+    assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_help_file_errors_and_the_grid_solver_do_not_load_tensorflow(tmp_path):
+    program = """
+import contextlib, sys
+from deepbsde_pa.cli import main
+for line in ["--help", "solve none.toml --out a", "init single-knot",
+             "optimize single-knot.toml --solver grid --out b"]:
+    with contextlib.suppress(SystemExit):
+        main(line.split())
+sys.exit("tensorflow" in sys.modules or "keras" in sys.modules)
+"""
+    assert python("-c", program, cwd=tmp_path).returncode == 0
+    assert summary(tmp_path / "b")["solver"] == "grid"

@@ -1,0 +1,59 @@
+import pytest
+from helpers import write_market
+
+import deepbsde_pa as dp
+from deepbsde_pa.files.market_file import example_names, example_text
+
+TEXT = example_text("single-knot")
+
+
+def load(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "market.toml"
+    path.write_bytes(text.encode(encoding, errors="replace"))
+    return dp.load_market(path)
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_a_written_market_reads_back_the_same(tmp_path, name):
+    market = dp.example_market(name)
+    again = dp.load_market(write_market(tmp_path / "m.toml", market))
+    assert again.model_dump() == market.model_dump()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("volatility = 0.15", "volatilty = 0.15", r"population\[2\].volatilty: .*mean volatility"),
+        ("volatility = 0.15", "volatility = nan", r"population\[2\].volatility: .*finite"),
+        ("volatility = 0.15", "volatility = true", "volatility: must be a number"),
+        ("rental_cost = 1.25", "rental_cost = -1", "rental_cost: must be greater than 0"),
+        ("share = 0.75", "share = 0.7", "share must sum to 1, not 0.95"),
+        ("[0.205]", "[0.2, 0.1]", "weights has 2 entries but knots has 1"),
+        ("[0.205]", "[-0.2]", r"period\[1\].weights\[1\]"),
+        ("steps = 52", "steps = 1.5", "steps: must be a valid integer"),
+        ("steps = 52", "steps = 5000000", "steps: must be less than or equal to 10000"),
+        ("trade_off = 6.0", "", "principal.trade_off: is required"),
+        ('"average"  #', "[[1, 2, 3]] #", "principal.constraint: each row needs 2"),
+        ("# [solver]", "[solver]\npaths = 3", "solver.paths: must be even"),
+        ("[[period]]", "[[period]", "not valid TOML.*line"),
+        ("steps = 52", "steps = 52\nSteps = 3", "steps is given twice"),
+    ],
+)
+def test_a_bad_key_is_named(tmp_path, old, new, message):
+    assert old in TEXT
+    with pytest.raises(dp.InputError, match=f"market.toml: .*{message}"):
+        load(tmp_path, TEXT.replace(old, new))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_files_as_windows_saves_them(tmp_path, encoding):
+    text = TEXT.replace("Population 1", "Électricité")
+    assert load(tmp_path, text.replace("\n", "\r\n"), encoding) == load(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("6.0", "6"), ("0.205", '"0.205"'), ("rental_cost", "Rental-Cost"), ("[[period", "[[PERIOD")],
+)
+def test_files_as_people_type_them(tmp_path, old, new):
+    assert load(tmp_path, TEXT.replace(old, new)) == load(tmp_path, TEXT)

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import python
+
+import deepbsde_pa as dp
+from deepbsde_pa.core.noise import NoiseSource
+from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks import ClearingPrice, EmpiricalLaw
+from deepbsde_pa.networks.scan import scan
+
+
+def test_law_and_price_by_hand():
+    law = EmpiricalLaw([0.25, 0.75])(tf.constant([[[-1.0, -3.0], [-4.0, -8.0]]]))
+    np.testing.assert_allclose(law.population_means, [[[-2], [-6]]])
+    np.testing.assert_allclose(law.mean, [[[-5]]])
+    np.testing.assert_allclose(law.expect(law.particles**2), [[[0.25 * 5 + 0.75 * 40]]])
+    assert float(ClearingPrice([1, 3])(law)) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("xla", [False, True])
+def test_scan_has_the_gradient_of_the_unrolled_loop(xla):
+    rng = np.random.default_rng(0)
+    start, weights, data = (tf.constant(rng.normal(size=s)) for s in [3, (5, 3), (5, 3)])
+
+    def step(x, w, d):
+        return tf.sin(x * w) + d * tf.reduce_mean(x)
+
+    def unrolled(step, x, weights, data):
+        for m in range(5):
+            x = step(x, weights[m], data[m])
+        return x
+
+    def gradients(loop):
+        with tf.GradientTape() as tape:
+            tape.watch([start, weights])
+            total = tf.reduce_sum(loop(step, start, weights, data) ** 2)
+        return tape.gradient(total, [start, weights])
+
+    found = tf.function(lambda: gradients(scan), jit_compile=xla, autograph=False)()
+    for ours, theirs in zip(found, gradients(unrolled), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+@pytest.mark.parametrize("sampling", ["plain", "antithetic", "sobol"])
+def test_noise_is_white_with_the_right_variance(market, sampling):
+    source = NoiseSource(market.game(), TimeGrid((1.0, 3.0), (6, 3)), "float64")
+    noise = source.draw(np.random.default_rng(0), 2**15, sampling)
+    scale = np.sqrt([1 / 6] * 6 + [2 / 3] * 3)[:, None, None]
+    normals = np.concatenate([noise.initial, noise.increments[:, 0] / scale]).reshape(22, -1)
+    np.testing.assert_allclose(np.cov(normals), np.eye(22), atol=0.04)
+
+
+def test_paths_follow_the_papers_scheme(solved, market):
+    """Recovers ΔW from X, and checks that the saved nets and Euler's rule give the next Y."""
+    paths, dt = solved.paths, 1 / 52
+    h, sigma, zeta, gamma = map(
+        market.column, ("baseline_rate", "volatility", "rental_cost", "trading_cost")
+    )
+    y0, z = solved.model((paths.x, paths.y))
+    (x, capacity), (y, y_capacity) = paths.x.swapaxes(0, 1), paths.y.swapaxes(0, 1)
+    drift = h + capacity + np.maximum(-y, 0) / zeta - (y + paths.price[:, None, None]) / gamma
+    dw = (np.diff(x, axis=0) - drift[:-1] * dt) / sigma
+    assert dw.var() == pytest.approx(dt, rel=0.03)
+    np.testing.assert_allclose(y[0], y0[0, 0], atol=1e-6)
+    np.testing.assert_allclose(np.diff(y, axis=0), z[:, 0, 0] * dw, atol=1e-6)
+    np.testing.assert_allclose(
+        np.diff(y_capacity, axis=0), z[:, 1, 0] * dw - y[:-1] * dt, atol=1e-6
+    )
+
+
+def test_a_saved_model_gives_the_same_outputs_in_a_new_process(solved, tmp_path):
+    folder = solved.save(tmp_path / "run")
+    program = """
+import numpy as np, deepbsde_pa as dp
+paths = np.load("paths.npz")
+y0, z = dp.load_model("model.keras")((paths["paths.x"], paths["paths.y"]))
+np.savez("outputs.npz", y0, z)
+"""
+    assert python("-c", program, cwd=folder).returncode == 0
+    theirs = np.load(folder / "outputs.npz").values()
+    for ours, loaded in zip(solved.model((solved.paths.x, solved.paths.y)), theirs, strict=True):
+        np.testing.assert_array_equal(ours, loaded)
+    with pytest.raises(dp.InputError, match="overwrite=True"):
+        solved.save(folder)

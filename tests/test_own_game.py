@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import QUICK
+
+import deepbsde_pa as dp
+from deepbsde_pa.catalogue import Linear, QuadraticMarket, SystemicRisk, TeamEffort, errors
+
+
+def broken(**methods):
+    return type("Mine", (QuadraticMarket,), methods)()
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        (
+            {"drift": lambda self, s: s.x[0]},
+            r"Mine.drift returned shape \[2, 512\]; expected \[2, 2, 512\]",
+        ),
+        ({"drift": lambda self, s: [s.x[0]]}, "Mine.drift returned 1 components; expected 2"),
+        ({"driver": lambda self, s: [0.0, np.ones(2)]}, r"Mine.driver returned shape \[2\]"),
+        ({"driver": lambda self, s: None}, "Mine.driver returned NoneType"),
+        (
+            {"terminal": lambda self, s: tf.cast(s.x, tf.float64)},
+            "terminal .*float64; expected float32",
+        ),
+        ({"terminal": lambda self, s: np.sin(s.x)}, "Mine.terminal calls NumPy"),
+        ({"diffusion": lambda self, s, dw: s.x if s.t > 0 else s.y}, "diffusion .*tf.where"),
+        ({"running_cost": lambda self, s: s.x}, "Mine.running_cost returned shape"),
+    ],
+)
+def test_a_faulty_function_is_named_before_training(methods, message):
+    def no_training(stage, done, total, note):
+        assert done == 0
+
+    with pytest.raises(dp.InputError, match=message):
+        dp.solve(broken(**methods), settings=QUICK, progress=no_training)
+
+
+def test_code_that_xla_cannot_compile_runs_with_a_warning():
+    class Outside(Linear):
+        def diffusion(self, s, dw):
+            return tf.numpy_function(np.positive, [dw], dw.dtype)
+
+    with pytest.warns(RuntimeWarning, match="runs uncompiled"):
+        result = dp.solve(Outside(), settings=QUICK)
+    assert errors(result)["y0"] < 0.01
+
+
+def test_nan_in_a_coefficient_is_divergence():
+    with pytest.raises(dp.DivergenceError, match="NaN"):
+        dp.solve(broken(driver=lambda self, s: tf.sqrt(s.y - 1e6)), settings=QUICK)
+
+
+def test_problems_are_checked_and_immutable():
+    with pytest.raises(dp.InputError, match="shares: must sum to 1"):
+        Linear(shares=[0.5, 0.4])
+    with pytest.raises(dp.InputError, match="needs a Game with a principal"):
+        dp.optimize(Linear())
+    with pytest.raises(AttributeError, match="immutable"):
+        Linear().sigma = 2
+
+
+def test_the_best_response_recovers_a_known_gain():
+    """With the wrong sign in its driver, Y is off by δ(t), which costs an agent ∫ δ²/2c."""
+
+    class Mistaken(TeamEffort):
+        def driver(self, s):
+            return self.alpha * s.y
+
+    result = dp.solve(
+        Mistaken(weight=1.0), settings=QUICK.replace(best_response_steps=300, time_steps=50)
+    )
+    left = (np.arange(50) + 0.5) / 50
+    known = np.mean((2 * np.sinh(0.25 * left)) ** 2) / 2
+    assert result.converged  # The terminal loss cannot see the mistake.
+    assert result.diagnostics["exploitability_method"] == "best_response"
+    assert result.diagnostics["exploitability"] == pytest.approx(known, rel=0.05)
+
+
+def test_the_best_response_tells_a_trained_model_from_an_untrained_one():
+    settings = QUICK.replace(best_response_steps=150, time_steps=60)
+    good, bad = (
+        dp.solve(SystemicRisk(), settings=settings.replace(max_steps=n)) for n in (2000, 2)
+    )
+    assert good.diagnostics["exploitability_share"] < 0.005
+    assert bad.diagnostics["exploitability_share"] > 0.05
+    assert bad.warnings
