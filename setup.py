@@ -17,9 +17,10 @@ setup(
     license="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["deepbsde_pa", "deepbsde_pa.*"]),
-    package_data={"deepbsde_pa": ["py.typed", "examples/*.toml"]},
+    package_data={"deepbsde_pa": ["py.typed", "examples/*.toml", "templates/*.html"]},
     install_requires=[
         "filelock>=3.13",
+        "jinja2>=3.1",
         "keras>=3.16,<4",
         "matplotlib>=3.8",
         "numpy>=2.2",

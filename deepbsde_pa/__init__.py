@@ -13,7 +13,7 @@ from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.solver import Solver
 from deepbsde_pa.files.market_file import example_market, load_market
-from deepbsde_pa.files.run_folder import load_model
+from deepbsde_pa.files.run_reader import load_model, load_result
 from deepbsde_pa.problems.market import Market, Period, Population
 from deepbsde_pa.runtime import configure_tensorflow
 
@@ -40,6 +40,7 @@ __all__ = [
     "example_market",
     "load_market",
     "load_model",
+    "load_result",
     "make_solver",
     "optimize",
     "solve",

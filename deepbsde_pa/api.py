@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
+import json
 from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.solver import Progress, Solver, require_weights, silent
+from deepbsde_pa.core.validated import Validated
+from deepbsde_pa.files.checkpoint import Checkpoint
 from deepbsde_pa.problems.market import Market
+from deepbsde_pa.problems.rec import RECGame
 
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
     "deep": "deepbsde_pa.solvers.deep:DeepSolver",
     "grid": "deepbsde_pa.grid.solver:GridSolver",
 }
+
+
+def check_solver_name(name: str) -> None:
+    if name not in SOLVERS:
+        raise InputError(f"solver: {name!r} is not one of {', '.join(SOLVERS)}")
 
 
 def make_solver(
@@ -29,8 +42,7 @@ def make_solver(
         settings, problem = settings or problem.solver, problem.game()
     if not isinstance(solver, str):
         return solver(problem, settings, seed)
-    if solver not in SOLVERS:
-        raise InputError(f"solver: {solver!r} is not one of {', '.join(SOLVERS)}")
+    check_solver_name(solver)
     module, name = SOLVERS[solver].split(":")
     return getattr(import_module(module), name)(problem, settings, seed)
 
@@ -69,6 +81,7 @@ def optimize(
     settings: SolverSettings | None = None,
     optimizer: OptimizerSettings | None = None,
     seed: int = 0,
+    checkpoint: str | Path | None = None,
     progress: Progress = silent,
 ) -> Result:
     """The principal's best weights by Algorithm 1, and the equilibrium under them.
@@ -76,14 +89,50 @@ def optimize(
     The search starts from the contract's weights, or from equal ones if it has none. `optimizer`
     is by default a market's `[optimizer]` table. The rest is as for `solve`. The grid solver has
     no noise for a surrogate to smooth, so SciPy searches over it directly.
+
+    `checkpoint` names a file that is saved after every round. If it exists, the search goes on
+    from it, and ends as it would have without the break.
     """
     if isinstance(problem, Market):
-        optimizer = optimizer or problem.optimizer
+        optimizer, settings = optimizer or problem.optimizer, settings or problem.solver
+    optimizer, settings = optimizer or OptimizerSettings(), settings or SolverSettings()
+    store = saved = None
+    if checkpoint is not None:
+        job = describe(problem) | {
+            "solver": settings.model_dump(),
+            "optimizer": optimizer.model_dump(),
+        }
+        method = solver if isinstance(solver, str) else solver.name
+        store = Checkpoint(Path(checkpoint), job | {"seed": seed, "the solver's name": method})
+        if (saved := store.load()) is None:
+            store.save({}, {})  # Marks the folder as this job's from the start.
     inner = make_solver(problem, solver, settings, seed)
-    if inner.exact and not (optimizer and optimizer.as_printed):
+    if inner.exact and not optimizer.as_printed:
         from deepbsde_pa.principal.direct import DirectSearch
 
         return DirectSearch(inner, optimizer).run(progress)
     from deepbsde_pa.principal.search import SurrogateSearch
 
-    return SurrogateSearch(inner, optimizer).run(progress)
+    search = SurrogateSearch(inner, optimizer)
+    if saved and saved[0]:
+        search.load(*saved)
+    return search.run(progress, lambda: store.save(*search.dump()) if store else None)
+
+
+def describe(problem: Market | FBSDE) -> dict[str, Any]:
+    """What identifies a problem, as JSON values: its numbers, but not its code."""
+    if isinstance(problem, RECGame):
+        problem = problem.market
+    if isinstance(problem, Market):
+        fields = problem.model_dump(by_alias=True, exclude={"solver", "optimizer"})
+    else:
+        fields = {"problem": {"class": type(problem).__name__, **vars(problem)}}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Validated):
+            return value.model_dump()
+        return (
+            value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
+        )
+
+    return json.loads(json.dumps(fields, default=plain))

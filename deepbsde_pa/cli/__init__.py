@@ -14,7 +14,7 @@ from deepbsde_pa.cli.terminal import exit_statuses
 from deepbsde_pa.runtime import configure_tensorflow
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (runs.init, runs.solve, runs.optimize):
+for command in (runs.init, runs.solve, runs.optimize, runs.report):
     app.command()(command)
 
 

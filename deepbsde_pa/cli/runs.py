@@ -1,21 +1,23 @@
-"""The commands for one market: `init`, `solve` and `optimize`."""
+"""The commands for one market: `init`, `solve`, `optimize` and `report`."""
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from deepbsde_pa import api
-from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Seed, SolverName
+from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Resume, Seed, SolverName
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.solver import Progress, require_weights
-from deepbsde_pa.files.folder import claim
+from deepbsde_pa.files.folder import claim, resumable
 from deepbsde_pa.files.market_file import blaming, example_names, example_text, load_market
-from deepbsde_pa.files.run_folder import write_divergence, write_run
+from deepbsde_pa.files.run_folder import write_divergence, write_report, write_run
+from deepbsde_pa.files.run_reader import load_result
 from deepbsde_pa.files.text import write_text
 
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
@@ -46,9 +48,10 @@ def solve(
 ) -> None:
     """Find the equilibrium under the file's weights."""
     market = load_market(market_file)
+    api.check_solver_name(solver)
     with blaming(market_file):
         require_weights(market.periods)
-    with claim(out, may_exist=overwrite):
+    with resumable(out, resume=False, overwrite=overwrite):
         run(out, solver, lambda show: api.solve(market, solver=solver, seed=seed, progress=show))
 
 
@@ -60,14 +63,26 @@ def optimize(
     equal_start: Annotated[
         bool, Option("--equal-start", help="Start from equal weights, not from the file's.")
     ] = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Find the principal's best weights, and their equilibrium."""
     market = load_market(market_file)
+    api.check_solver_name(solver)
     if equal_start:
         market = market.with_weights(None)
-    with claim(out, may_exist=overwrite):
-        run(out, solver, lambda show: api.optimize(market, solver=solver, seed=seed, progress=show))
+    with resumable(out, resume=resume, overwrite=overwrite) as checkpoint:
+        search = partial(api.optimize, market, solver=solver, seed=seed, checkpoint=checkpoint)
+        run(out, solver, lambda show: search(progress=show))
+
+
+def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")]) -> None:
+    """Redraw a run's figure and report.html, without training."""
+    result = load_result(folder)
+    with claim(folder, may_exist=True):
+        write_report(result, folder)
+    print(result)
+    say(f"Wrote {folder / 'report.html'}")
 
 
 def run(out: Path, solver: str, compute: Callable[[Progress], Result]) -> None:

@@ -75,7 +75,8 @@ class Result:
     Every figure comes from paths that neither training nor the search saw.
     """
 
-    problem: FBSDE
+    problem: FBSDE | None
+    """None if the result was read from a folder and is not of a market."""
     solver: str
     settings: SolverSettings
     seed: int
@@ -88,6 +89,7 @@ class Result:
     """One batch of sample paths."""
     means: Paths
     """Population means over all batches, as paths with N = 1."""
+    state_names: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     model: Any = None
@@ -167,7 +169,7 @@ class Result:
         if self.prices:
             entry["price"] = self.prices[period]
         at_deadline = self.means.x[grid.last_nodes()[period], :, :, 0]
-        for name, values in zip(self.problem.state_names, at_deadline, strict=False):
+        for name, values in zip(self.state_names, at_deadline, strict=False):
             entry[f"mean_{name}"] = values.tolist()
         return entry
 
@@ -182,6 +184,11 @@ class Result:
         from deepbsde_pa.files.run_folder import save_result
 
         return save_result(self, Path(folder), overwrite=overwrite)
+
+    def _repr_html_(self) -> str:
+        from deepbsde_pa.files.html import notebook_view
+
+        return notebook_view(self)
 
     def __repr__(self) -> str:
         from deepbsde_pa.files.readable import as_text

@@ -115,6 +115,7 @@ class Solver(ABC):
             populations=estimate.populations(),
             paths=estimate.first,
             means=estimate.means(),
+            state_names=self.problem.state_names,
             diagnostics=estimate.diagnostics(),
             model=self.export_model(),
         )

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from deepbsde_pa.core.errors import InputError
 
+CHECKPOINT = "checkpoint.npz"
 _LOCK = ".lock"
 _STAGING = ".staging"
 
@@ -38,6 +39,22 @@ def claim(folder: Path, *, may_exist: bool, hint: str = "--overwrite") -> Iterat
         yield
     finally:
         lock.release()
+
+
+@contextmanager
+def resumable(folder: Path, *, resume: bool, overwrite: bool) -> Iterator[Path]:
+    """Claims a folder for a long job, and yields the path of its checkpoint.
+
+    Resuming does not allow overwriting: it needs the checkpoint, or a folder with nothing to lose.
+    """
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other")
+    checkpoint = folder / CHECKPOINT
+    hint = "--resume or --overwrite" if checkpoint.exists() else "--overwrite"
+    with claim(folder, may_exist=overwrite or (resume and checkpoint.exists()), hint=hint):
+        if overwrite:
+            checkpoint.unlink(missing_ok=True)
+        yield checkpoint
 
 
 @contextmanager

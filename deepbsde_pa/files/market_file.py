@@ -14,6 +14,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.files.text import read_text
 from deepbsde_pa.problems.market import Market
 
+PYTHON_UTILITY = "a Python function"
 _EXAMPLES = resources.files("deepbsde_pa") / "examples"
 
 
@@ -41,7 +42,7 @@ def market_text(market: Market) -> str:
     tables = market.model_dump(by_alias=True, exclude_none=True)
     if callable(market.principal.utility):
         # Reading this back fails by name, where leaving it out would silently mean "linear".
-        tables["principal"]["utility"] = "a Python function"
+        tables["principal"]["utility"] = PYTHON_UTILITY
     return tomli_w.dumps(tables)
 
 

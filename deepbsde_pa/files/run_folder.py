@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import platform
 import warnings
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import FORMAT_VERSION, History, Result
 from deepbsde_pa.files.folder import claim, staging
+from deepbsde_pa.files.html import run_report
 from deepbsde_pa.files.market_file import market_text
-from deepbsde_pa.files.text import write_text
+from deepbsde_pa.files.tables import write_csv
+from deepbsde_pa.files.text import replacing, write_text
 from deepbsde_pa.problems.rec import RECGame
-
-if TYPE_CHECKING:
-    import keras
 
 RUN_FILES = (
     "summary.json",
@@ -34,6 +32,7 @@ RUN_FILES = (
     "model.keras",
     "surrogate.keras",
     "overview.png",
+    "report.html",
 )
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
 
@@ -53,16 +52,28 @@ def write_run(result: Result, folder: Path) -> None:
             market = result.problem.market.replace(solver=result.settings)
             if result.search:
                 market = market.replace(optimizer=result.search.settings)
-            write_text(scratch / "market.toml", market_text(market.with_weights(result.weights)))
+            periods = [
+                period.replace(**contract.model_dump(include=set(Contract.model_fields)))
+                for period, contract in zip(market.periods, result.contracts, strict=True)
+            ]
+            write_text(scratch / "market.toml", market_text(market.replace(periods=periods)))
         arrays = _arrays("paths", result.paths) | _arrays("means", result.means)
         np.savez(scratch / "paths.npz", allow_pickle=False, **arrays)
-        write_csv(scratch / "training.csv", result.training.history)
+        _write_history(scratch / "training.csv", result.training.history)
         _save_model(scratch / "model.keras", result.model)
         if result.search:
-            write_csv(scratch / "search.csv", result.search.convergence.history)
-            write_csv(scratch / "samples.csv", result.search.samples)
+            _write_history(scratch / "search.csv", result.search.convergence.history)
+            _write_history(scratch / "samples.csv", result.search.samples)
             _save_model(scratch / "surrogate.keras", result.search.surrogate)
-        result.plot().savefig(scratch / "overview.png", dpi=110)
+        write_report(result, scratch)
+
+
+def write_report(result: Result, folder: Path) -> None:
+    """Draws `overview.png` and `report.html`."""
+    with replacing(folder / "overview.png") as draft:
+        result.plot().savefig(draft, dpi=110)
+    report = run_report(result.summary(), (folder / "overview.png").read_bytes())
+    write_text(folder / "report.html", report)
 
 
 def write_divergence(folder: Path, solver: str, message: str) -> None:
@@ -76,26 +87,6 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def write_csv(path: Path, history: History) -> None:
-    if history:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([history, *zip(*history.values(), strict=True)])
-
-
-def load_model(path: str | Path) -> keras.Model:
-    """Loads a `.keras` file of a run folder. It runs no code from the file."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such file")
-    import keras
-
-    import deepbsde_pa.networks  # noqa: F401  (registers the classes)
-
-    try:
-        return keras.saving.load_model(path, safe_mode=True)
-    except Exception as error:
-        raise InputError(f"{path}: is not a model that can be loaded: {error}") from error
-
-
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
@@ -106,7 +97,8 @@ def versions() -> dict[str, str]:
 def _provenance(result: Result) -> dict[str, Any]:
     return {
         "problem": repr(result.problem),
-        "state_names": result.problem.state_names,
+        "state_names": result.state_names,
+        "solver_status": result.training.status,
         "seed": result.seed,
         "solver": result.settings.model_dump(),
         "optimizer": result.search.settings.model_dump() if result.search else None,
@@ -127,3 +119,8 @@ def _save_model(path: Path, model: Any) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # Between Keras and NumPy.
             model.save(path)
+
+
+def _write_history(path: Path, history: History) -> None:
+    if history:
+        write_csv(path, history, zip(*history.values(), strict=True))

@@ -106,6 +106,7 @@ class GridSolver(Solver):
             populations=tuple(self._population(k, means) for k in range(len(self.game.shares))),
             paths=paths,
             means=means,
+            state_names=self.problem.state_names,
             diagnostics={f"{name}_error": float(error) for name, error in self._errors.items()},
         )
 

@@ -29,7 +29,7 @@ def overview(result: Result) -> Figure:
 
 def _drawings(result: Result) -> dict[str, Callable[[Axes], None]]:
     paths, means, contracts = result.paths, result.means, result.contracts
-    states = [literal(name).capitalize() for name in result.problem.state_names] or ["X"]
+    states = [literal(name).capitalize() for name in result.state_names] or ["X"]
     names = [population.name for population in result.populations]
 
     def over_time(field: str, component: int, label: str) -> Callable[[Axes], None]:

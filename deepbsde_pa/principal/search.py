@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -69,6 +69,32 @@ class SurrogateSearch:
             self._record(ball, loss, progress)
             after_round()
         return self._finish(progress)
+
+    def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+        """The state between two rounds, as JSON values and arrays.
+
+        Each round derives its random draws from the seed and its own number, so that is all the
+        random state there is.
+        """
+        state = self.state
+        plain = ("radius", "round", "small_steps", "fitted_total", "history")
+        return {name: getattr(state, name) for name in plain}, {
+            "position": [state.u, state.last_step],
+            "weights": state.memory.weights,
+            "losses": state.memory.losses,
+            "solver": self.solver.snapshot(),
+            "surrogate": self.outer.surrogate.get_weights(),
+        }
+
+    def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
+        """Goes on from a `dump`."""
+        (u, last_step), memory = (
+            arrays["position"],
+            Memory([*arrays["weights"]], [*arrays["losses"]]),
+        )
+        self.state = SearchState(u=u, last_step=last_step, memory=memory, **values)
+        self.solver.restore(arrays["solver"])
+        self.outer.surrogate.set_weights(arrays["surrogate"])
 
     def _contracts(self, u: np.ndarray) -> Contracts:
         if not np.isfinite(weights := np.asarray(self.psi(u))).all():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import keras
@@ -108,7 +108,8 @@ class DeepSolver(Solver):
             self._y_size.numpy().any() and 1 / _SCALE_RANGE < self._size_ratio() < _SCALE_RANGE
         ):
             self.model.initialize(generator(self.seed, Stream.WEIGHTS))
-            self._start_over(calibrate(self.model, self._validation_paths))
+            noise = self._draw(generator(self.seed, Stream.VALIDATION), "antithetic")
+            self._start_over(calibrate(self.model, lambda: self.simulate(noise)))
 
     def step(self, rng: np.random.Generator, rate: float) -> float:
         """One training step on a new batch; returns the batch's loss."""
@@ -145,11 +146,7 @@ class DeepSolver(Solver):
         return self.noise.draw(rng, self.settings.evaluation_paths, sampling)
 
     def _validation_paths(self) -> Paths:
-        return self.simulate(self._validation_noise)
-
-    @cached_property
-    def _validation_noise(self) -> Noise:
-        return self._draw(generator(self.seed, Stream.VALIDATION), "antithetic")
+        return self.sample(generator(self.seed, Stream.VALIDATION), "antithetic")
 
     def _size_ratio(self) -> float:
         """The size of Y now, over the size that the nets are scaled for."""

@@ -30,12 +30,12 @@ def diagnose(solver: Solver, result: Result, progress: Progress) -> Result:
         if (bound := market.first_best(game)) is not None and result.score:
             found |= {"first_best_loss": bound, "loss_above_first_best": result.score.loss - bound}
         if on_grid and not solver.exact:
-            found |= market.distance_from_grid(result)
-            found |= _exploitability(result, market.exact_gains(solver, result, game), "grid")
+            found |= market.distance_from_grid(result, game)
+            found |= _exploitability(game, result, market.exact_gains(solver, result, game), "grid")
     if isinstance(game, Game) and not on_grid and solver.settings.best_response_steps:
         from deepbsde_pa.verification.best_response import learned_gains
 
-        found |= _exploitability(result, learned_gains(solver, progress), "best_response")
+        found |= _exploitability(game, result, learned_gains(solver, progress), "best_response")
     share = found.get("exploitability_share") or 0.0
     if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
         warnings.append(
@@ -53,7 +53,7 @@ def _price_drift(result: Result) -> list[float]:
     return [float(np.ptp(price[grid.node_slice(period)]) / scale) for period in grid.periods]
 
 
-def _exploitability(result: Result, gains: np.ndarray, method: str) -> dict[str, Any]:
+def _exploitability(game: Game, result: Result, gains: np.ndarray, method: str) -> dict[str, Any]:
     """The population that gains most, from gains [B, K]. An agent can always keep its strategy."""
     if not np.isfinite(gains).all():
         return {"exploitability": None, "exploitability_method": method}
@@ -61,7 +61,7 @@ def _exploitability(result: Result, gains: np.ndarray, method: str) -> dict[str,
     gain = max(float(gains[:, worst].mean()), 0.0)
     # Over the average agent: one population's own cost may be near zero, if it lives by selling.
     costs = [abs(p.running_cost) + p.expected_penalty for p in result.populations]
-    cost = float(np.dot(result.problem.shares, costs))
+    cost = float(np.dot(game.shares, costs))
     return {
         "exploitability": gain,
         "exploitability_se": float(standard_error(gains[:, worst])),

@@ -54,9 +54,9 @@ def clearing(result: Result, game: RECGame) -> dict[str, Any]:
     return {"clearing_residual": float(max(residuals)), "price_gap": gaps}
 
 
-def distance_from_grid(result: Result) -> dict[str, Any]:
+def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
     """This result less the grid solver's, under the same contract."""
-    solver = GridSolver(result.problem, result.settings.replace(evaluation_paths=2))
+    solver = GridSolver(game, result.settings.replace(evaluation_paths=2))
     grid = solver.report(solver.fit(result.contracts))
     assert result.score
     assert grid.score

@@ -1,0 +1,145 @@
+"""Opens run folders. Only JSON, TOML, CSV and plain arrays are read, so no code can run."""
+
+from __future__ import annotations
+
+import csv
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contract
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.principal import Score
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.result import (
+    FORMAT_VERSION,
+    Convergence,
+    History,
+    PopulationSummary,
+    Result,
+    Search,
+)
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.files.market_file import PYTHON_UTILITY, load_market
+
+if TYPE_CHECKING:
+    import keras
+
+DAMAGE = (OSError, ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile)
+"""What reading a truncated or edited file can raise."""
+
+
+def load_result(folder: str | Path) -> Result:
+    """The result in a run folder, without loading TensorFlow.
+
+    Its `problem` is None unless the run was of a market. `load_model` opens the nets.
+    """
+    folder = Path(folder)
+    if not (folder / "summary.json").is_file():
+        raise InputError(f"{folder}: holds no finished run: there is no summary.json")
+    try:
+        return _read(folder)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(
+            f"{folder}: the run is damaged: {type(error).__name__}: {error}"
+        ) from error
+
+
+def load_model(path: str | Path) -> keras.Model:
+    """Loads a `.keras` file of a run folder. It runs no code from the file."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file")
+    import keras
+
+    import deepbsde_pa.networks  # noqa: F401  (registers the classes)
+
+    try:
+        return keras.saving.load_model(path, compile=False, safe_mode=True)
+    except Exception as error:
+        raise InputError(f"{path}: is not a model that can be loaded: {error}") from error
+
+
+def _read(folder: Path) -> Result:
+    summary = json.loads((folder / "summary.json").read_bytes())
+    if summary["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{folder}: was written by a newer deepbsde-pa; upgrade to open it")
+    if summary["status"] == "diverged":
+        raise InputError(f"{folder}: the run diverged, and has no result: {summary['message']}")
+    run, periods = json.loads((folder / "run.json").read_bytes()), summary["periods"]
+    grid = TimeGrid(tuple(p["end"] for p in periods), tuple(p["steps"] for p in periods))
+    with np.load(folder / "paths.npz", allow_pickle=False) as arrays:
+        paths, means = (_paths(arrays, prefix, grid) for prefix in ("paths.", "means."))
+    score = search = None
+    if summary["principal_loss"] is not None:
+        loss = summary["principal_loss"], summary["principal_loss_se"]
+        score = Score(*loss, summary["phi0"], summary["diagnostics"].get("phi0_se", 0.0))
+    if ending := summary.get("search"):
+        search = Search(
+            Convergence(ending["status"], ending["message"], _history(folder / "search.csv")),
+            OptimizerSettings(**run["optimizer"]),
+            ending["inner_solves"],
+            _history(folder / "samples.csv"),
+        )
+    own = [field.name for field in fields(PopulationSummary)]
+    return Result(
+        problem=_problem(folder / "market.toml"),
+        solver=summary["solver"],
+        settings=SolverSettings(**run["solver"]),
+        seed=summary["seed"],
+        training=Convergence(
+            run["solver_status"], summary["message"], _history(folder / "training.csv")
+        ),
+        contracts=tuple(
+            Contract(**{key: p[key] for key in Contract.model_fields})
+            for p in periods
+            if "knots" in p
+        ),
+        score=score,
+        populations=tuple(
+            PopulationSummary(*(p[key] for key in own)) for p in summary["populations"]
+        ),
+        paths=paths,
+        means=means,
+        state_names=tuple(run["state_names"]),
+        diagnostics=summary["diagnostics"],
+        warnings=tuple(summary["warnings"]),
+        search=search,
+    )
+
+
+def _problem(path: Path) -> FBSDE | None:
+    if not path.exists() or f'utility = "{PYTHON_UTILITY}"' in path.read_text(encoding="utf-8"):
+        return None
+    return load_market(path).game()
+
+
+def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
+    own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+    controls = {k.removeprefix("controls."): v for k, v in own.items() if k.startswith("controls.")}
+    return Paths(
+        grid,
+        own["x"],
+        own["y"],
+        own["z"],
+        own["mismatch"],
+        own["agent_cost"],
+        controls,
+        own.get("price"),
+    )
+
+
+def _history(path: Path) -> History:
+    if not path.exists():
+        return {}
+    with path.open(newline="", encoding="utf-8") as file:
+        columns = zip(*csv.reader(file), strict=True)
+        return {name: [float(value) for value in values] for name, *values in columns}
