@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Sets up .venv and finds the regulator's best ten-knot penalty, from equal weights.
+# Sets up .venv and regenerates the paper's tables and figures in runs/paper.
+# Arguments go to `python -m paper`: --out DIR, --quick, --seed N.
 set -euo pipefail
 source "$(dirname "$0")/env.sh"
-out="$ROOT/runs/ten-knots-$(date +%Y%m%d-%H%M%S)"
-exec deepbsde-pa optimize "$ROOT/deepbsde_pa/examples/ten-knots.toml" --equal-start --out "$out" "$@"
+PYTHONPATH="$ROOT" exec python -m paper "$@"

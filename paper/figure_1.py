@@ -1,0 +1,43 @@
+"""Figure 1: the search for a single weight, and the principal's loss over that weight."""
+
+import numpy as np
+
+from deepbsde_pa.plots.style import BLUE, INK, panels
+from paper import published
+from paper.output import run_script, save_figure
+from paper.runs import Runs
+
+
+def make(runs: Runs) -> None:
+    search, curve = runs.single_knot().search, runs.loss_curve()
+    assert search
+    history, best = search.convergence.history, runs.single_knot("grid").weights[0]
+    weights = np.linspace(0.05, 0.4, 8 if runs.quick else 36)
+    market = runs.market("single-knot")
+    exact = [runs.solve(market.with_weights([w]), "grid").principal_loss for w in weights]
+    with panels(1, 2) as (figure, (left, right)):
+        left.plot(history["round"], history["w1"], "o-", color=INK, ms=4, label="Algorithm 1")
+        left.axhline(best, color=BLUE, lw=1, label=f"Grid optimum, {best:.3f}")
+        label = f"Published, {published.SINGLE_WEIGHT}"
+        left.axhline(published.SINGLE_WEIGHT, color="grey", ls="--", lw=1, label=label)
+        left.set(xlabel="Round", ylabel="Weight $w$")
+        left.locator_params(axis="x", integer=True)
+        left.legend(loc="lower right")
+        right.plot(weights, exact, color=BLUE, label="Grid solver")
+        right.errorbar(
+            [result.weights[0] for result in curve],
+            [result.principal_loss for result in curve],
+            [result.score.loss_se for result in curve if result.score],
+            fmt="o",
+            ms=3,
+            color=INK,
+            capsize=3,
+            label="Deep solver, mean ± standard error",
+        )
+        right.set(xlabel="Weight $w$", ylabel="Principal's loss")
+        right.legend()
+        save_figure(runs, figure, "figure_1")
+
+
+if __name__ == "__main__":
+    run_script(make)

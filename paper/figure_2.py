@@ -1,0 +1,33 @@
+"""Figure 2: the ten weights and the principal's loss during the search."""
+
+from deepbsde_pa.plots import panels as draw
+from deepbsde_pa.plots.style import BLUE, panels
+from paper.output import run_script, save_figure
+from paper.runs import Runs
+
+
+def make(runs: Runs) -> None:
+    result = runs.optimized()
+    assert result.search
+    history = result.search.convergence.history
+    with panels(1, 2) as (figure, (left, right)):
+        draw.weight_trajectories(left, history, result.contracts)
+        draw.loss_trajectory(right, history)
+        right.lines[0].set_label("Algorithm 1")
+        for label, reference, style in [
+            (
+                "Published weights, by the grid",
+                runs.published("grid"),
+                {"color": "grey", "ls": "--"},
+            ),
+            ("Grid optimum", runs.optimized("grid"), {"color": BLUE}),
+        ]:
+            right.axhline(
+                reference.summary()["principal_loss"], lw=1, label=label, zorder=1, **style
+            )
+        right.legend(loc="center right")
+        save_figure(runs, figure, "figure_2")
+
+
+if __name__ == "__main__":
+    run_script(make)

@@ -1,0 +1,27 @@
+"""Figure 5: each population's distribution of inventory through time."""
+
+import numpy as np
+import seaborn as sns
+
+from deepbsde_pa.plots.style import BLUE, RED, panels
+from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.runs import Runs
+
+
+def make(runs: Runs) -> None:
+    for suffix, result in both_contracts(runs):
+        paths = result.paths
+        nodes = np.linspace(0, len(paths.t) - 1, 5).round().astype(int)
+        with panels(1, 2, sharex=True, sharey=True) as (figure, all_axes):
+            for k, (axes, colour) in enumerate(zip(all_axes, (RED, BLUE), strict=True)):
+                shades = sns.light_palette(colour, len(nodes) + 1)[1:]
+                for node, shade in zip(nodes, shades, strict=True):
+                    label = f"$t$ = {paths.t[node]:.2f}"
+                    sns.kdeplot(x=paths.x[node, 0, k], ax=axes, color=shade, fill=True, label=label)
+                axes.set(xlabel="Inventory $X_t$", title=result.populations[k].name)
+                axes.legend(loc="upper right" if k else "upper left")
+            save_figure(runs, figure, f"figure_5{suffix}", LABELS[suffix])
+
+
+if __name__ == "__main__":
+    run_script(make)

@@ -1,0 +1,132 @@
+"""The runs that the tables and figures share, each computed once and kept as a run folder."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import deepbsde_pa as dp
+from deepbsde_pa.core.solver import Progress, silent
+from deepbsde_pa.files.checkpoint import fingerprint
+from deepbsde_pa.files.folder import CHECKPOINT
+from deepbsde_pa.files.market_file import market_text
+from deepbsde_pa.files.run_folder import write_json
+from paper import published
+
+_QUICK_SOLVER = {
+    "time_steps": 13,
+    "paths": 64,
+    "window": 20,
+    "anneal_steps": 100,
+    "evaluation_batches": 4,
+}
+_QUICK_OPTIMIZER = {"inner_steps": 15, "tolerance": 0.1}
+_SEARCH_START = 0.05  # The low end of Figure 1's range.
+
+
+@cache
+def _source() -> str:
+    files = sorted(Path(dp.__file__).parent.rglob("*.py"))
+    return fingerprint([file.read_text(encoding="utf-8") for file in files])
+
+
+@dataclass
+class Runs:
+    """A cached run's name holds a hash of its market, settings, seed and the package's source."""
+
+    out: Path
+    quick: bool = False
+    seed: int = 0
+    progress: Progress = silent
+    used: dict[str, dp.Result] = field(default_factory=dict)
+    _solvers: dict[str, tuple[dp.Solver, Any]] = field(default_factory=dict)
+
+    def market(self, name: str = "ten-knots", **solver: Any) -> dp.Market:
+        market = dp.example_market(name)
+        if self.quick:
+            return market.replace(solver=solver | _QUICK_SOLVER, optimizer=_QUICK_OPTIMIZER)
+        return market.replace(solver=solver)
+
+    def published(self, solver: str = "deep") -> dp.Result:
+        """The ten-knot equilibrium under the weights of the paper's Table 3."""
+        return self.solve(self._for_histograms().with_weights(published.TEN_WEIGHTS), solver)
+
+    def optimized(self, solver: str = "deep") -> dp.Result:
+        """The ten-knot search, from equal weights."""
+        return self.optimize(self._for_histograms().with_weights(None), solver)
+
+    def single_knot(self, solver: str = "deep") -> dp.Result:
+        return self.optimize(self.market("single-knot").with_weights([_SEARCH_START]), solver)
+
+    def loss_curve(self, solver: str = "deep") -> list[dp.Result]:
+        """A model for each single weight, scored on 100 fresh batches."""
+        market = self.market("single-knot", evaluation_batches=100)
+        weights = np.linspace(0.05, 0.4, 4 if self.quick else 15).round(4)
+        return [self.solve(market.with_weights([weight]), solver) for weight in weights]
+
+    def solve(self, market: dp.Market, solver: str = "deep") -> dp.Result:
+        def compute(_: Path) -> dp.Result:
+            if solver == "grid":
+                return dp.solve(market, solver=solver, seed=self.seed)
+            return self.cold_solver(market).solve(market.game().contracts, self.progress)
+
+        return self._result("solve", market, solver, compute)
+
+    def optimize(self, market: dp.Market, solver: str = "deep") -> dp.Result:
+        def compute(folder: Path) -> dp.Result:
+            if solver == "grid":
+                return dp.optimize(market, solver=solver, seed=self.seed)
+            folder.mkdir(parents=True, exist_ok=True)
+            return dp.optimize(
+                market,
+                solver=solver,
+                seed=self.seed,
+                checkpoint=folder / CHECKPOINT,
+                progress=self.progress,
+            )
+
+        return self._result("optimize", market, solver, compute)
+
+    def record(self, kind: str, market: dp.Market, seed: int, compute: Callable[[], Any]) -> Any:
+        """Caches the few numbers that a study keeps of a run."""
+        path = self._folder(kind, market, seed).with_suffix(".json")
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_json(path, compute())
+        return json.loads(path.read_bytes())
+
+    def cold_solver(self, market: dp.Market, seed: int | None = None) -> dp.Solver:
+        """An untrained solver. It shares compiled code, but no state, with earlier ones."""
+        key = market_text(market.with_weights(None).replace(optimizer={}))
+        if key not in self._solvers:
+            solver = dp.make_solver(market)
+            self._solvers = {key: (solver, solver.snapshot())}
+        solver, untrained = self._solvers[key]
+        solver.restore(untrained)
+        solver.seed = self.seed if seed is None else seed
+        return solver
+
+    def _for_histograms(self) -> dp.Market:
+        return self.market(evaluation_paths=512 if self.quick else 8192, evaluation_batches=16)
+
+    def _folder(self, kind: str, market: dp.Market, seed: int) -> Path:
+        return self.out / "cache" / f"{kind}-{fingerprint([market_text(market), seed, _source()])}"
+
+    def _result(
+        self, kind: str, market: dp.Market, solver: str, compute: Callable[[Path], dp.Result]
+    ) -> dp.Result:
+        folder = self._folder(f"{solver}-{kind}", market, self.seed)
+        if folder.name not in self.used:
+            if solver == "grid":  # Quicker to compute than to store.
+                self.used[folder.name] = compute(folder)
+            else:
+                if not (folder / "summary.json").exists():
+                    compute(folder).save(folder, overwrite=True)
+                self.used[folder.name] = dp.load_result(folder)
+        return self.used[folder.name]

@@ -1,0 +1,27 @@
+"""Table 2: the populations' parameters."""
+
+from paper.output import run_script, save_table
+from paper.runs import Runs
+
+SYMBOLS = {
+    "share": r"$\pi_k$",
+    "baseline_rate": "$h^k$",
+    "volatility": r"$\sigma^k$",
+    "rental_cost": r"$\zeta^k$",
+    "trading_cost": r"$\gamma^k$",
+    "initial_mean": "$v^k$",
+    "initial_std": r"$\eta^k$",
+    "expansion_cost": r"$\beta^k$",
+}
+
+
+def make(runs: Runs) -> None:
+    rows = [
+        {"population": p.name} | {field: getattr(p, field) for field in SYMBOLS}
+        for p in runs.market().populations
+    ]
+    save_table(runs, "table_2", rows, "Model parameters.", symbols=SYMBOLS)
+
+
+if __name__ == "__main__":
+    run_script(make)
