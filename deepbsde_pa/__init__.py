@@ -4,6 +4,7 @@ Importing the package does not load TensorFlow; the first deep solve does.
 """
 
 from deepbsde_pa.api import make_solver, optimize, solve
+from deepbsde_pa.baselines.comparison import compare
 from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.paths import Paths
@@ -36,6 +37,7 @@ __all__ = [
     "Solver",
     "SolverSettings",
     "State",
+    "compare",
     "configure_tensorflow",
     "example_market",
     "load_market",

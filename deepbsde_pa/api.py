@@ -23,12 +23,21 @@ from deepbsde_pa.problems.rec import RECGame
 SOLVERS = {
     "deep": "deepbsde_pa.solvers.deep:DeepSolver",
     "grid": "deepbsde_pa.grid.solver:GridSolver",
+    "picard": "deepbsde_pa.baselines.picard:PicardSolver",
+    "lsmc": "deepbsde_pa.baselines.lsmc:LSMCSolver",
+    "literal": "deepbsde_pa.baselines.literal:LiteralSolver",
 }
 
 
 def check_solver_name(name: str) -> None:
     if name not in SOLVERS:
         raise InputError(f"solver: {name!r} is not one of {', '.join(SOLVERS)}")
+
+
+def solver_class(name: str) -> type[Solver]:
+    check_solver_name(name)
+    module, attribute = SOLVERS[name].split(":")
+    return getattr(import_module(module), attribute)
 
 
 def make_solver(
@@ -40,11 +49,7 @@ def make_solver(
     """A solver that can `solve` under many contracts in turn. The arguments are `solve`'s."""
     if isinstance(problem, Market):
         settings, problem = settings or problem.solver, problem.game()
-    if not isinstance(solver, str):
-        return solver(problem, settings, seed)
-    check_solver_name(solver)
-    module, name = SOLVERS[solver].split(":")
-    return getattr(import_module(module), name)(problem, settings, seed)
+    return (solver_class(solver) if isinstance(solver, str) else solver)(problem, settings, seed)
 
 
 def solve(

@@ -32,7 +32,7 @@ def make(runs: Runs) -> None:
             ms=3,
             color=INK,
             capsize=3,
-            label="Deep solver, mean ± standard error",
+            label="Deep solver, mean ± s.e.",
         )
         right.set(xlabel="Weight $w$", ylabel="Principal's loss")
         right.legend()

@@ -14,7 +14,7 @@ def make(runs: Runs) -> None:
             population_legend(left, [p.name for p in result.populations], loc="lower right")
             draw.distributions(right, paths.assessed[0], "Terminal inventory $X_T$")
             draw.mark_knots(right, result.contracts[0].knots, result.weights)
-            right.legend(right.lines[:1], ["Knots with weight"], loc="upper left")
+            right.legend(right.lines[:1], ["Main knots"], loc="upper left")
             save_figure(runs, figure, f"figure_4{suffix}", LABELS[suffix])
 
 

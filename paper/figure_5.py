@@ -19,7 +19,8 @@ def make(runs: Runs) -> None:
                     label = f"$t$ = {paths.t[node]:.2f}"
                     sns.kdeplot(x=paths.x[node, 0, k], ax=axes, color=shade, fill=True, label=label)
                 axes.set(xlabel="Inventory $X_t$", title=result.populations[k].name)
-                axes.legend(loc="upper right" if k else "upper left")
+                axes.legend(loc="upper right" if k else "upper left", handlelength=1)
+            all_axes[0].set(xlim=np.quantile(paths.x[:, 0], [2e-5, 1 - 2e-5]) + np.array([0, 0.15]))
             save_figure(runs, figure, f"figure_5{suffix}", LABELS[suffix])
 
 

@@ -9,12 +9,19 @@ from typing import Annotated
 import typer
 
 from deepbsde_pa import __version__
-from deepbsde_pa.cli import runs
+from deepbsde_pa.cli import runs, studies
 from deepbsde_pa.cli.terminal import exit_statuses
 from deepbsde_pa.runtime import configure_tensorflow
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (runs.init, runs.solve, runs.optimize, runs.report):
+for command in (
+    runs.init,
+    runs.solve,
+    runs.optimize,
+    studies.compare,
+    studies.baseline,
+    runs.report,
+):
     app.command()(command)
 
 

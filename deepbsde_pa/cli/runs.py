@@ -15,10 +15,10 @@ from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.solver import Progress, require_weights
 from deepbsde_pa.files.folder import claim, resumable
-from deepbsde_pa.files.market_file import blaming, example_names, example_text, load_market
+from deepbsde_pa.files.market_file import example_names, example_text, load_market
 from deepbsde_pa.files.run_folder import write_divergence, write_report, write_run
 from deepbsde_pa.files.run_reader import load_result
-from deepbsde_pa.files.text import write_text
+from deepbsde_pa.files.text import blaming, write_text
 
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
 
@@ -85,7 +85,12 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")
     say(f"Wrote {folder / 'report.html'}")
 
 
-def run(out: Path, solver: str, compute: Callable[[Progress], Result]) -> None:
+def run(
+    out: Path,
+    solver: str,
+    compute: Callable[[Progress], Result],
+    write_more: Callable[[Path], None] | None = None,
+) -> None:
     """Computes a result, prints it, and writes it to a folder that the caller has claimed."""
     try:
         with progress_display() as progress:
@@ -94,7 +99,7 @@ def run(out: Path, solver: str, compute: Callable[[Progress], Result]) -> None:
         write_divergence(out, solver, str(error))
         raise
     print(result, flush=True)  # First, so that a full disk does not cost the user the answer.
-    write_run(result, out)
+    write_run(result, out, write_more)
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")

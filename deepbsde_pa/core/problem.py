@@ -38,6 +38,8 @@ class State:
 
     t: Tensor
     """The time, a scalar."""
+    dt: float
+    """The solver's time step, for a coefficient that is better averaged over it."""
     x: Tensor
     """[state_dim, K, N]"""
     y: Tensor
@@ -100,6 +102,8 @@ class FBSDE(ABC):
 
     contracts: Contracts = ()
     principal: Principal | None = None
+    decoupled: bool = False
+    """Set this if X never depends on Y or Z. The Z nets then read X alone, and run faster."""
     state_names: tuple[str, ...] = ()
     """Names for the first components of X, for summaries and plots."""
 

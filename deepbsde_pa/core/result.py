@@ -146,7 +146,7 @@ class Result:
             "principal_loss": self.principal_loss,
             "principal_loss_se": self.score.loss_se if self.score else None,
             "phi0": self.phi0,
-            "y0": self.y0.tolist(),
+            "y0": self.y0.item() if self.y0.size == 1 else self.y0.tolist(),
             "periods": [self._period_summary(period) for period in self.means.grid.periods],
             "populations": [asdict(p) | {"net_trade": p.net_trade} for p in self.populations],
             "diagnostics": dict(self.diagnostics),

@@ -31,6 +31,8 @@ class SolverSettings(Validated):
         time_steps: Steps in each period. By default those that the problem suggests.
         architecture: `"per_step"` gives each time step its own Z net, as in the paper.
             `"time_conditioned"` is one net whose weights vary smoothly with time.
+            `"symmetric"` also shares that net between coordinates. It is only for a decoupled
+            problem with a scalar Y, whose coordinates are interchangeable.
         hidden: The widths of the hidden layers.
         activation: The activation of the hidden layers.
         paths: 𝒩ₖ, the paths of each population in a training step.
@@ -55,7 +57,7 @@ class SolverSettings(Validated):
     """
 
     time_steps: Annotated[Count, Field(le=MAX_TIME_STEPS)] | None = None
-    architecture: Literal["per_step", "time_conditioned"] = "time_conditioned"
+    architecture: Literal["per_step", "time_conditioned", "symmetric"] = "time_conditioned"
     hidden: tuple[Annotated[Count, Field(le=4096)], ...] = Field((16, 16), max_length=16)
     activation: Literal["tanh", "relu", "silu"] = "tanh"
     paths: PathCount = 256

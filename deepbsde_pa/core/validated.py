@@ -51,7 +51,7 @@ def one_of(expected: str) -> WrapValidator:
     return WrapValidator(check)
 
 
-def _plain_key(key: Any) -> str:
+def plain_key(key: Any) -> str:
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
@@ -101,7 +101,7 @@ class Validated(BaseModel, metaclass=_ClearErrors):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         tidy: dict[str, Any] = {}
         for key, value in data.items():
-            name = _plain_key(key)
+            name = plain_key(key)
             if name in tidy:
                 raise ValueError(f"{name} is given twice")
             if name not in known and name not in cls.model_fields:

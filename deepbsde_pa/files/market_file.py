@@ -3,28 +3,17 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 
 import tomli_w
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.files.text import read_text
+from deepbsde_pa.files.text import blaming, read_text
 from deepbsde_pa.problems.market import Market
 
 PYTHON_UTILITY = "a Python function"
 _EXAMPLES = resources.files("deepbsde_pa") / "examples"
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Starts each line of an `InputError` with the file's name."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
 
 def load_market(path: str | Path) -> Market:

@@ -18,6 +18,10 @@ _DIAGNOSTICS = {
     "price_minus_grid": ("price less the grid's", "+.1e"),
     "loss_minus_grid": ("loss less the grid's", "+.1e"),
     "percentiles_from_grid": ("percentiles from the grid's", ".1e"),
+    "exact_y0": ("exact Y0", ".6g"),
+    "y0_error": ("error of Y0", "+.3%"),
+    "y_path_error": ("error of Y along paths", ".2%"),
+    "z_error": ("error of Z along paths", ".1%"),
     "loss_above_first_best": ("loss above the first best", ".2e"),
 }
 

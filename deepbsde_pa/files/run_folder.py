@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import platform
 import warnings
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ RUN_FILES = (
     "summary.json",
     "run.json",
     "market.toml",
+    "config.json",
     "training.csv",
+    "training_history.csv",
     "search.csv",
     "samples.csv",
     "paths.npz",
@@ -43,7 +46,9 @@ def save_result(result: Result, folder: Path, *, overwrite: bool) -> Path:
     return folder
 
 
-def write_run(result: Result, folder: Path) -> None:
+def write_run(
+    result: Result, folder: Path, write_more: Callable[[Path], None] | None = None
+) -> None:
     """Writes a result into a folder that the caller has claimed."""
     with staging(folder, RUN_FILES) as scratch:
         write_json(scratch / "summary.json", result.summary())
@@ -66,6 +71,8 @@ def write_run(result: Result, folder: Path) -> None:
             _write_history(scratch / "samples.csv", result.search.samples)
             _save_model(scratch / "surrogate.keras", result.search.surrogate)
         write_report(result, scratch)
+        if write_more:
+            write_more(scratch)
 
 
 def write_report(result: Result, folder: Path) -> None:

@@ -20,6 +20,15 @@ _MARKS = (
 )
 
 
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Starts each line of an `InputError` with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
+
+
 def read_text(path: Path) -> str:
     """A user's file, in UTF-8, UTF-16 or Windows-1252, with its line ends made plain."""
     try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor
+from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.mean_field import EmpiricalLaw
 from deepbsde_pa.networks.penalty import Penalty
 
@@ -27,8 +28,8 @@ class Coefficients:
     The checks run while a function is traced, so they cost nothing during training.
     """
 
-    def __init__(self, problem: FBSDE, dtype: str) -> None:
-        self.problem, self.dtype = problem, tf.as_dtype(dtype)
+    def __init__(self, problem: FBSDE, grid: TimeGrid, dtype: str) -> None:
+        self.problem, self.grid, self.dtype = problem, grid, tf.as_dtype(dtype)
         self.law = EmpiricalLaw(problem.shares, dtype=dtype)
 
     def state(
@@ -39,11 +40,17 @@ class Coefficients:
         z: Tensor,
         period: int,
         contract: Penalty,
-        crowd: tuple[Tensor, Tensor] | None = None,
+        crowd: Sequence[Tensor] = (),
     ) -> State:
         """The agents' state, among themselves or among a given `crowd` of particles (X, Y)."""
         crowd_x, crowd_y = crowd or (x, y)
-        return State(t, x, y, z, self.law(crowd_x), self.law(crowd_y), period, contract)
+        laws = self.law(crowd_x), self.law(crowd_y)
+        return State(t, self.grid.dt(period), x, y, z, *laws, period, contract)
+
+    def record(self, s: State) -> dict[str, Any]:
+        """What `Paths` keeps of one node."""
+        costs = {"running_cost": self.running_cost(s), "controls": self.controls(s)}
+        return {"x": s.x, "y": s.y, "z": s.z, "price": self.price(s), **costs}
 
     def initial_state(self, normal: Tensor) -> Tensor:
         return self._vector("initial_state", normal, normal)

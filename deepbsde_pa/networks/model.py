@@ -12,6 +12,22 @@ import tensorflow as tf
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.subnets import Subnets
 
+_FEATURES = 5
+
+
+def _coordinate_features(x: Tensor) -> Tensor:
+    """What the symmetric net sees of each coordinate: [S, d, K, N] → [S, 5, K, d, N].
+
+    Its value, its distance from the largest and the smallest, and two moments of all of them.
+    None depends on the coordinates' order.
+    """
+    x = tf.transpose(x, (0, 2, 1, 3))
+    over = {"axis": 2, "keepdims": True}
+    root, squares = x.shape[2] ** 0.5, tf.reduce_mean(x**2, **over)
+    moments = root * tf.reduce_mean(x, **over), squares
+    own = x, x - tf.reduce_max(x, **over), x - tf.reduce_min(x, **over)
+    return tf.stack([*own, *(tf.broadcast_to(moment, x.shape) for moment in moments)], axis=1)
+
 
 class Scales(NamedTuple):
     """Typical values over one period of S steps, so that the nets work with numbers near 1."""
@@ -45,6 +61,7 @@ class PeriodNets(keras.Model):
         hidden: Sequence[int],
         architecture: str,
         activation: str,
+        reads_y: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -52,9 +69,9 @@ class PeriodNets(keras.Model):
         self.y0_net = Subnets((dx, *hidden, dy), 1, populations, "per_step", activation, **kwargs)
         # Saturating units alone would flatten Y₀ in the tails of X₀.
         self.y0_linear = Subnets((dx, dy), 1, populations, **kwargs)
-        self.z_nets = Subnets(
-            (dx + dy, *hidden, dy * dw), steps, populations, architecture, activation, **kwargs
-        )
+        self.reads_y, self.symmetric = reads_y, architecture == "symmetric"
+        sizes = (_FEATURES, *hidden, 1) if self.symmetric else (dx + dy * reads_y, *hidden, dy * dw)
+        self.z_nets = Subnets(sizes, steps, populations, architecture, activation, **kwargs)
         self.centre = self._constant(steps, dx + dy, populations, 1)
         self.spread = self._constant(dx + dy, populations, 1)
         self.y_unit = self._constant(dy, 1, 1)
@@ -93,15 +110,29 @@ class PeriodNets(keras.Model):
 
     def z(self, weights: StepWeights, x: Tensor, y: Tensor) -> Tensor:
         """Z(X, Y), [..., adjoint_dim, noise_dim, K, N], at one step or at all."""
-        inputs = (tf.concat([x, y], axis=-3) - weights.centre) / self.spread
+        inputs = tf.concat([x, y], axis=-3) if self.reads_y else x
+        used = inputs.shape[-3]
+        inputs = (inputs - weights.centre[..., :used, :, :]) / self.spread[:used]
         flat = self.z_nets.apply(weights.dense, inputs)
         shape = (*flat.shape[:-3], self.adjoint_dim, self.noise_dim, *flat.shape[-2:])
         return self.z_unit * tf.reshape(flat, shape)
 
+    def z_along(self, x: Tensor, training: bool = False) -> Tensor:
+        """Z at all S steps, from X alone, [S, state_dim, K, N], for nets that do not read Y."""
+        if not self.symmetric:
+            return self.z(self.by_step(), x, None)
+        steps, dim, populations, paths = x.shape
+        centre = tf.reduce_mean(self.centre[:, :dim], axis=1, keepdims=True)
+        features = _coordinate_features((x - centre) / tf.reduce_mean(self.spread[:dim], axis=0))
+        flat = self.z_nets(tf.reshape(features, (steps, _FEATURES, populations, dim * paths)))
+        z = tf.reshape(flat, (steps, 1, populations, dim, paths))
+        return self.z_unit * tf.transpose(z, (0, 1, 3, 2, 4))
+
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """(X, Y) at the period's S + 1 nodes → Y at its first node, and Z at its S steps."""
         x, y = inputs
-        return self.y0(x[0]), self.z(self.by_step(), x[:-1], y[:-1])
+        z = self.z(self.by_step(), x[:-1], y[:-1]) if self.reads_y else self.z_along(x[:-1])
+        return self.y0(x[0]), z
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -113,8 +144,9 @@ class DeepBSDE(keras.Model):
         populations: K.
         steps: The number of time steps in each period.
         hidden: The widths of the hidden layers.
-        architecture: `"per_step"` or `"time_conditioned"`.
+        architecture: One of those of `SolverSettings`.
         activation: The name of a Keras activation.
+        reads_y: Whether Z is a function of (X, Y), or of X alone.
     """
 
     def __init__(
@@ -125,13 +157,24 @@ class DeepBSDE(keras.Model):
         hidden: Sequence[int],
         architecture: str,
         activation: str,
+        reads_y: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.dims, self.populations, self.steps = tuple(dims), populations, tuple(steps)
         self.hidden, self.architecture, self.activation = tuple(hidden), architecture, activation
+        self.reads_y = reads_y
         self.periods = [
-            PeriodNets(dims, populations, count, hidden, architecture, activation, dtype=self.dtype)
+            PeriodNets(
+                dims,
+                populations,
+                count,
+                hidden,
+                architecture,
+                activation,
+                reads_y,
+                dtype=self.dtype,
+            )
             for count in steps
         ]
         self.built = True
@@ -157,5 +200,14 @@ class DeepBSDE(keras.Model):
         return tf.stack(y0), tf.concat(z, axis=0)
 
     def get_config(self) -> dict[str, Any]:
-        own = ("dims", "populations", "steps", "hidden", "architecture", "activation", "dtype")
+        own = (
+            "dims",
+            "populations",
+            "steps",
+            "hidden",
+            "architecture",
+            "activation",
+            "reads_y",
+            "dtype",
+        )
         return {name: getattr(self, name) for name in own}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
@@ -13,92 +14,42 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.model import DeepBSDE, StepWeights
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.scan import record_scan, scan
+from deepbsde_pa.networks.scan import record_scan, row, scan
 
 Pair = tuple[Tensor, Tensor]
 """X, [state_dim, K, N], and Y, [adjoint_dim, K, N]."""
 
 
 class Rollout:
-    """Runs a problem forward in time, with Y₀ and Z from a model."""
+    """Runs a problem forward in time, with Y₀ and Z from a model.
+
+    The laws are those of the simulated agents themselves, unless a `crowd` gives fixed particles
+    (X, Y) at every node.
+    """
 
     def __init__(
-        self, problem: FBSDE, grid: TimeGrid, model: DeepBSDE, full_gradient: bool = False
+        self,
+        problem: FBSDE,
+        grid: TimeGrid,
+        model: DeepBSDE,
+        full_gradient: bool = False,
+        crowd: Sequence[Tensor] = (),
     ) -> None:
-        self.f = Coefficients(problem, model.dtype)
-        self.grid, self.model, self.full_gradient = grid, model, full_gradient
+        self.f = Coefficients(problem, grid, model.dtype)
+        self.grid, self.model, self.full_gradient, self.crowd = grid, model, full_gradient, crowd
 
-    def euler(self, s: State, dw: Tensor) -> Pair:
-        """One step of the scheme, for increments `dw` of shape [noise_dim, K, N]."""
-        dt = self.grid.dt(s.period)
-        x = s.x + self.f.drift(s) * dt + self.f.diffusion(s, dw)
-        y = s.y + self.f.driver(s) * dt + tf.reduce_sum(s.z * dw, axis=1)
-        return x, y
-
-    def mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        """Y less its target at the end of each period, [periods, adjoint_dim, K, N]."""
-        now, mismatches = self._start(noise), []
-        for period, contract in enumerate(contracts):
-
-            def step(now: Pair, weights: StepWeights, data: Any) -> Pair:
-                t, dw = data
-                return self.euler(self._state(t, now, weights, period, contract), dw)  # noqa: B023
-
-            weights, data = self._inputs(noise, period)
-            now = scan(step, now, weights, data)
-            mismatch, now = self._close(self._last_state(now, weights, period, contract))
-            mismatches.append(mismatch)
-        return tf.stack(mismatches)
-
-    def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
-        """The same paths as `mismatch` follows, recorded as the fields of `Paths`."""
-        now, mismatches, records = self._start(noise), [], []
-        for period, contract in enumerate(contracts):
-
-            def step(now: Pair, inputs: Any) -> tuple[Pair, dict[str, Any]]:
-                weights, (t, dw) = inputs
-                s = self._state(t, now, weights, period, contract)  # noqa: B023
-                return self.euler(s, dw), self._record(s)
-
-            weights, data = self._inputs(noise, period)
-            now, record = record_scan(step, now, (weights, data))
-            last = self._last_state(now, weights, period, contract)
-            records += [record, tf.nest.map_structure(lambda v: v[None], self._record(last))]
-            mismatch, now = self._close(last)
-            mismatches.append(mismatch)
-        fields = tf.nest.map_structure(lambda *parts: tf.concat(parts, axis=0), *records)
-        trapezoid = tf.constant(self.grid.trapezoid(), self.model.dtype)
-        running_cost = tf.tensordot(trapezoid, fields.pop("running_cost"), 1)
-        agent_cost = running_cost + self.f.terminal_cost(last)
-        return {**fields, "agent_cost": agent_cost, "mismatch": tf.stack(mismatches)}
-
-    def _start(self, noise: Noise) -> Pair:
+    def start(self, noise: Noise) -> Pair:
+        """Equations (3.6) and (3.8)."""
         x = self.f.initial_state(noise.initial)
         return x, self.model.periods[0].y0(x)
 
-    def _inputs(self, noise: Noise, period: int) -> tuple[StepWeights, Pair]:
-        """The weights, the time and ΔW of each step of a period."""
-        times = tf.constant(self.grid.period_times(period)[:-1], self.model.dtype)
-        increments = noise.increments[self.grid.step_slice(period)]
-        return self.model.periods[period].by_step(), (times, increments)
+    def euler(self, s: State, dw: Tensor) -> Pair:
+        """Equations (3.5) and (3.7), for increments `dw` of shape [noise_dim, K, N]."""
+        x = s.x + self.f.drift(s) * s.dt + self.f.diffusion(s, dw)
+        y = s.y + self.f.driver(s) * s.dt + tf.reduce_sum(s.z * dw, axis=1)
+        return x, y
 
-    def _state(
-        self, t: Tensor, now: Pair, weights: StepWeights, period: int, contract: Penalty
-    ) -> State:
-        # A kink leaves a mismatch that no net can remove. Through Z's inputs it would pull on
-        # Y₀ and bias the solution. Without that path, training stops where the mismatch has mean
-        # zero given X₀ and is uncorrelated with every ΔW, which is the equation to be solved.
-        seen = now if self.full_gradient else [tf.stop_gradient(value) for value in now]
-        z = self.model.periods[period].z(weights, *seen)
-        return self.f.state(t, *now, z, period, contract)
-
-    def _last_state(self, now: Pair, weights: StepWeights, period: int, contract: Penalty) -> State:
-        t = tf.constant(self.grid.ends[period], self.model.dtype)
-        return self._state(
-            t, now, tf.nest.map_structure(lambda w: w[-1], weights), period, contract
-        )
-
-    def _close(self, s: State) -> tuple[Tensor, Pair]:
+    def close(self, s: State) -> tuple[Tensor, Pair]:
         """The mismatch at the end of a period, and (X, Y) at the start of the next."""
         if s.period == self.grid.periods[-1]:
             return s.y - self.f.terminal(s), (s.x, s.y)
@@ -108,12 +59,66 @@ class Rollout:
         y = self.model.periods[s.period + 1].y0(x)
         return s.y - self.f.adjoint_before_deadline(s, tf.stop_gradient(y)), (x, y)
 
-    def _record(self, s: State) -> dict[str, Any]:
-        return {
-            "x": s.x,
-            "y": s.y,
-            "z": s.z,
-            "running_cost": self.f.running_cost(s),
-            "controls": self.f.controls(s),
-            "price": self.f.price(s),
-        }
+    def mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
+        """Y less its target at the end of each period, [periods, adjoint_dim, K, N]."""
+        now, mismatches = self.start(noise), []
+        for period, contract in enumerate(contracts):
+            state = partial(self._state, period, contract)
+            weights, steps, end = self._inputs(noise, period)
+            now = scan(partial(self._step, state), now, weights, steps)
+            mismatch, now = self.close(state(now, row(weights, -1), end))
+            mismatches.append(mismatch)
+        return tf.stack(mismatches)
+
+    def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
+        """The same paths as `mismatch` follows, recorded as the fields of `Paths`."""
+        now, records, ends, mismatches = self.start(noise), [], [], []
+        for period, contract in enumerate(contracts):
+            state = partial(self._state, period, contract)
+            weights, steps, end = self._inputs(noise, period)
+            now, record = record_scan(partial(self._recorded_step, state), now, (weights, steps))
+            ends.append(state(now, row(weights, -1), end))
+            mismatch, now = self.close(ends[-1])
+            records.append(record)
+            mismatches.append(mismatch)
+        return self._fields(records, ends, mismatches)
+
+    def _step(self, state: Any, now: Pair, weights: StepWeights, data: Any) -> Pair:
+        node, dw = data
+        return self.euler(state(now, weights, node), dw)
+
+    def _recorded_step(self, state: Any, now: Pair, inputs: Any) -> tuple[Pair, dict[str, Any]]:
+        weights, (node, dw) = inputs
+        s = state(now, weights, node)
+        return self.euler(s, dw), self.f.record(s)
+
+    def _state(
+        self, period: int, contract: Penalty, now: Pair, weights: StepWeights, node: Any
+    ) -> State:
+        # A kink leaves a mismatch that no net can remove. Through Z's inputs it would pull on
+        # Y₀ and bias the solution. Without that path, training stops where the mismatch has mean
+        # zero given X₀ and is uncorrelated with every ΔW, which is the equation to be solved.
+        seen = now if self.full_gradient else [tf.stop_gradient(value) for value in now]
+        z = self.model.periods[period].z(weights, *seen)
+        t, *crowd = node
+        return self.f.state(t, *now, z, period, contract, crowd)
+
+    def _inputs(self, noise: Noise, period: int) -> tuple[StepWeights, Any, Any]:
+        """A period's weights by step; its nodes (time and crowd) and ΔW by step; its last node."""
+        times = tf.constant(self.grid.period_times(period), self.model.dtype)
+        nodes = [times, *(particles[self.grid.node_slice(period)] for particles in self.crowd)]
+        steps = [field[:-1] for field in nodes], noise.increments[self.grid.step_slice(period)]
+        return self.model.periods[period].by_step(), steps, row(nodes, -1)
+
+    def _fields(
+        self, records: Sequence[Any], ends: Sequence[State], mismatches: Sequence[Tensor]
+    ) -> dict[str, Any]:
+        """Joins each period's steps and last node, and integrates the running cost."""
+        parts = []
+        for record, end in zip(records, ends, strict=True):
+            parts += [record, tf.nest.map_structure(lambda v: v[None], self.f.record(end))]
+        fields = tf.nest.map_structure(lambda *pieces: tf.concat(pieces, axis=0), *parts)
+        trapezoid = tf.constant(self.grid.trapezoid(), self.model.dtype)
+        running_cost = tf.tensordot(trapezoid, fields.pop("running_cost"), 1)
+        agent_cost = running_cost + self.f.terminal_cost(ends[-1])
+        return {**fields, "agent_cost": agent_cost, "mismatch": tf.stack(mismatches)}

@@ -15,7 +15,10 @@ def _length(inputs: Nest) -> int:
     return int(tf.nest.flatten(inputs)[0].shape[0])
 
 
-def _row(nest: Nest, index: Any) -> Nest:
+def row(nest: Nest, index: Any) -> Nest:
+    """One entry along the first axis of every tensor."""
+    if isinstance(index, int):
+        return tf.nest.map_structure(lambda stack: stack[index], nest)
     return tf.nest.map_structure(lambda stack: tf.gather(stack, index), nest)
 
 
@@ -31,7 +34,7 @@ def _sweep(
 
     def body(count: Any, carry: Nest, arrays: list[Any]) -> tuple[Any, Nest, list[Any]]:
         index = length - 1 - count if reverse else count
-        carry, record = step(carry, _row(inputs, index))
+        carry, record = step(carry, row(inputs, index))
         values = tf.nest.flatten(record)
         return count + 1, carry, [a.write(index, v) for a, v in zip(arrays, values, strict=True)]
 
@@ -46,7 +49,7 @@ def record_scan(
     step: Callable[[Nest, Nest], tuple[Nest, Nest]], carry: Nest, inputs: Nest
 ) -> tuple[Nest, Nest]:
     """`carry, record = step(carry, row)` for each row: the last carry, and the stacked records."""
-    _, like = step(carry, _row(inputs, 0))  # Only for its shapes; the compiler drops it.
+    _, like = step(carry, row(inputs, 0))  # Only for its shapes; the compiler drops it.
     return _sweep(step, carry, inputs, like)
 
 
@@ -63,11 +66,11 @@ def scan(step: Callable[[Nest, Nest, Nest], Nest], carry: Nest, weights: Nest, d
     def run(*flat: Any) -> tuple[Any, Callable[..., Any]]:
         first, stacked = tf.nest.pack_sequence_as((carry, weights), flat)
         last, visited = _sweep(
-            lambda now, row: (step(now, *row), now), first, (stacked, data), like=first
+            lambda now, own: (step(now, *own), now), first, (stacked, data), like=first
         )
 
-        def step_back(adjoint: Nest, row: Nest) -> tuple[Nest, Nest]:
-            now, own_weights, own_data = row
+        def step_back(adjoint: Nest, own: Nest) -> tuple[Nest, Nest]:
+            now, own_weights, own_data = own
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch((now, own_weights))
                 after = step(now, own_weights, own_data)
@@ -81,7 +84,7 @@ def scan(step: Callable[[Nest, Nest, Nest], Nest], carry: Nest, weights: Nest, d
         def gradient(*adjoint: Any, variables: Any = None) -> Any:
             final = tf.nest.pack_sequence_as(carry, adjoint)
             rows = (visited, stacked, data)
-            gradients = tf.nest.flatten(_sweep(step_back, final, rows, _row(stacked, 0), True))
+            gradients = tf.nest.flatten(_sweep(step_back, final, rows, row(stacked, 0), True))
             return (gradients, [None] * len(variables)) if variables else gradients
 
         return tf.nest.flatten(last), gradient

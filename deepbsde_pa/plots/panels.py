@@ -87,6 +87,7 @@ def distributions(axes: Axes, values: np.ndarray, label: str, bins: int = 40) ->
         axes.stairs(density, edges, color=colour, fill=True, alpha=0.25)
         axes.stairs(density, edges, color=colour)
     axes.set(xlabel=label, ylabel="Density")
+    axes.locator_params(axis="x", nbins=5)
 
 
 def mark_knots(axes: Axes, knots: Sequence[float], weights: np.ndarray) -> None:

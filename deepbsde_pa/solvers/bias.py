@@ -21,8 +21,9 @@ def removable_mismatch(batches: Iterable[tuple[Noise, Paths]], size: np.ndarray)
     """
     moments = np.array([_moments(noise, paths) for noise, paths in batches])
     mean, error = moments.mean(axis=0), standard_error(moments)  # [periods, dy, K, features]
-    explained = np.sqrt(np.maximum(np.sum(mean**2 - error**2, axis=-1), 0))
-    return float(np.max((explained - 3 * error.max(axis=-1)) / size[:, None], initial=0))
+    by_chance = np.sum(error**2, axis=-1) + 5 * np.sqrt(2 * np.sum(error**4, axis=-1))
+    explained = np.sqrt(np.maximum(np.sum(mean**2, axis=-1) - by_chance, 0))
+    return float(np.max(explained / size[:, None]))
 
 
 def _moments(noise: Noise, paths: Paths) -> list[np.ndarray]:

@@ -23,8 +23,11 @@ class Magnitudes:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, paths: Paths) -> Magnitudes:
+    def of(cls, paths: Paths, decoupled: bool = False) -> Magnitudes:
         targets = (paths.y[paths.grid.last_nodes()] - paths.mismatch).astype(float)
+        if decoupled and (varying := targets.std(axis=-1).max(axis=(0, 2))).all():
+            # The pilot's targets are already the true ones, and their level is easy to learn.
+            return cls(varying, varying)
         squares = [np.square(y, dtype=float).mean(axis=(2, 3)) for y in (paths.y, targets)]
         spread = paths.mismatch.var(axis=-1, dtype=float).mean(axis=-1).max(axis=0)
         return cls(np.sqrt(np.concatenate(squares).max(axis=0)), np.sqrt(spread))
@@ -44,7 +47,7 @@ def calibrate(model: DeepBSDE, simulate: Callable[[], Paths]) -> np.ndarray:
     constant Y₀, which is first moved until the mean mismatch vanishes.
     """
     paths = _pilot(model, simulate)
-    magnitudes = Magnitudes.of(paths)
+    magnitudes = Magnitudes.of(paths, decoupled=not model.reads_y)
     for period, nets in enumerate(model.periods):
         nets.set_scales(scales_of(paths, period, magnitudes.y_unit()))
     return magnitudes.nonzero_size()
@@ -98,6 +101,8 @@ def _pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:
             continue
         if best is None or np.abs(error).sum() <= best[0]:
             best = np.abs(error).sum(), y0
+        if np.all(np.abs(error) <= 1e-3 * np.abs(y0)):
+            break
         damping = np.where(error * previous < 0, damping / 2, np.minimum(1.2 * damping, 1.0))
         y0, previous = y0 - damping * error, error
     assert best is not None

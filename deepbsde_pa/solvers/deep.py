@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Tensor
-from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.result import Convergence, History
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.solver import Progress, Solver, silent
+from deepbsde_pa.networks.decoupled import DecoupledRollout
 from deepbsde_pa.networks.model import DeepBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
 from deepbsde_pa.solvers.bias import removable_mismatch
 from deepbsde_pa.solvers.calibration import Magnitudes, calibrate, recalibrate
 from deepbsde_pa.solvers.compilation import Compiled
+from deepbsde_pa.solvers.coverage import MAX_TILT, tilt
 from deepbsde_pa.solvers.training import checked, cosine, train
 
 _VALIDATION_BATCHES = 12
@@ -38,16 +41,28 @@ class DeepSolver(Solver):
     """
 
     name = "deep"
+    batches_decoupled: ClassVar[bool] = True
+    adam: ClassVar[Mapping[str, float]] = {"beta_2": 0.99, "epsilon": 1e-12}
 
     def __init__(
         self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
     ) -> None:
         super().__init__(problem, settings, seed)
         settings = self.settings
+        self._decoupled = self.batches_decoupled and problem.decoupled and not problem.deadlines
+        suits = self._decoupled and (problem.adjoint_dim, problem.noise_dim) == (
+            1,
+            problem.state_dim,
+        )
+        if settings.architecture == "symmetric" and not suits:
+            raise InputError(
+                'solver.architecture: "symmetric" needs a decoupled problem with a scalar Y, '
+                "and one noise for each component of X"
+            )
         self.model = self._build_model()
-        self.rollout = Rollout(problem, self.grid, self.model, settings.full_gradient)
-        self._optimizer = keras.optimizers.Adam(beta_2=0.99, epsilon=1e-12)
-        self._optimizer.build(self.model.trainable_variables)
+        self.rollout = self._build_rollout()
+        self._optimizer = keras.optimizers.Adam(**self.adam)
+        self._optimizer.build(self._trained_variables())
         self._y_size = tf.Variable(np.zeros(problem.adjoint_dim, settings.dtype), trainable=False)
         self._fits = tf.Variable(0, trainable=False)
         self.train_step = Compiled(self._train_step, settings.compile)
@@ -63,34 +78,64 @@ class DeepSolver(Solver):
             hidden=settings.hidden,
             architecture=settings.architecture,
             activation=settings.activation,
+            reads_y=not self._decoupled,
             dtype=settings.dtype,
         )
 
+    def _build_rollout(self) -> Rollout:
+        kind = DecoupledRollout if self._decoupled else Rollout
+        return kind(self.problem, self.grid, self.model, self.settings.full_gradient)
+
+    def _trained_variables(self) -> list[Any]:
+        return self.model.trainable_variables
+
+    def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
+        return self.rollout.mismatch(noise, contracts)
+
+    def _loss(self, mismatch: Tensor) -> Tensor:
+        """Equation (3.9), with each component of Y measured by its own size."""
+        relative = mismatch / self._y_size[:, None, None]
+        return tf.reduce_mean(tf.reduce_sum(tf.square(relative), axis=(0, 1)))
+
     def _train_step(self, noise: Noise, contracts: Sequence[Penalty], rate: Tensor) -> Tensor:
-        """One Adam step on the loss (3.9), with each component of Y measured by its own size."""
         with tf.GradientTape() as tape:
-            mismatch = self.rollout.mismatch(noise, contracts) / self._y_size[:, None, None]
-            loss = tf.reduce_mean(tf.reduce_sum(tf.square(mismatch), axis=(0, 1)))
+            loss = self._loss(self._mismatch(noise, contracts))
         self._optimizer.learning_rate = rate
-        self._optimizer.apply(tape.gradient(loss, self.model.trainable_variables))
+        self._optimizer.apply(tape.gradient(loss, self._trained_variables()))
         return loss
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         progress("equilibrium", 0, 0, "compiling")
         self.prepare(contracts)
+        progress("equilibrium", 0, self.settings.anneal_steps, "compiling")
         rng = generator(self.seed, Stream.TRAINING, int(self._fits.assign_add(1)))
-        step = partial(self.step, rng)
-        ending = train(step, self.settings, progress)
+        ending = self._train(rng, progress)
         # Where the equation for Y is unstable, the pilot overstates Y, and with it every scale
         # and tolerance. The trained nets know better.
         while ending.status == "converged" and self._size_ratio() < 1 / _SCALE_RANGE:
             self._start_over(recalibrate(self.model, self._validation_paths()))
-            ending = train(step, self.settings, progress, after=ending.history)
-        bias = self._bias()
-        if ending.status == "converged" and bias > self.settings.bias_tolerance:
+            ending = self._train(rng, progress, after=ending.history)
+        return self._vetted(ending)
+
+    def _train(
+        self, rng: np.random.Generator, progress: Progress, after: History | None = None
+    ) -> Convergence:
+        return train(partial(self.step, rng), self.settings, progress, after)
+
+    def _vetted(self, ending: Convergence) -> Convergence:
+        """Withdraws a claim of convergence that validation paths do not bear out."""
+        if ending.status != "converged":
+            return ending
+        if (weight := tilt(self.rollout.f, self._validation_paths(), self._penalties)) > MAX_TILT:
+            message = (
+                f"the driver depends so much on Z (tilt {weight:.3g}) "
+                "that Y0 hangs on paths too rare to sample"
+            )
+        elif (bias := self._bias()) > self.settings.bias_tolerance:
             message = f"training stalled with a systematic mismatch of {bias:.1%} of Y"
-            return replace(ending, status="not_converged", message=message)
-        return ending
+        else:
+            return ending
+        return replace(ending, status="not_converged", message=message)
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         self._use(contracts)
@@ -135,7 +180,8 @@ class DeepSolver(Solver):
         return copy
 
     def _variables(self) -> list[Any]:
-        return [*self.model.weights, *self._optimizer.variables, self._y_size, self._fits]
+        weights = {id(v): v for v in [*self.model.weights, *self._trained_variables()]}
+        return [*weights.values(), *self._optimizer.variables, self._y_size, self._fits]
 
     def _use(self, contracts: Contracts) -> None:
         self.contracts = contracts
@@ -150,7 +196,7 @@ class DeepSolver(Solver):
 
     def _size_ratio(self) -> float:
         """The size of Y now, over the size that the nets are scaled for."""
-        size = Magnitudes.of(self._validation_paths()).nonzero_size()
+        size = Magnitudes.of(self._validation_paths(), self._decoupled).nonzero_size()
         return float(size.max() / self._y_size.numpy().max())
 
     def _start_over(self, y_size: np.ndarray) -> None:

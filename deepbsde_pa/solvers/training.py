@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.result import Convergence, History
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.solver import Progress
@@ -21,14 +23,23 @@ def cosine(done: int, total: int) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * done / total)
 
 
-def checked(loss: float, step: int) -> float:
+def checked(loss: float, step: int, limit: float = _BLOW_UP) -> float:
     """XLA drops assertions, so losses are checked here."""
-    if not loss < _BLOW_UP:
+    if not loss < limit:
         raise DivergenceError(
             f"training diverged at step {step}, with a loss of {loss:.3g}; "
             "try a lower learning_rate or more time steps"
         )
     return loss
+
+
+def prefetched(draw: Callable[[], Noise]) -> Iterator[Noise]:
+    """`draw()` again and again, each time on another core while the last batch is in use."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(draw)
+        while True:
+            batch, pending = pending.result(), pool.submit(draw)
+            yield batch
 
 
 def train(

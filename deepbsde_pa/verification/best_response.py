@@ -44,7 +44,7 @@ class Deviator:
 
     def __init__(self, solver: Solver, like: Paths) -> None:
         problem, settings, self.grid = solver.problem, solver.settings, solver.grid
-        self.f = Coefficients(problem, settings.dtype)
+        self.f = Coefficients(problem, self.grid, settings.dtype)
         contracts = solver.contracts or [None] * len(self.grid.periods)
         self.contracts = [Penalty.of(contract, settings.dtype) for contract in contracts]
         dims, count = (problem.state_dim, problem.adjoint_dim, 1), len(problem.shares)

@@ -1,0 +1,1 @@
+"""Classical methods for mean-field problems, behind the common interfaces."""

@@ -1,0 +1,232 @@
+"""Runs several solvers and searches on one problem, and measures error against time."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deepbsde_pa import api
+from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.noise import Stream, generator
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.solver import Progress, Solver, require_weights, silent
+from deepbsde_pa.files.folder import claim, staging
+from deepbsde_pa.files.tables import markdown, write_latex, write_records
+from deepbsde_pa.problems.market import Market
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SEARCHES = ("surrogate", "cobyqa", "lattice")
+_FILES = (
+    "comparison.csv",
+    "comparison.tex",
+    "searches.csv",
+    "searches.tex",
+    "curves.csv",
+    "comparison.png",
+)
+_PROBE_BATCHES = 4
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Tables as lists of rows. Seconds include compilation, and exclude taking measurements."""
+
+    reference: str
+    """What errors are measured against."""
+    solvers: list[Row] = field(default_factory=list)
+    searches: list[Row] = field(default_factory=list)
+    curves: list[Row] = field(default_factory=list)
+    """Each solver's error as it trains."""
+
+    def plot(self) -> Figure:
+        from deepbsde_pa.plots.comparison import error_against_time
+
+        return error_against_time(self)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        with claim(Path(folder), may_exist=overwrite, hint="overwrite=True"):
+            self.write(Path(folder))
+
+    def write(self, folder: Path) -> None:
+        """Writes into a folder that the caller has claimed."""
+        with staging(folder, _FILES) as scratch:
+            for name, rows in (("comparison", self.solvers), ("searches", self.searches)):
+                if rows:
+                    write_records(scratch / f"{name}.csv", rows)
+                    caption = f"Errors against {self.reference}."
+                    write_latex(scratch / f"{name}.tex", rows, caption, number_format=".5g")
+            write_records(scratch / "curves.csv", self.curves)
+            self.plot().savefig(scratch / "comparison.png", dpi=150)
+
+    def __repr__(self) -> str:
+        tables = [markdown(rows, ".5g") for rows in (self.solvers, self.searches) if rows]
+        return "\n\n".join([f"Errors are against {self.reference}.", *tables])
+
+
+def compare(
+    problem: Market | FBSDE,
+    *,
+    solvers: Sequence[str] | None = None,
+    searches: Sequence[str] | None = None,
+    seeds: Sequence[int] = (0, 1, 2),
+    settings: SolverSettings | None = None,
+    optimizer: OptimizerSettings | None = None,
+    exact: float | Sequence[float] | None = None,
+    progress: Progress = silent,
+) -> Comparison:
+    """Runs each solver and each of the principal's searches from a cold start, once per seed.
+
+    The error is that of each period's price if the game has one, and else of E[Y₀]. It is
+    relative, unless the true value is zero.
+
+    Args:
+        problem: A market, a `Game` or any `FBSDE`.
+        solvers: By default every one that covers the problem.
+        searches: Of `"surrogate"`, `"cobyqa"` and `"lattice"`; by default all, if there is a
+            principal. They start from equal weights and use the deep solver. The last two get as
+            many inner solves as the surrogate search took.
+        seeds: One run each.
+        settings: As for `solve`.
+        optimizer: As for `optimize`.
+        exact: The true prices or E[Y₀]. By default they come from the grid solver, or else from a
+            deep run with four times the paths and annealing, whose time grid's bias they share.
+        progress: As for `solve`.
+    """
+    from deepbsde_pa.grid.reduced import unsupported
+
+    if isinstance(problem, Market):
+        settings, optimizer = settings or problem.solver, optimizer or problem.optimizer
+        problem = problem.game()
+    settings, on_grid = settings or SolverSettings(), unsupported(problem) is None
+    if solvers is None:
+        solvers = [name for name in api.SOLVERS if on_grid or name != "grid"]
+    if searches is None:
+        searches = SEARCHES if problem.principal else ()
+    for name in solvers:
+        api.check_solver_name(name)
+    if "grid" in solvers:
+        api.make_solver(problem, "grid")  # Refuses now, not after the other solvers have run.
+    if set(searches) - set(SEARCHES) or not (seeds and (solvers or searches)):
+        raise InputError(
+            f"compare needs a seed, and solvers or searches from {', '.join(SEARCHES)}"
+        )
+    if solvers:
+        require_weights(problem.contracts)
+
+    thorough = settings.replace(paths=4 * settings.paths, anneal_steps=4 * settings.anneal_steps)
+    judge = api.make_solver(problem, "grid" if on_grid else "deep", thorough, max(seeds) + 1)
+    source = "the grid solver" if on_grid else "a long run of the deep solver"
+    comparison = Comparison(source if exact is None else "the exact value")
+    if solvers:
+        if exact is None:
+            truth = _figures([judge.report(judge.fit(problem.contracts, progress)).means])
+        else:
+            truth = np.atleast_1d(np.asarray(exact, float))
+        for name in solvers:
+            for seed in seeds:
+                _race(
+                    comparison,
+                    name,
+                    partial(api.make_solver, problem, name, settings, seed),
+                    seed,
+                    truth,
+                    progress,
+                )
+    for seed in seeds if searches else ():
+        for row, result in _searches(problem, searches, settings, optimizer, seed, progress):
+            scored = judge.report(judge.fit(result.contracts, progress))
+            comparison.searches.append(
+                row | {"true_loss": scored.principal_loss, "status": result.status}
+            )
+    return comparison
+
+
+def _figures(batches: Sequence[Paths]) -> np.ndarray:
+    """The periods' prices, or E[Y₀] without a price."""
+    grid, prices = batches[0].grid, [b.price for b in batches if b.price is not None]
+    if prices:
+        return np.array([np.mean(prices, axis=0)[grid.node_slice(p)].mean() for p in grid.periods])
+    return np.mean([batch.y[0].mean(axis=-1).ravel() for batch in batches], axis=0)
+
+
+def _race(
+    comparison: Comparison,
+    name: str,
+    build: Callable[[], Solver],
+    seed: int,
+    truth: np.ndarray,
+    progress: Progress,
+) -> None:
+    """Times one fit. The clock stops while its error is measured, at growing intervals."""
+    api.solver_class(name)  # Imports are not part of the race.
+    origin, last_probe = time.perf_counter(), 0
+    solver, key = build(), {"solver": name, "seed": seed}
+
+    def probe() -> Row:
+        nonlocal origin
+        stopped = time.perf_counter()
+        found = _figures(
+            [
+                solver.sample(generator(seed, Stream.CHECKS, 2, b), "sobol")
+                for b in range(_PROBE_BATCHES)
+            ]
+        )
+        error = float(np.abs(found - truth).max() / (np.abs(truth).max() or 1.0))
+        comparison.curves.append(key | {"seconds": stopped - origin, "error": error})
+        origin += time.perf_counter() - stopped
+        return comparison.curves[-1]
+
+    def watch(stage: str, done: int, total: int, note: str) -> None:
+        nonlocal last_probe
+        progress(f"{name} {seed}", done, total, note)
+        if done > 1.1 * last_probe:
+            last_probe = done
+            probe()
+
+    try:
+        status: str = solver.fit(solver.problem.contracts, watch).status
+        comparison.solvers.append(probe() | {"status": status})
+    except DivergenceError:
+        seconds = time.perf_counter() - origin
+        comparison.solvers.append(key | {"seconds": seconds, "error": None, "status": "diverged"})
+
+
+def _searches(
+    problem: FBSDE,
+    names: Sequence[str],
+    settings: SolverSettings,
+    optimizer: OptimizerSettings | None,
+    seed: int,
+    progress: Progress,
+) -> Iterator[tuple[Row, Result]]:
+    from deepbsde_pa.baselines.searches import DerivativeFreeSearch, LatticeSearch
+    from deepbsde_pa.principal.search import SurrogateSearch
+
+    neutral = copy.copy(problem)
+    vars(neutral)["contracts"] = tuple(c.replace(weights=None) for c in problem.contracts)
+    settings, budget = settings.replace(best_response_steps=0), 0
+    for name in dict.fromkeys(["surrogate", *names]):  # The surrogate search sets the budget.
+        started, solver = time.perf_counter(), api.make_solver(neutral, "deep", settings, seed)
+        if name == "surrogate":
+            result = SurrogateSearch(solver, optimizer).run(progress)
+        else:
+            kind = DerivativeFreeSearch if name == "cobyqa" else LatticeSearch
+            result = kind(solver, optimizer, budget).run(progress)
+        assert result.search
+        seconds, solves = time.perf_counter() - started, result.search.inner_solves
+        budget = budget or solves
+        yield {"search": name, "seed": seed, "seconds": seconds, "inner_solves": solves}, result

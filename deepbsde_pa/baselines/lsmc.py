@@ -1,0 +1,215 @@
+"""Least-squares Monte Carlo inside a damped Picard iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.baselines.fixed_point import DAMPING, FixedPoint
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.noise import Noise, Stream, generator
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import FBSDE, Tensor
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.solver import Progress, Solver, silent
+from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.solvers.compilation import Compiled
+
+_PATHS_FACTOR = 16  # One fixed sample, this many times a training batch of the deep solver.
+_PATHS_PER_TERM = 20
+_MAX_DEGREE, _MAX_ITERATIONS = 5, 60
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A polynomial in standardised X for each population, flat beyond three deviations."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    degree: int
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """[d, K, N] → [K, terms, N]."""
+        scaled = np.clip((x - self.centre) / self.spread, -3, 3) / 2
+        found: dict[tuple[int, ...], np.ndarray] = {(): np.ones(x.shape[1:])}
+        for degree in range(1, self.degree + 1):
+            for factors in combinations_with_replacement(range(len(x)), degree):
+                found[factors] = found[factors[:-1]] * scaled[factors[-1]]
+        return np.stack(list(found.values()), axis=1)
+
+
+def _evaluate(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """[K, outputs, terms] and [K, terms, N] → [outputs, K, N]."""
+    return (coefficients @ terms).swapaxes(0, 1)
+
+
+def _project(estimator: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares: [K, N, terms] and [..., K, N] → [K, outputs, terms]."""
+    return values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1) @ estimator
+
+
+class LSMCSolver(Solver):
+    """Simulates X under the current Y(t, X), regresses Y and Z backwards in time, and repeats.
+
+    The degree is the highest, up to five, that leaves twenty paths for each term. Damping halves
+    whenever an iteration moves the laws more than the one before.
+    """
+
+    name = "lsmc"
+
+    def __init__(
+        self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(problem, settings, seed)
+        self.f = Coefficients(problem, self.grid, self.settings.dtype)
+        self._paths, d = _PATHS_FACTOR * self.settings.paths, problem.state_dim
+        degrees = range(1, _MAX_DEGREE + 1)
+        fitting = [p for p in degrees if math.comb(d + p, p) * _PATHS_PER_TERM <= self._paths]
+        self._degree = max(fitting, default=1)
+        self._fits: dict[int, tuple[Polynomial, np.ndarray]] = {}
+        self._functions = {
+            (function.__name__, period): Compiled(partial(function, period), use_xla=False)
+            for function in (self._step, self._end)
+            for period in self.grid.periods
+        }
+
+    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        self.contracts, self._fits = contracts, {}
+        per_period = contracts or [None] * len(self.grid.periods)
+        self._penalties = [Penalty.of(c, self.settings.dtype) for c in per_period]
+        noise = self.noise.draw(generator(self.seed, Stream.TRAINING), self._paths, "sobol")
+        iteration, damping, paths = FixedPoint(), DAMPING, self.simulate(noise)
+        for count in range(1, _MAX_ITERATIONS + 1):
+            regressed = self._regress(paths, noise, damping)
+            # The whole, undamped move is judged, so that heavy damping cannot pass for convergence.
+            settled = iteration.settled([paths.y], [regressed])
+            progress("equilibrium", count, 0, iteration.note())
+            if settled:
+                break
+            if count > 2 and iteration.changes[-1] > 0.98 * iteration.changes[-2]:
+                damping = max(damping / 2, 0.05)
+            paths = self.simulate(noise)
+        return iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
+
+    def simulate(self, noise: Noise) -> Paths:
+        x = self.f.initial_state(tf.constant(noise.initial)).numpy()
+        records, increments, t = [], iter(noise.increments), self.grid.times()
+        for period in self.grid.periods:
+            *steps, last = range(len(t))[self.grid.node_slice(period)]
+            for node in steps:
+                y, z = self._read(node, x)
+                records.append(self._call("_step", period, t[node], x, y, z, next(increments)))
+                x = records[-1]["next_x"]
+            # Y at a period's end is its target, which needs Y just after, which needs X just after.
+            x_after = self._call("_end", period, t[last], x, y, z, y)["next_x"]
+            y_after = self._read(last + 1, x_after)[0]
+            target = self._call("_end", period, t[last], x, y, z, y_after)["target"]
+            records.append(self._call("_end", period, t[last], x, target, z, y_after))
+            x = x_after
+        shared = ("x", "y", "z", "running_cost", "controls", "price")
+        fields = tf.nest.map_structure(
+            lambda *v: np.stack(v), *({k: r[k] for k in shared} for r in records)
+        )
+        cost = np.tensordot(self.grid.trapezoid(), fields.pop("running_cost"), 1)
+        price, ends = fields.pop("price"), [records[node] for node in self.grid.last_nodes()]
+        return Paths(
+            grid=self.grid,
+            mismatch=np.stack([end["y"] - end["target"] for end in ends]),
+            agent_cost=cost + records[-1]["terminal_cost"],
+            price=price[0] if price else None,
+            **fields,
+        )
+
+    def _regress(self, paths: Paths, noise: Noise, damping: float) -> np.ndarray:
+        """Updates the polynomials from T backwards; returns the undamped Y along the paths."""
+        t, regressed = paths.t, paths.y.copy()
+        realised = paths.y[-1]
+        for period in reversed(self.grid.periods):
+            *steps, last = range(len(t))[self.grid.node_slice(period)]
+            fields = paths.x[last], paths.y[last], paths.z[last]
+            realised = self._call("_end", period, t[last], *fields, realised)["target"]
+            y, dt = realised, self.grid.dt(period)
+            for node in reversed(steps):
+                x, dw = paths.x[node].astype(float), noise.increments[node - period]
+                spread = x.std(axis=-1, keepdims=True)
+                varies = spread > 1e-5 * np.abs(x).max(axis=-1, keepdims=True)
+                basis = Polynomial(
+                    x.mean(axis=-1, keepdims=True), np.where(varies, spread, np.inf), self._degree
+                )
+                terms = basis.terms(x)
+                gram = terms @ terms.swapaxes(1, 2) + 1e-5 * self._paths * np.diag(
+                    np.arange(terms.shape[1]) > 0
+                )
+                inverse = np.linalg.inv(gram)
+
+                project = partial(_project, terms.swapaxes(1, 2) @ inverse)
+                surprise = y - _evaluate(project(y), terms)
+                z = _evaluate(project(surprise[:, None] * dw / dt), terms).reshape(
+                    paths.z.shape[1:]
+                )
+                # Regressing the realised sum, not the next regression, keeps errors from piling up.
+                realised = (
+                    realised - self._call("_step", period, t[node], x, y, z, dw)["driver"] * dt
+                )
+                y = regressed[node] = _evaluate(project(realised), terms)
+                moved = [
+                    old + damping * (new - old)
+                    for old, new in ((paths.y[node], y), (paths.z[node], z))
+                ]
+                self._fits[node] = basis, np.concatenate([project(v) for v in moved], axis=1)
+        return regressed
+
+    def _read(self, node: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Y and Z at a node; zero before the first regression."""
+        dy, dw, agents = self.problem.adjoint_dim, self.problem.noise_dim, x.shape[1:]
+        values = np.zeros((dy + dy * dw, *agents))
+        if node in self._fits:
+            basis, coefficients = self._fits[node]
+            values = _evaluate(coefficients, basis.terms(x))
+        return values[:dy], values[dy:].reshape(dy, dw, *agents)
+
+    def _call(self, name: str, period: int, *arrays: Any) -> dict[str, Any]:
+        arguments = (np.asarray(array, self.settings.dtype) for array in arrays)
+        outputs = self._functions[name, period](self._penalties[period], *arguments)
+        return tf.nest.map_structure(np.asarray, outputs)
+
+    def _step(
+        self, period: int, contract: Penalty, t: Tensor, x: Tensor, y: Tensor, z: Tensor, dw: Tensor
+    ) -> dict[str, Any]:
+        f = self.f
+        s = f.state(t, x, y, z, period, contract)
+        return f.record(s) | {
+            "next_x": x + f.drift(s) * s.dt + f.diffusion(s, dw),
+            "driver": f.driver(s),
+        }
+
+    def _end(
+        self,
+        period: int,
+        contract: Penalty,
+        t: Tensor,
+        x: Tensor,
+        y: Tensor,
+        z: Tensor,
+        y_after: Tensor,
+    ) -> dict[str, Any]:
+        f = self.f
+        s = f.state(t, x, y, z, period, contract)
+        if period == self.grid.periods[-1]:
+            return f.record(s) | {
+                "next_x": x,
+                "target": f.terminal(s),
+                "terminal_cost": f.terminal_cost(s),
+            }
+        return f.record(s) | {
+            "next_x": f.state_after_deadline(s),
+            "target": f.adjoint_before_deadline(s, y_after),
+        }

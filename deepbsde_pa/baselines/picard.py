@@ -1,0 +1,88 @@
+"""The classical Han–E solver with the mean field frozen, inside a damped Picard iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.baselines.fixed_point import DAMPING, FixedPoint
+from deepbsde_pa.core.noise import Noise, Stream, generator
+from deepbsde_pa.core.problem import FBSDE, Tensor
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.solver import Progress, silent
+from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.rollout import Rollout
+from deepbsde_pa.solvers.compilation import Compiled
+from deepbsde_pa.solvers.deep import DeepSolver
+from deepbsde_pa.solvers.training import checked, cosine
+
+_STEPS_PER_ITERATION = 150
+_RATE_DECAY = 0.7  # From one iteration to the next, as the laws settle.
+
+
+class PicardSolver(DeepSolver):
+    """Solves an ordinary FBSDE against fixed laws, moves the laws towards its paths, and repeats.
+
+    It has the deep solver's nets, scaling and compiled step. The laws are particles on one fixed
+    draw of noise, so that damping can average their paths.
+    """
+
+    name = "picard"
+    batches_decoupled = False
+
+    def __init__(
+        self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(problem, settings, seed)
+        nodes, agents = len(self.grid.times()), (len(problem.shares), self.settings.paths)
+        self._crowd = tuple(
+            tf.Variable(tf.zeros((nodes, dim, *agents), self.settings.dtype), trainable=False)
+            for dim in (problem.state_dim, problem.adjoint_dim)
+        )
+        self._frozen = Rollout(
+            problem, self.grid, self.model, self.settings.full_gradient, self._crowd
+        )
+        self._respond = Compiled(self._frozen.simulate, self.settings.compile)
+
+    def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
+        return self._frozen.mismatch(noise, contracts)
+
+    def _variables(self) -> list[Any]:
+        return [*super()._variables(), *self._crowd]
+
+    def refit(self, contracts: Any, search: OptimizerSettings, key: Sequence[int]) -> None:
+        self.fit(contracts)  # The laws must move too, so there is no short cut.
+
+    def _train(
+        self, rng: np.random.Generator, progress: Progress = silent, after: Any = None
+    ) -> Convergence:
+        settings = self.settings
+        noise = self.noise.draw(generator(self.seed, Stream.VALIDATION, 2), settings.paths, "sobol")
+        first = self.simulate(noise)
+        for particles, values in zip(self._crowd, (first.x, first.y), strict=True):
+            particles.assign(values)
+        iteration, step = FixedPoint(), partial(self.step, rng)
+        history: dict[str, list[float]] = {"step": [], "loss": []}
+        for count in range(max(1, settings.max_steps // _STEPS_PER_ITERATION)):
+            peak, done = (
+                settings.learning_rate * _RATE_DECAY**count,
+                (count + 1) * _STEPS_PER_ITERATION,
+            )
+            rates = (peak * cosine(i, _STEPS_PER_ITERATION) for i in range(_STEPS_PER_ITERATION))
+            losses = [checked(step(rate), done) for rate in rates]
+            history["step"].append(done)
+            history["loss"].append(float(np.mean(losses[-10:])))
+            response = self._respond(noise, self._penalties)
+            old, new = [p.numpy() for p in self._crowd], [response[name].numpy() for name in "xy"]
+            for particles, before, now in zip(self._crowd, old, new, strict=True):
+                particles.assign(before + DAMPING * (now - before))
+            settled = iteration.settled(old, new)
+            progress("equilibrium", done, 0, iteration.note())
+            if settled:
+                break
+        return iteration.ending(history)

@@ -1,0 +1,113 @@
+"""The commands that make many runs, or run a classical baseline."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from deepbsde_pa import han
+from deepbsde_pa.baselines import comparison
+from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Seed
+from deepbsde_pa.cli.runs import run
+from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.solver import Progress
+from deepbsde_pa.files.folder import claim, resumable
+from deepbsde_pa.files.market_file import load_market
+from deepbsde_pa.files.run_folder import write_json
+from deepbsde_pa.files.tables import write_csv
+from deepbsde_pa.han.config import CONSTANTS
+from deepbsde_pa.han.run import HISTORY_COLUMNS
+
+Seeds = Annotated[int, Option("--seeds", min=1, max=1000, help="How many seeds, from --seed on.")]
+
+
+def _names(text: str | None) -> list[str] | None:
+    return (
+        None
+        if text is None
+        else [n.strip() for n in text.split(",") if n.strip() not in ("", "none")]
+    )
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set {text}: expected KEY=VALUE")
+    try:
+        return key.strip(), json.loads(value)
+    except json.JSONDecodeError:
+        return key.strip(), value.strip()
+
+
+def baseline(
+    source: Annotated[
+        str, Argument(metavar="CONFIG.json", help=f"A file, or one of: {', '.join(CONSTANTS)}.")
+    ],
+    out: Out,
+    tuned: Annotated[bool, Option("--tuned", help="Use our nets and training settings.")] = False,
+    dim: Annotated[int | None, Option(help="Another dimension.")] = None,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key or a constant.")
+    ] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Solve a Han-Jentzen-E equation, from a DeepBSDE configuration file or by name."""
+    is_file = Path(source).suffix or Path(source).is_file()
+    config = han.load_config(source) if is_file else han.preset(source, dim)
+    config = config.changed(
+        **dict(map(_assignment, changes or [])), **({} if dim is None else {"dim": dim})
+    )
+    history: list[Any] = []
+
+    def compute(progress: Progress) -> Result:
+        def show(stage: str, done: int, total: int, note: str) -> None:
+            if stage == "history":
+                say(note)
+            elif config.net_config.verbose and sys.stderr.isatty():
+                progress(stage, done, total, note)
+
+        outcome = han.run_baseline(config, tuned=tuned, seed=seed, progress=show)
+        history.extend(outcome.history)
+        return outcome.result
+
+    def write_own_files(folder: Path) -> None:
+        write_json(folder / "config.json", config.model_dump())
+        write_csv(folder / "training_history.csv", HISTORY_COLUMNS, history)
+
+    with resumable(out, resume=False, overwrite=overwrite):
+        run(out, "deep" if tuned else "classic", compute, write_own_files)
+
+
+def compare(
+    market_file: MarketFile,
+    out: Out,
+    solvers: Annotated[str | None, Option(help="Comma-separated, or none. By default all.")] = None,
+    searches: Annotated[
+        str | None, Option(help=f"Of {','.join(comparison.SEARCHES)}, or none. By default all.")
+    ] = None,
+    seed: Seed = 0,
+    seeds: Seeds = 3,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run every solver and search on one market: error against time."""
+    market = load_market(market_file)
+    with claim(out, may_exist=overwrite):
+        with progress_display() as progress:
+            found = comparison.compare(
+                market,
+                solvers=_names(solvers),
+                searches=_names(searches),
+                seeds=range(seed, seed + seeds),
+                progress=progress,
+            )
+        print(found, flush=True)
+        found.write(out)
+    say(f"Wrote {out}")
+    if any(row["status"] != "converged" for row in found.solvers + found.searches):
+        say("Some runs did not converge; the tables say which.")
+        sys.exit(NOT_CONVERGED)

@@ -1,0 +1,74 @@
+"""The original training recipe, on our engine."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.noise import Stream, generator
+from deepbsde_pa.core.problem import FBSDE, Tensor
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.solver import Progress, silent
+from deepbsde_pa.han.config import NetConfig
+from deepbsde_pa.networks.classic import ClassicBSDE
+from deepbsde_pa.solvers.calibration import Magnitudes
+from deepbsde_pa.solvers.deep import DeepSolver
+from deepbsde_pa.solvers.training import checked, prefetched
+
+_LINEAR_BEYOND = 50.0
+
+
+def clipped_loss(mismatch: Tensor) -> Tensor:
+    """The mean of the squared mismatch, continued linearly beyond 50."""
+    size = tf.abs(mismatch)
+    inside = tf.minimum(size, _LINEAR_BEYOND)
+    return tf.reduce_mean(inside * (2 * size - inside))
+
+
+class ClassicSolver(DeepSolver):
+    """A fixed number of Adam steps on independent paths, with no scaling and no early stop."""
+
+    name = "classic"
+    adam: ClassVar[Mapping[str, float]] = {"epsilon": 1e-8}
+
+    def __init__(self, problem: FBSDE, config: NetConfig, seed: int = 0) -> None:
+        self.config = config
+        settings = SolverSettings(
+            hidden=config.num_hiddens,
+            dtype=config.dtype,
+            variance_reduction=False,
+            evaluation_paths=config.valid_size + config.valid_size % 2,
+            evaluation_batches=2,
+        )
+        super().__init__(problem, settings, seed)
+
+    def _build_model(self) -> ClassicBSDE:
+        dim, steps = self.problem.state_dim, self.grid.steps[0]
+        return ClassicBSDE(dim, steps, self.config.num_hiddens, dtype=self.config.dtype)
+
+    def _loss(self, mismatch: Tensor) -> Tensor:
+        return clipped_loss(mismatch)
+
+    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        config, rng = self.config, generator(self.seed, Stream.TRAINING)
+        self._use(contracts)
+        self.model.initialize(generator(self.seed, Stream.WEIGHTS), config.y_init_range)
+        progress("equilibrium", 0, config.num_iterations, "compiling")
+        history: dict[str, list[float]] = {"step": [], "loss": []}
+        batches = prefetched(lambda: self.noise.draw(rng, config.batch_size, "plain"))
+        for step, noise in zip(range(config.num_iterations), batches, strict=False):
+            rate = config.lr_values[bisect_left(config.lr_boundaries, step)]
+            loss = float(self.train_step(noise, self._penalties, np.array(rate, np.float32)))
+            history["step"].append(step + 1)
+            history["loss"].append(checked(loss, step + 1, limit=np.inf))
+            progress("equilibrium", step + 1, config.num_iterations, f"loss {loss:.2e}")
+        size = Magnitudes.of(self._validation_paths()).nonzero_size()
+        self._y_size.assign(size.astype(config.dtype))
+        done = Convergence("converged", f"ran all {config.num_iterations} iterations", history)
+        return self._vetted(done)

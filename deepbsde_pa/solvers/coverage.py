@@ -1,0 +1,40 @@
+"""Whether the sampled paths go where a mismatch would matter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.penalty import Penalty
+
+MAX_TILT = 10.0
+"""Beyond this, one path in 20,000 counts: about all that a run ever draws."""
+_NODES = 5
+
+
+def tilt(f: Coefficients, paths: Paths, contracts: Sequence[Penalty]) -> float:
+    """E ∫ ‖∂ρ/∂Z‖² dt, from a few nodes of each period.
+
+    If the driver depends on Z, the error in Y₀ is the mean mismatch under another measure, whose
+    density has about this much variance in its logarithm. Of n paths, only about n·exp(−tilt)
+    then count, and a small terminal loss on the rest says nothing about Y₀.
+    """
+    total, grid = 0.0, paths.grid
+    for period, contract in enumerate(contracts):
+        steps = ((np.arange(_NODES) + 0.5) / _NODES * grid.steps[period]).astype(int)
+        for node in grid.node_slice(period).start + steps:
+            t, x, y, z = (
+                tf.constant(v[node], f.dtype) for v in (paths.t, paths.x, paths.y, paths.z)
+            )
+            with tf.GradientTape() as tape:
+                tape.watch(z)
+                driver = f.driver(f.state(t, x, y, z, period, contract))
+            if (gradient := tape.gradient(driver, z)) is None:
+                break
+            per_path = np.square(gradient).sum(axis=1).max(axis=0)
+            total += float(per_path.mean()) * grid.length(period) / _NODES
+    return total
