@@ -31,7 +31,7 @@ class SolverSettings(Validated):
         time_steps: Steps in each period. By default those that the problem suggests.
         architecture: `"per_step"` gives each time step its own Z net, as in the paper.
             `"time_conditioned"` is one net whose weights vary smoothly with time.
-            `"symmetric"` also shares that net between coordinates. It is only for a decoupled
+            `"symmetric"` is such a net of a few statistics of X. It is only for a decoupled
             problem with a scalar Y, whose coordinates are interchangeable.
         hidden: The widths of the hidden layers.
         activation: The activation of the hidden layers.

@@ -17,15 +17,16 @@ from deepbsde_pa.han.config import Config
 if TYPE_CHECKING:
     from deepbsde_pa.han.equations import Equation
 
+_WARN_ABOVE = 0.01
 HISTORY_COLUMNS = ("step", "loss_function", "target_value", "elapsed_time")
 
 TUNED = SolverSettings(
     architecture="symmetric",
-    hidden=(8, 8),
-    paths=32,
+    hidden=(16, 16),
+    paths=64,
     learning_rate=0.02,
-    window=40,
-    anneal_steps=400,
+    window=50,
+    anneal_steps=600,
     evaluation_paths=128,
     evaluation_batches=2,
 )
@@ -89,9 +90,10 @@ def run_baseline(
     result = solver.solve(progress=watch)
     if history[-1][0] != latest:
         log(latest)
-    return BaselineRun(
-        replace(result, diagnostics={**result.diagnostics, **_errors(equation, result)}), history
-    )
+    errors = _errors(equation, result)
+    if abs(error := errors.get("y0_error", 0.0)) > _WARN_ABOVE:
+        result = replace(result, warnings=(f"Y0 is {error:+.1%} from the known solution",))
+    return BaselineRun(replace(result, diagnostics={**result.diagnostics, **errors}), history)
 
 
 def _errors(equation: Equation, result: Result) -> dict[str, Any]:

@@ -11,22 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.subnets import Subnets
-
-_FEATURES = 5
-
-
-def _coordinate_features(x: Tensor) -> Tensor:
-    """What the symmetric net sees of each coordinate: [S, d, K, N] → [S, 5, K, d, N].
-
-    Its value, its distance from the largest and the smallest, and two moments of all of them.
-    None depends on the coordinates' order.
-    """
-    x = tf.transpose(x, (0, 2, 1, 3))
-    over = {"axis": 2, "keepdims": True}
-    root, squares = x.shape[2] ** 0.5, tf.reduce_mean(x**2, **over)
-    moments = root * tf.reduce_mean(x, **over), squares
-    own = x, x - tf.reduce_max(x, **over), x - tf.reduce_min(x, **over)
-    return tf.stack([*own, *(tf.broadcast_to(moment, x.shape) for moment in moments)], axis=1)
+from deepbsde_pa.networks.symmetric import STATISTICS, symmetric_z
 
 
 class Scales(NamedTuple):
@@ -70,7 +55,11 @@ class PeriodNets(keras.Model):
         # Saturating units alone would flatten Y₀ in the tails of X₀.
         self.y0_linear = Subnets((dx, dy), 1, populations, **kwargs)
         self.reads_y, self.symmetric = reads_y, architecture == "symmetric"
-        sizes = (_FEATURES, *hidden, 1) if self.symmetric else (dx + dy * reads_y, *hidden, dy * dw)
+        sizes = (
+            (STATISTICS, *hidden, STATISTICS)
+            if self.symmetric
+            else (dx + dy * reads_y, *hidden, dy * dw)
+        )
         self.z_nets = Subnets(sizes, steps, populations, architecture, activation, **kwargs)
         self.centre = self._constant(steps, dx + dy, populations, 1)
         self.spread = self._constant(dx + dy, populations, 1)
@@ -121,12 +110,9 @@ class PeriodNets(keras.Model):
         """Z at all S steps, from X alone, [S, state_dim, K, N], for nets that do not read Y."""
         if not self.symmetric:
             return self.z(self.by_step(), x, None)
-        steps, dim, populations, paths = x.shape
-        centre = tf.reduce_mean(self.centre[:, :dim], axis=1, keepdims=True)
-        features = _coordinate_features((x - centre) / tf.reduce_mean(self.spread[:dim], axis=0))
-        flat = self.z_nets(tf.reshape(features, (steps, _FEATURES, populations, dim * paths)))
-        z = tf.reshape(flat, (steps, 1, populations, dim, paths))
-        return self.z_unit * tf.transpose(z, (0, 1, 3, 2, 4))
+        centre = tf.reduce_mean(self.centre[:, : self.state_dim], axis=1, keepdims=True)
+        spread = tf.reduce_mean(self.spread[: self.state_dim], axis=0)
+        return self.z_unit * symmetric_z(self.z_nets, (x - centre) / spread)[:, None]
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """(X, Y) at the period's S + 1 nodes → Y at its first node, and Z at its S steps."""
