@@ -8,6 +8,8 @@ from setuptools import find_packages, setup
 ROOT = Path(__file__).parent
 SOURCE = (ROOT / "deepbsde_pa" / "__init__.py").read_text(encoding="utf-8")
 
+DASK = ["distributed>=2024.1"]
+
 setup(
     name="deepbsde-pa",
     version=re.findall(r'__version__ = "(.+)"', SOURCE)[0],
@@ -30,11 +32,26 @@ setup(
         "scipy>=1.14",
         "seaborn>=0.13",
         "tensorflow>=2.22,<3",
+        "threadpoolctl>=3.2",
         "tomli-w>=1.0",
         "typer>=0.15",
     ],
     extras_require={
-        "test": ["hypothesis>=6.100", "pytest>=8", "pytest-xdist>=3.5"],
+        "dask": DASK,
+        "docs": [
+            "mkdocs>=1.6,<2",
+            "mkdocs-material>=9.5",
+            "mkdocstrings[python]>=0.26",
+            "mkdocs-jupyter>=0.25",
+        ],
+        "test": [
+            *DASK,
+            "hypothesis>=6.100",
+            "ipykernel>=6.29",
+            "nbclient>=0.10",
+            "pytest>=8",
+            "pytest-xdist>=3.5",
+        ],
         "lint": ["mypy>=1.10", "ruff>=0.6"],
     },
     entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:main"]},

@@ -17,6 +17,7 @@ from deepbsde_pa.files.market_file import example_market, load_market
 from deepbsde_pa.files.run_reader import load_model, load_result
 from deepbsde_pa.problems.market import Market, Period, Population
 from deepbsde_pa.runtime import configure_tensorflow
+from deepbsde_pa.verification.finite import finite_markets
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "configure_tensorflow",
     "example_market",
+    "finite_markets",
     "load_market",
     "load_model",
     "load_result",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
@@ -49,6 +50,8 @@ def make_solver(
     """A solver that can `solve` under many contracts in turn. The arguments are `solve`'s."""
     if isinstance(problem, Market):
         settings, problem = settings or problem.solver, problem.game()
+    if isinstance(problem, FBSDE):
+        check_memory(problem, settings or SolverSettings())  # Before TensorFlow loads.
     return (solver_class(solver) if isinstance(solver, str) else solver)(problem, settings, seed)
 
 
@@ -108,10 +111,13 @@ def optimize(
             "optimizer": optimizer.model_dump(),
         }
         method = solver if isinstance(solver, str) else solver.name
-        store = Checkpoint(Path(checkpoint), job | {"seed": seed, "the solver's name": method})
-        if (saved := store.load()) is None:
-            store.save({}, {})  # Marks the folder as this job's from the start.
+        store = Checkpoint(
+            Path(checkpoint), job | {"command": "optimize", "--seed": seed, "--solver": method}
+        )
+        saved = store.load()
     inner = make_solver(problem, solver, settings, seed)
+    if store and not saved:
+        store.save({}, {})  # Marks the folder as this job's from the start.
     if inner.exact and not optimizer.as_printed:
         from deepbsde_pa.principal.direct import DirectSearch
 

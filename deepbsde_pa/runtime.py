@@ -7,6 +7,8 @@ import platform
 import sys
 import warnings
 
+from threadpoolctl import threadpool_limits
+
 
 def configure_tensorflow() -> None:
     """Makes TensorFlow quiet, and fast on small nets. Call it before the first solve.
@@ -22,5 +24,8 @@ def configure_tensorflow() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # Unused under XLA, and prints a banner.
     os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+    if "OPENBLAS_NUM_THREADS" not in os.environ:  # NumPy's idle threads would spin beside ours.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        threadpool_limits(1, "blas")
     if platform.machine() in ("x86_64", "AMD64"):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_prefer_vector_width=512")

@@ -25,6 +25,7 @@ from deepbsde_pa.solvers.compilation import Compiled
 
 _PATHS_FACTOR = 16  # One fixed sample, this many times a training batch of the deep solver.
 _PATHS_PER_TERM = 20
+_RIDGE = 1e-3
 _MAX_DEGREE, _MAX_ITERATIONS = 5, 60
 
 
@@ -39,11 +40,13 @@ class Polynomial:
     def terms(self, x: np.ndarray) -> np.ndarray:
         """[d, K, N] → [K, terms, N]."""
         scaled = np.clip((x - self.centre) / self.spread, -3, 3) / 2
-        found: dict[tuple[int, ...], np.ndarray] = {(): np.ones(x.shape[1:])}
-        for degree in range(1, self.degree + 1):
-            for factors in combinations_with_replacement(range(len(x)), degree):
-                found[factors] = found[factors[:-1]] * scaled[factors[-1]]
-        return np.stack(list(found.values()), axis=1)
+        degrees = range(self.degree + 1)
+        products = [p for d in degrees for p in combinations_with_replacement(range(len(x)), d)]
+        index = {product: row for row, product in enumerate(products)}
+        terms = np.ones((len(products), *x.shape[1:]))
+        for row, product in enumerate(products[1:], start=1):
+            np.multiply(terms[index[product[:-1]]], scaled[product[-1]], out=terms[row])
+        return terms.swapaxes(0, 1)
 
 
 def _evaluate(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -145,7 +148,7 @@ class LSMCSolver(Solver):
                     x.mean(axis=-1, keepdims=True), np.where(varies, spread, np.inf), self._degree
                 )
                 terms = basis.terms(x)
-                gram = terms @ terms.swapaxes(1, 2) + 1e-5 * self._paths * np.diag(
+                gram = terms @ terms.swapaxes(1, 2) + _RIDGE * self._paths * np.diag(
                     np.arange(terms.shape[1]) > 0
                 )
                 inverse = np.linalg.inv(gram)

@@ -19,7 +19,9 @@ for command in (
     runs.solve,
     runs.optimize,
     studies.compare,
+    studies.sweep,
     studies.baseline,
+    studies.finite,
     runs.report,
 ):
     app.command()(command)

@@ -1,7 +1,9 @@
 """The commands that make many runs, or run a classical baseline."""
 
 import json
+import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,19 +11,24 @@ from typer import Argument, Option
 
 from deepbsde_pa import han
 from deepbsde_pa.baselines import comparison
-from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Seed
+from deepbsde_pa.cli.options import MarketFile, Out, Overwrite, Resume, Seed, SolverName
 from deepbsde_pa.cli.runs import run
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.solver import Progress
-from deepbsde_pa.files.folder import claim, resumable
+from deepbsde_pa.files.folder import claim, resumable, staging
 from deepbsde_pa.files.market_file import load_market
 from deepbsde_pa.files.run_folder import write_json
-from deepbsde_pa.files.tables import write_csv
+from deepbsde_pa.files.run_reader import load_model, load_result
+from deepbsde_pa.files.tables import markdown, write_csv, write_records
 from deepbsde_pa.han.config import CONSTANTS
 from deepbsde_pa.han.run import HISTORY_COLUMNS
+from deepbsde_pa.sweep.cases import parse_variation, plan
+from deepbsde_pa.sweep.run import run_sweep
+from deepbsde_pa.verification.finite import FIRMS, finite_markets
 
+_WORKERS = min(os.cpu_count() or 1, 4)
 Seeds = Annotated[int, Option("--seeds", min=1, max=1000, help="How many seeds, from --seed on.")]
 
 
@@ -111,3 +118,65 @@ def compare(
     if any(row["status"] != "converged" for row in found.solvers + found.searches):
         say("Some runs did not converge; the tables say which.")
         sys.exit(NOT_CONVERGED)
+
+
+def sweep(
+    market_file: MarketFile,
+    out: Out,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=VALUES",
+            help="Such as principal.trade_off=4,6,8 or population.2.volatility=0.1:0.3:5.",
+        ),
+    ] = None,
+    optimize: Annotated[bool, Option("--optimize", help="Optimise each case.")] = False,
+    solver: SolverName = "deep",
+    seed: Seed = 0,
+    seeds: Seeds = 1,
+    workers: Annotated[
+        int, Option(min=1, help="Local processes; each takes about 1 GB.")
+    ] = _WORKERS,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")
+    ] = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Solve or optimise a market for every combination of some keys' values."""
+    variations = [parse_variation(text) for text in vary or []]
+    cases = plan(load_market(market_file), variations, range(seed, seed + seeds), solver, optimize)
+    with (
+        resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
+        progress_display() as progress,
+    ):
+        rows = run_sweep(cases, checkpoint, workers, scheduler, progress)
+    shown = [
+        *cases[0].changes,
+        "seed",
+        "status",
+        "principal_loss",
+        "price_1",
+        "total_weight",
+        "reason",
+    ]
+    print(markdown([{key: row.get(key) for key in shown} for row in rows], ".6g"))
+    say(f"Wrote {out}")
+    if any(row["status"] != "converged" for row in rows):
+        sys.exit(NOT_CONVERGED)
+
+
+def finite(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run folder of the deep solver.")],
+    firms: Annotated[list[int] | None, Option(help="A number of firms; may be repeated.")] = None,
+    seed: Seed = 0,
+) -> None:
+    """Simulate markets of N firms under a run's policy: the price's error against N."""
+    result = replace(load_result(folder), model=load_model(folder / "model.keras"))
+    with claim(folder, may_exist=True):
+        found = finite_markets(result, firms or FIRMS, seed=seed)
+        print(found, flush=True)
+        with staging(folder, ("finite.csv", "finite.png")) as draft:
+            write_records(draft / "finite.csv", found.rows)
+            found.plot().savefig(draft / "finite.png", dpi=150)
+    say(f"Wrote {folder / 'finite.png'}")

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Literal, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import NonNegative, Real, Validated
@@ -32,15 +32,14 @@ class Contract(Validated):
     kind: Literal["put", "call"] = "put"
     smoothing: NonNegative = 0.0
 
-    @model_validator(mode="after")
-    def _one_weight_per_knot(self) -> Self:
-        if not self.knots:
-            raise ValueError("knots must hold at least one number")
-        if self.weights is not None and len(self.weights) != len(self.knots):
-            raise ValueError(
-                f"weights has {len(self.weights)} entries but knots has {len(self.knots)}"
-            )
-        return self
+    @classmethod
+    def _faults_between_keys(cls, given: Mapping[str, Any]) -> Iterator[str]:
+        knots, weights = given.get("knots"), given.get("weights")
+        if isinstance(knots, list | tuple):
+            if not knots:
+                yield "knots must hold at least one number"
+            elif isinstance(weights, list | tuple) and len(weights) != len(knots):
+                yield f"weights has {len(weights)} entries but knots has {len(knots)}"
 
     @property
     def sign(self) -> float:

@@ -15,8 +15,8 @@ import numpy as np
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.principal import Outcome, Principal, Score, standard_error
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.principal import Outcome, Score, standard_error
+from deepbsde_pa.core.problem import FBSDE, Game
 from deepbsde_pa.core.result import PERCENTILES, PopulationSummary
 
 
@@ -26,9 +26,11 @@ def penalties(paths: Paths, contracts: Contracts) -> np.ndarray:
     return sum(paid, np.zeros(paths.agent_cost.shape))
 
 
-def outcome_of(paths: Paths, contracts: Contracts, principal: Principal | None) -> Outcome:
+def outcome_of(paths: Paths, contracts: Contracts, problem: FBSDE) -> Outcome:
     """The `Outcome` of one batch."""
-    utility = principal.utility_of(paths.output) if principal else paths.output
+    utility = np.zeros(paths.agent_cost.shape)
+    if isinstance(problem, Game) and problem.principal:
+        utility = problem.principal.utility_of(problem.output(paths))
     per_agent = paths.agent_cost, penalties(paths, contracts), utility
     return Outcome(*(values.mean(axis=-1, dtype=float)[None] for values in per_agent))
 
@@ -64,7 +66,7 @@ class Estimate:
             if not self._means:
                 self.first = paths
             self._means.append(means)
-            outcomes.append(astuple(outcome_of(paths, contracts, problem.principal)))
+            outcomes.append(astuple(outcome_of(paths, contracts, problem)))
             terminal.append(paths.assessed[-1])
             losses.append(np.square(paths.mismatch, dtype=float).sum(axis=(0, 1)).mean())
         self._outcome = Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))

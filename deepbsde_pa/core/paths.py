@@ -40,12 +40,6 @@ class Paths:
         """The output on which each period's contract is paid, [periods, K, N]."""
         return self.x[self.grid.last_nodes(), 0].astype(float)
 
-    @property
-    def output(self) -> np.ndarray:
-        """All that an agent produced: its final output and what it gave up at deadlines, [K, N]."""
-        carried = self.x[[node + 1 for node in self.grid.last_nodes()[:-1]], 0]
-        return self.assessed.sum(axis=0) - carried.sum(axis=0)
-
     def __repr__(self) -> str:
         nodes, _, populations, paths = self.x.shape
         return f"Paths(nodes={nodes}, populations={populations}, paths={paths})"

@@ -20,6 +20,7 @@ from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.validated import Count, Positive, Validated
 
 if TYPE_CHECKING:
+    from deepbsde_pa.core.paths import Paths
     from deepbsde_pa.networks.mean_field import Law
     from deepbsde_pa.networks.penalty import Penalty
 
@@ -232,6 +233,11 @@ class Game(FBSDE):
         """Y(T−) = ∂ₓĝ(X) + Y(T+). Override it together with `state_after_deadline`."""
         rest = [y_after[i] for i in range(1, self.adjoint_dim)]
         return [s.contract.slope(s.x[0]) + y_after[0], *rest]
+
+    def output(self, paths: Paths) -> np.ndarray:
+        """What U applies to, [K, N]: the final output, and all that was given up at deadlines."""
+        carried = paths.x[[node + 1 for node in paths.grid.last_nodes()[:-1]], 0]
+        return paths.assessed.sum(axis=0) - carried.sum(axis=0)
 
     def weight_scale(self) -> float:
         """A typical size for a contract's total weight, where a search without a start begins."""

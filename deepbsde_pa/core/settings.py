@@ -139,7 +139,7 @@ class OptimizerSettings(Validated):
     surrogate_penalty: NonNegative = 0.03
     descent_steps: Count = 2000
     descent_rate: Positive = 0.1
-    memory: Count = 8
+    memory: Annotated[Count, Field(le=1000)] = 8
     radius: Positive = 0.3
     radius_decay: Fraction = 0.6
     least_radius: NonNegative = 0.12

@@ -11,6 +11,7 @@ import numpy as np
 from deepbsde_pa.core.contract import Contract, Contracts
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.estimate import Estimate, outcome_of
+from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
@@ -50,6 +51,7 @@ class Solver(ABC):
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed: must be a whole number, 0 or more (got {seed!r})")
         self.problem, self.settings, self.seed = problem, settings or SolverSettings(), int(seed)
+        check_memory(problem, self.settings)
         self.grid = TimeGrid.of(problem, self.settings.time_steps)
         self.noise = NoiseSource(problem, self.grid, self.settings.dtype)
         self.contracts: Contracts = problem.contracts
@@ -85,7 +87,7 @@ class Solver(ABC):
     def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
         """Equation (3.10) on one batch of the latest equilibrium."""
         assert self.problem.principal is not None
-        outcome = outcome_of(self.sample(rng, sampling), self.contracts, self.problem.principal)
+        outcome = outcome_of(self.sample(rng, sampling), self.contracts, self.problem)
         return self.problem.principal.score(outcome, np.array(self.problem.shares)).loss
 
     def solve(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -52,7 +52,7 @@ def one_of(expected: str) -> WrapValidator:
 
 
 def plain_key(key: Any) -> str:
-    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
+    return str(key).strip().lower().replace("-", "_").replace(" ", "_").replace("\xa0", "_")
 
 
 def _describe(error: Mapping[str, Any]) -> list[str]:
@@ -60,7 +60,9 @@ def _describe(error: Mapping[str, Any]) -> list[str]:
     where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])
     where = where.lstrip(".")
     if error["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(error["loc"][-1], error["input"], n=1)
+        close = difflib.get_close_matches(
+            error["loc"][-1], np.ravel(error["input"]).astype(str).tolist(), 1
+        )
         return [f"{where}: unknown key" + (f"; did you mean {close[0]}?" if close else "")]
     if error["type"] == "value_error":
         lines = str(error["ctx"]["error"]).splitlines()
@@ -69,6 +71,10 @@ def _describe(error: Mapping[str, Any]) -> list[str]:
     if error["type"] != "missing":
         message += f" (got {error['input']!r:.60})"
     return [f"{where}: {message}"]
+
+
+def _lines(failure: ValidationError) -> list[str]:
+    return [line for error in failure.errors() for line in _describe(error)]
 
 
 if TYPE_CHECKING:
@@ -84,8 +90,7 @@ class _ClearErrors(ModelMetaclass):
         try:
             return super().__call__(*args, **fields)
         except ValidationError as failure:
-            lines = [line for error in failure.errors() for line in _describe(error)]
-            raise InputError("\n".join(lines)) from None
+            raise InputError("\n".join(_lines(failure))) from None
 
 
 class Validated(BaseModel, metaclass=_ClearErrors):
@@ -93,11 +98,28 @@ class Validated(BaseModel, metaclass=_ClearErrors):
 
     model_config = ConfigDict(frozen=True, extra="forbid", validate_by_name=True)
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _tidy_keys(cls, data: Any) -> Any:
+    def _check_all_at_once(cls, data: Any, build: Callable[[Any], Self]) -> Self:
+        """Pydantic would skip the checks between keys as soon as one key is wrong."""
         if not isinstance(data, Mapping):
-            return data
+            return build(data)
+        given = cls._tidy(data)
+        if not (faults := list(cls._faults_between_keys(given))):
+            return build(given)
+        try:
+            build(given)
+        except ValidationError as failure:
+            faults += _lines(failure)
+        raise ValueError("\n".join(faults))
+
+    @classmethod
+    def _faults_between_keys(cls, given: Mapping[str, Any]) -> Iterator[str]:
+        """Faults that involve several keys, from values that have not been checked yet."""
+        yield from ()
+
+    @classmethod
+    def _tidy(cls, data: Mapping[Any, Any]) -> dict[str, Any]:
         known = [field.alias or name for name, field in cls.model_fields.items()]
         tidy: dict[str, Any] = {}
         for key, value in data.items():

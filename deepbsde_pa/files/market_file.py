@@ -9,6 +9,8 @@ from pathlib import Path
 import tomli_w
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.validated import plain_key
+from deepbsde_pa.files.spreadsheet import read_populations
 from deepbsde_pa.files.text import blaming, read_text
 from deepbsde_pa.problems.market import Market
 
@@ -23,6 +25,9 @@ def load_market(path: str | Path) -> Market:
             tables = tomllib.loads(read_text(Path(path)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"is not valid TOML: {error}") from None
+        for key, value in tables.items():
+            if plain_key(key) in ("population", "populations") and isinstance(value, str):
+                tables[key] = read_populations(Path(path).parent / value)
         return Market(**tables)
 
 

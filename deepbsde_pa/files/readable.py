@@ -79,6 +79,8 @@ def _period(summary: Mapping[str, Any], index: int) -> Table:
     if "price" in period:
         errors = summary["diagnostics"].get("price_se")
         rows.append(["price", _with_error(period["price"], errors[index] if errors else None)])
+    if "mean_capacity" in period:
+        rows.append(["mean capacity", _numbers(period["mean_capacity"])])
     if "knots" in period:
         pairs = [
             (f"{k:.6g}", f"{w:.4g}")

@@ -36,6 +36,8 @@ RUN_FILES = (
     "surrogate.keras",
     "overview.png",
     "report.html",
+    "finite.csv",
+    "finite.png",
 )
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
 

@@ -1,6 +1,6 @@
 """The one-period market, reduced to one dimension.
 
-The price S is constant. Write y = −Yˣ, τ = T − t, and m = X + (C + h − S/γ)τ for the inventory
+The price S is constant. Write y = −Yˣ, τ = T − t, and m = X + (C − S/γ)τ + ∫ₜᵀ h for the inventory
 that a firm would end with if y were zero from now on. Then
 
     dm = a(t) y dt + σ dW,     a = 1/γ + 1/ζ + τ²/β,     y a martingale,     y_T = −ĝ′(m_T).
@@ -31,7 +31,14 @@ def unsupported(problem: object) -> str | None:
         return "it covers only the REC market, not other games"
     if problem.deadlines:
         return "it covers only markets with one period"
+    if problem.sigma_c.any() or problem.delay.any():
+        return "it covers neither capacity_volatility nor expansion_delay"
     return None
+
+
+def still_to_generate(game: RECGame, times: np.ndarray) -> np.ndarray:
+    """∫ h dt from each time until T, [times, K, 1]."""
+    return game.h.total(game.horizon) - game.h.total(times[:, None, None])
 
 
 def response(game: RECGame, contract: Contract, remaining: np.ndarray | float) -> np.ndarray:
@@ -106,7 +113,7 @@ class Equilibrium:
 
 def initial_mean(game: RECGame, price: float) -> np.ndarray:
     """E[m₀], [K, 1]."""
-    return game.v + (game.h - price / game.gamma) * game.horizon
+    return game.v + game.h.total(game.horizon) - price / game.gamma * game.horizon
 
 
 def clearing_price(policy: Policy) -> float:

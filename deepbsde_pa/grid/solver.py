@@ -164,7 +164,8 @@ class GridSolver(Solver):
         rates = game.rates(adjoint, price)
         added = (rates["expansion"][1:] + rates["expansion"][:-1]) / 2 * self.grid.dt(0)
         capacity = np.cumsum([0 * m[0], *added], axis=0)
-        inventory = m - (capacity + game.h - price / game.gamma) * remaining
+        inventory = m - (capacity - price / game.gamma) * remaining
+        inventory -= reduced.still_to_generate(game, self.grid.times())
         z = -game.sigma * slope
         if cost is None:
             cost = np.tensordot(self.grid.trapezoid(), game.cost(rates, price), 1)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import difflib
 import json
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import refuse_beyond_limit
 from deepbsde_pa.core.settings import MAX_TIME_STEPS
 from deepbsde_pa.core.validated import Count, Positive, Real, Validated, Whole, plain_key
 from deepbsde_pa.files.text import blaming, read_text
@@ -123,6 +125,16 @@ class Config(Validated):
 
     eqn_config: EquationConfig
     net_config: NetConfig
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        equation, net = self.eqn_config, self.net_config
+        sizes = (equation.dim, *net.num_hiddens, equation.dim)
+        numbers = 5 * sum(a * b for a, b in pairwise(sizes))
+        numbers += 6 * sum(sizes) * max(net.batch_size, net.valid_size)
+        keys = "dim, num_time_interval, num_hiddens, batch_size or valid_size"
+        refuse_beyond_limit(8 * equation.num_time_interval * numbers, keys)
+        return self
 
     def changed(self, **changes: Any) -> Self:
         """A copy with other values for any keys of either table, or for constants."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts, with_weights
 from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.limits import refuse_beyond_limit
 from deepbsde_pa.core.noise import Sampling, Stream, generator
 from deepbsde_pa.core.result import Convergence, Result, Search
 from deepbsde_pa.core.settings import OptimizerSettings
@@ -48,6 +49,9 @@ class SurrogateSearch:
         start, unit = starting_weights(solver.problem)
         self.psi = Psi(self.settings.psi, unit)
         self.samples = self.settings.samples or 2 * len(start) + 8
+        rows, steps = self.samples * self.settings.memory, self.settings.surrogate_steps
+        size = 64 * rows**2 + 24 * steps * self.settings.surrogate_batch
+        refuse_beyond_limit(size, "samples, memory, surrogate_steps or surrogate_batch")
         self.outer = OuterOptimizer(self.psi, start, self.settings, solver.settings.compile)
         self.state = SearchState(self.psi.inverse(start), self.settings.radius, 0 * start)
         self._sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"

@@ -1,6 +1,11 @@
-"""The REC market of the paper's section 4, as a `Game`.
+"""The REC market of the paper's section 4, as a `Game`, over any number of periods.
 
 X = (inventory, capacity) and Y = (Yˣ, Yᶜ). −Yˣ is what one more certificate is worth to a firm.
+
+A delay δ on new capacity would make the state a whole history. Instead, what capacity will
+generate at t + δ is booked at t: to the inventory if t + δ is in the same period, and otherwise
+to a third component, `pending`, which joins the inventory after the deadline. At every deadline
+the inventory is then exactly that of the delayed model.
 """
 
 from __future__ import annotations
@@ -10,44 +15,45 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import Components, Game, State, Tensor
 from deepbsde_pa.problems.market import Market
+from deepbsde_pa.problems.schedule import Schedule, positive
 
 if TYPE_CHECKING:
     from deepbsde_pa.networks import ClearingPrice
 
 
-def positive(value: Tensor) -> Tensor:
-    """value⁺, for tensors and arrays alike: the grid solver shares this file without TensorFlow."""
-    return (value + abs(value)) / 2
-
-
 class RECGame(Game):
     """Firms rent, expand and trade to lower their penalty, at a price that clears the market."""
 
-    state_names = ("inventory", "capacity")
-
     def __init__(self, market: Market) -> None:
-        ends = np.cumsum([period.length for period in market.periods]).tolist()
-        super().__init__(
-            contract=[period.contract() for period in market.periods],
-            principal=market.principal,
-            horizon=ends[-1],
-            deadlines=ends[:-1],
-            time_steps=[period.steps for period in market.periods],
-            state_dim=2,
-            shares=[population.share for population in market.populations],
-            names=[p.name or f"Population {k + 1}" for k, p in enumerate(market.populations)],
-        )
         self.market = market
         # The paper's symbols, each [K, 1].
-        self.h = market.column("baseline_rate")
+        self.h = Schedule([population.baseline_rate for population in market.populations])
         self.sigma = market.column("volatility")
         self.zeta = market.column("rental_cost")
         self.gamma = market.column("trading_cost")
         self.beta = market.column("expansion_cost")
         self.v = market.column("initial_mean")
         self.eta = market.column("initial_std")
+        self.sigma_c = market.column("capacity_volatility")
+        self.delay = market.column("expansion_delay")
+
+        ends = np.cumsum([period.length for period in market.periods]).tolist()
+        self._has_pending = bool(self.delay.any()) and len(ends) > 1
+        self.state_names = ("inventory", "capacity", "pending")[: 2 + self._has_pending]
+        super().__init__(
+            contract=[period.contract() for period in market.periods],
+            principal=market.principal,
+            horizon=ends[-1],
+            deadlines=ends[:-1],
+            time_steps=[period.steps for period in market.periods],
+            state_dim=len(self.state_names),
+            noise_dim=2 if self.sigma_c.any() else 1,
+            shares=[population.share for population in market.populations],
+            names=[p.name or f"Population {k + 1}" for k, p in enumerate(market.populations)],
+        )
 
     @cached_property
     def _clearing_price(self) -> ClearingPrice:
@@ -82,34 +88,60 @@ class RECGame(Game):
         return self.cost(self.controls(s), self.price(s))
 
     def initial_state(self, normal: Tensor) -> Components:
-        return [self.v + self.eta * normal[0], 0.0]
+        return self._used(self.v + self.eta * normal[0], 0.0, 0.0)
 
     def drift(self, s: State) -> Components:
-        rates, capacity = self.controls(s), s.x[1]
-        return [self.h + capacity + rates["rental"] + rates["trading"], rates["expansion"]]
+        """Equations (4.5) and (4.6)."""
+        rates, capacity, in_time = self.controls(s), s.x[1], self._in_time(s)
+        generation = in_time * capacity + self.h.at(s.t + s.dt / 2) + rates["rental"]
+        return self._used(
+            generation + rates["trading"], rates["expansion"], (1 - in_time) * capacity
+        )
 
     def diffusion(self, s: State, dw: Tensor) -> Components:
-        return [self.sigma * dw[0], 0.0]
+        capacity = self.sigma_c * dw[1] if self.noise_dim == 2 else 0.0
+        return self._used(self.sigma * dw[0], capacity, 0.0)
 
     def driver(self, s: State) -> Components:
-        return [0.0, -s.y[0]]
+        """Equations (4.7) and (4.8)."""
+        in_time = self._in_time(s)
+        later = (1 - in_time) * s.y[2] if self._has_pending else 0.0
+        return self._used(0.0, -in_time * s.y[0] - later, 0.0)
 
     def state_after_deadline(self, s: State) -> Components:
+        """A firm surrenders up to the quota and banks the rest. A shortfall is not carried."""
         period = self.market.periods[s.period]
-        return [positive(s.x[0] - period.quota) if period.banking else 0.0, s.x[1]]
+        banked = positive(s.x[0] - period.quota) if period.banking else 0.0
+        return self._used(banked + s.x[2] if self._has_pending else banked, s.x[1], 0.0)
 
     def adjoint_before_deadline(self, s: State, y_after: Tensor) -> Components:
+        """Yˣ(T−) = ĝ′(X) + 1{X > quota} Yˣ(T+), and Yᶜ is continuous."""
         import tensorflow as tf
 
         period = self.market.periods[s.period]
         banked = tf.where(s.x[0] > period.quota, y_after[0], 0) if period.banking else 0.0
-        return [s.contract.slope(s.x[0]) + banked, y_after[1]]
+        return self._used(s.contract.slope(s.x[0]) + banked, y_after[1], y_after[0])
+
+    def output(self, paths: Paths) -> np.ndarray:
+        """Pending certificates arrive with the banked ones, but have not been counted before."""
+        arrived = paths.x[paths.grid.last_nodes()[:-1], 2].sum(axis=0) if self._has_pending else 0
+        return super().output(paths) + arrived
 
     def weight_scale(self) -> float:
         """The marginal cost of closing a typical gap between an idle firm and the first knots."""
         first = self.market.periods[0]
         length, shares = first.length, np.array(self.shares)
-        gap = np.array(first.knots) - self.v - self.h * length  # [K, knots]
+        gap = np.array(first.knots) - self.v - self.h.total(length)  # [K, knots]
         squared = (gap**2).mean(axis=1, keepdims=True) + self.eta**2 + self.sigma**2 * length
         response = length / self.zeta + length / self.gamma + length**3 / (3 * self.beta)
         return float(shares @ (np.sqrt(squared) / response)[:, 0]) or 1.0
+
+    def _used(self, inventory: Tensor, capacity: Tensor, pending: Tensor) -> Components:
+        return [inventory, capacity, pending][: self.state_dim]
+
+    def _in_time(self, s: State) -> Tensor:
+        """The share of this step whose generation, after the delay, meets the deadline, [K, 1]."""
+        if not self.delay.any():
+            return 1.0
+        steps_left = ((*self.deadlines, self.horizon)[s.period] - self.delay - s.t) / s.dt
+        return positive(steps_left) - positive(steps_left - 1)

@@ -107,7 +107,7 @@ class DeepSolver(Solver):
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         progress("equilibrium", 0, 0, "compiling")
         self.prepare(contracts)
-        progress("equilibrium", 0, self.settings.anneal_steps, "compiling")
+        progress("equilibrium", 0, self.settings.anneal_steps, "compiling the step")
         rng = generator(self.seed, Stream.TRAINING, int(self._fits.assign_add(1)))
         ending = self._train(rng, progress)
         # Where the equation for Y is unstable, the pilot overstates Y, and with it every scale

@@ -27,6 +27,7 @@ def diagnose(solver: Solver, result: Result, progress: Progress) -> Result:
         found["price_drift"] = _price_drift(result)
     if isinstance(game, RECGame):
         found |= market.clearing(result, game)
+        warnings += market.convexity_warnings(result, game)
         if (bound := market.first_best(game)) is not None and result.score:
             found |= {"first_best_loss": bound, "loss_above_first_best": result.score.loss - bound}
         if on_grid and not solver.exact:

@@ -27,8 +27,8 @@ def first_best(game: RECGame) -> float | None:
     mix = np.linalg.lstsq(rows.T, shares, rcond=None)[0]
     if principal.utility != "linear" or mix.min() < -1e-9 or not np.allclose(mix @ rows, shares):
         return None
-    effort = horizon / game.zeta + horizon**3 / (3 * game.beta)
-    surplus = game.v + game.h * horizon + effort / (2 * principal.trade_off)
+    effort = horizon / game.zeta + np.maximum(horizon - game.delay, 0) ** 3 / (3 * game.beta)
+    surplus = game.v + game.h.total(horizon) + effort / (2 * principal.trade_off)
     return float(-shares @ surplus[:, 0] - principal.trade_off * mix @ limits)
 
 
@@ -52,6 +52,31 @@ def clearing(result: Result, game: RECGame) -> dict[str, Any]:
         residuals.append(np.abs(own - price).max() / scale)
         gaps.append(float((price - realised) / scale))
     return {"clearing_residual": float(max(residuals)), "price_gap": gaps}
+
+
+def convexity_warnings(result: Result, game: RECGame) -> list[str]:
+    """Where banking makes a firm's problem non-convex.
+
+    Past the quota, a certificate gains its value in the next period. The firm's cost stays convex
+    only if the marginal penalty drops there by at least as much.
+    """
+    warnings, paths = [], result.paths
+    for index, (period, contract) in enumerate(
+        zip(game.market.periods[:-1], result.contracts, strict=False)
+    ):
+        assert period.quota is not None
+        if period.banking and (paths.assessed[index] > period.quota).any():
+            sides = period.quota + np.array([-1e-9, 1e-9]) * (period.quota or 1.0)
+            drop = float(np.diff(contract.slope(sides))[0])
+            most = sum(later.weight_vector().sum() for later in result.contracts[index + 1 :])
+            value = min(most, np.quantile(-paths.y[paths.grid.last_nodes()[index] + 1, 0], 0.999))
+            if drop < 0.98 * value:
+                warnings.append(
+                    f"period {index + 1}: a banked certificate is worth up to {value:.3g}, but the "
+                    f"marginal penalty drops by only {drop:.3g} at the quota. The firm's problem "
+                    "is not convex, so this solution meets only a necessary condition"
+                )
+    return warnings
 
 
 def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
@@ -87,7 +112,8 @@ def exact_gains(solver: Solver, result: Result, game: RECGame) -> np.ndarray:
     gains, policy = [], None
     for _, paths in zip(range(_EXPLOITABILITY_BATCHES), solver.fresh_batches(), strict=False):
         inventory, capacity = paths.x[:-1].swapaxes(0, 1)
-        m = inventory + (capacity + game.h) * remaining - still_to_pay / game.gamma
+        m = inventory + capacity * remaining - still_to_pay / game.gamma
+        m += reduced.still_to_generate(game, times)
         if policy is None:
             reach = m.min(axis=(0, 2))[:, None], m.max(axis=(0, 2))[:, None]
             mesh = reduced.mesh_around(game, contract, *reach, size=4096)

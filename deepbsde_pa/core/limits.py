@@ -1,0 +1,39 @@
+"""A bound on memory, so that a slip in a file gives a message and not a stalled machine."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.time_grid import TimeGrid
+
+MAX_BYTES = 16 * 2**30
+
+
+def refuse_beyond_limit(size: float, keys: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"this run would need about {size / 2**30:,.0f} GiB of memory, "
+            f"and the limit is {MAX_BYTES // 2**30} GiB; lower {keys}"
+        )
+
+
+def check_memory(problem: FBSDE, settings: SolverSettings) -> None:
+    """A rough count of the numbers that a solve holds at once."""
+    nodes, populations = len(TimeGrid.of(problem, settings.time_steps).times()), len(problem.shares)
+    dx, dy, dw = problem.state_dim, problem.adjoint_dim, problem.noise_dim
+    per_node, paths = dx + dy + dy * dw + dw + 4, max(settings.paths, settings.evaluation_paths)
+    weights = sum(a * b for a, b in pairwise((dx + dy, *settings.hidden, dy * dw)))
+    numbers = (
+        4 * nodes * (per_node * paths + weights)  # Paths and nets, each in a few copies.
+        + 3
+        * paths
+        * (sum(settings.hidden) + max((len(c.knots) for c in problem.contracts), default=0))
+        + 4 * settings.evaluation_batches * (settings.evaluation_paths + nodes * per_node)
+    )
+    size = populations * numbers * np.dtype(settings.dtype).itemsize
+    refuse_beyond_limit(size, "steps, paths, evaluation_paths, hidden or the number of populations")

@@ -1,0 +1,1 @@
+"""Many markets and seeds, on local processes or on a Dask cluster."""

@@ -1,0 +1,166 @@
+"""The cases of a sweep, and the work of one. A case is plain data, and so is its row."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import itertools
+import json
+import math
+import re
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa import api
+from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.validated import plain_key
+from deepbsde_pa.problems.market import Market
+from deepbsde_pa.runtime import configure_tensorflow
+
+MAX_CASES = 10_000
+_ONE_AT_A_TIME = threading.Lock()  # A Dask worker may have threads, and Keras has global state.
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Case:
+    tables: Mapping[str, Any]
+    """The base market, as the tables of its file."""
+    changes: Mapping[str, Any]
+    seed: int
+    solver: str
+    optimize: bool
+
+    def row(self, status: str, reason: str = "") -> Row:
+        """The columns that every case has, even one that failed."""
+        shown = {
+            k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in self.changes.items()
+        }
+        return shown | {"seed": self.seed, "status": status, "reason": " ".join(reason.split())}
+
+
+def parse_variation(text: str) -> tuple[str, list[Any]]:
+    """`KEY=a,b,c`, or `KEY=first:last:count` for even spacing."""
+    key, _, values = (part.strip() for part in text.partition("="))
+    if not (key and values):
+        raise InputError(f"--vary {text}: expected KEY=a,b,c or KEY=first:last:count")
+    if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d{1,4})", values):
+        try:
+            points = np.linspace(float(span[1]), float(span[2]), int(span[3]))
+        except ValueError:
+            raise InputError(f"--vary {text}: first and last must be numbers") from None
+        return key, [float(f"{point:.12g}") for point in points]
+    try:
+        return key, json.loads(f"[{values}]", parse_constant=str)
+    except json.JSONDecodeError:
+        if "," not in values:
+            return key, [values]
+        return key, [v for word in values.split(",") for v in parse_variation(f"{key}={word}")[1]]
+
+
+def assign(tables: Any, key: str, value: Any) -> None:
+    """Sets a key such as `population[2].volatility`. Without an index, all tables get the value."""
+
+    def descend(node: Any, parts: list[str]) -> None:
+        part, rest = parts[0], parts[1:]
+        place: Any
+        if isinstance(node, list) and part.isdecimal():
+            if not 1 <= (place := int(part)) <= len(node):
+                raise InputError(f"--vary {key}: {part} is not from 1 to {len(node)}")
+            place -= 1
+        elif isinstance(node, list):
+            for item in node:
+                descend(item, parts)
+            return
+        elif isinstance(node, dict) and plain_key(part) in node:
+            place = plain_key(part)
+        else:
+            close = difflib.get_close_matches(part, node if isinstance(node, dict) else [], 1)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            raise InputError(f"--vary {key}: unknown key {part}{hint}")
+        if rest:
+            descend(node[place], rest)
+        else:
+            node[place] = (
+                [value] if place in ("knots", "weights") and np.ndim(value) == 0 else value
+            )
+
+    descend(tables, re.findall(r"[^.\[\]]+", key) or [key])
+
+
+def plan(
+    market: Market,
+    variations: Sequence[tuple[str, list[Any]]],
+    seeds: Sequence[int],
+    solver: str,
+    optimize: bool,
+) -> list[Case]:
+    """Every combination of the values, with every seed. A key that does not exist is an error."""
+    api.check_solver_name(solver)
+    keys, values = [key for key, _ in variations], [values for _, values in variations]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"--vary {max(keys, key=keys.count)}: is given twice")
+    if not 0 < (count := len(seeds) * math.prod(map(len, values))) <= MAX_CASES:
+        raise InputError(f"a sweep must have from 1 to {MAX_CASES} cases, not {count}")
+    for key in keys:
+        assign(json.loads(market.model_dump_json(by_alias=True)), key, 0)
+    tables = json.loads(market.model_dump_json(by_alias=True))
+    # Defaults stay unset, since `as_printed` changes some of them.
+    tables["optimizer"] = dict.fromkeys(tables["optimizer"]) | market.optimizer.model_dump(
+        exclude_unset=True
+    )
+    return [
+        Case(tables, dict(zip(keys, chosen, strict=True)), seed, solver, optimize)
+        for chosen in itertools.product(*values)
+        for seed in seeds
+    ]
+
+
+def run_case(case: Case, checkpoint: str | None = None) -> Row:
+    """Solves or optimises one case. Whatever goes wrong becomes its row's reason."""
+    if "tensorflow" not in sys.modules:
+        configure_tensorflow()
+    try:
+        tables = copy.deepcopy(dict(case.tables))
+        for key, value in case.changes.items():
+            assign(tables, key, value)
+        tables["optimizer"] = {k: v for k, v in tables["optimizer"].items() if v is not None}
+        market = Market(**tables)
+        with _ONE_AT_A_TIME:
+            if case.optimize:
+                result = api.optimize(
+                    market, solver=case.solver, seed=case.seed, checkpoint=checkpoint
+                )
+            else:
+                result = api.solve(market, solver=case.solver, seed=case.seed)
+    except DivergenceError as error:
+        return case.row("diverged", str(error))
+    except InputError as error:
+        return case.row("failed", str(error))
+    except OSError:
+        raise  # A full disk is no property of the case.
+    except Exception as error:
+        return case.row("failed", f"{type(error).__name__}: {error}")
+    stages = [result.training, *([result.search.convergence] if result.search else [])]
+    reasons = [stage.message for stage in stages if stage.status != "converged"]
+    return case.row(result.status, "; ".join(reasons)) | _outcomes(result)
+
+
+def _outcomes(result: Result) -> Row:
+    summary = result.summary()
+    row = {key: summary[key] for key in ("principal_loss", "principal_loss_se", "phi0")}
+    row |= {f"price_{p}": price for p, price in enumerate(result.prices, start=1)}
+    row |= {"total_weight": float(result.weights.sum())}
+    row |= {f"w{j}": weight for j, weight in enumerate(result.weights.tolist(), start=1)}
+    for k, population in enumerate(summary["populations"], start=1):
+        for key in ("terminal_mean", "running_cost", "expected_penalty", "net_trade"):
+            row[f"{key}_{k}"] = population[key]
+    share = result.diagnostics.get("exploitability_share")
+    return row | {"exploitability_share": share, "warnings": "; ".join(result.warnings)}

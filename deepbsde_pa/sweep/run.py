@@ -1,0 +1,57 @@
+"""Runs a sweep into a folder, with a checkpoint after every case."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from deepbsde_pa.core.solver import Progress
+from deepbsde_pa.files.checkpoint import Checkpoint, fingerprint
+from deepbsde_pa.files.folder import staging
+from deepbsde_pa.files.tables import write_records
+from deepbsde_pa.sweep.cases import Case, Row
+from deepbsde_pa.sweep.executors import on_dask, on_processes
+
+
+def run_sweep(
+    cases: Sequence[Case], checkpoint: Path, workers: int, scheduler: str | None, progress: Progress
+) -> list[Row]:
+    """Runs the cases that the checkpoint lacks, and writes the table and the plot beside it."""
+    from deepbsde_pa.plots.studies import sensitivity
+
+    folder, first = checkpoint.parent, cases[0]
+    job = {
+        **first.tables,
+        "command": "sweep",
+        "--vary or --seeds": fingerprint(
+            [[list(case.changes.items()), case.seed] for case in cases]
+        ),
+        "--solver": first.solver,
+        "--optimize": first.optimize,
+    }
+    store, scratch = Checkpoint(checkpoint, job), folder / ".cases"
+    if (saved := store.load()) is None:
+        shutil.rmtree(scratch, ignore_errors=True)
+        store.save({}, {})
+    done = saved[0] if saved else {}
+    scratch.mkdir(exist_ok=True)
+    if remaining := {index: case for index, case in enumerate(cases) if str(index) not in done}:
+        progress("sweep", len(done), len(cases), "starting")
+        rows = (
+            on_dask(remaining, scheduler)
+            if scheduler
+            else on_processes(remaining, workers, scratch)
+        )
+        with closing(rows):
+            for index, row in rows:
+                done[str(index)] = row
+                store.save(done, {})
+                progress("sweep", len(done), len(cases), row["status"])
+    table = [done[str(index)] for index in range(len(cases))]
+    with staging(folder, ("sweep.csv", "sensitivity.png")) as draft:
+        write_records(draft / "sweep.csv", table)
+        sensitivity(table, list(first.changes)).savefig(draft / "sensitivity.png", dpi=130)
+    shutil.rmtree(scratch, ignore_errors=True)
+    return table

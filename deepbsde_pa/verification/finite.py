@@ -1,0 +1,109 @@
+"""A market of N firms who follow the mean-field policy, with the price clearing among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import NoiseSource, Stream, generator
+from deepbsde_pa.core.principal import standard_error
+from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.files.tables import markdown
+from deepbsde_pa.problems.market import Market
+from deepbsde_pa.problems.rec import RECGame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIRMS = (4, 16, 64, 256, 1024)
+MAX_FIRMS = 20_000
+_PATHS_AT_ONCE = 2048
+
+
+def head_counts(shares: Sequence[float], firms: int) -> np.ndarray:
+    """Whole numbers of firms in proportion to the shares, by largest remainder, [K]."""
+    counts, remainders = np.divmod(np.array(shares) / sum(shares) * firms, 1)
+    counts[np.argsort(-remainders)[: firms - int(counts.sum())]] += 1
+    return counts.astype(int)
+
+
+class FiniteGame(RECGame):
+    """Independent markets side by side along the paths' axis, each of `counts.max()` places.
+
+    In each, only the first `counts[k]` places of population k hold firms that trade.
+    """
+
+    def __init__(self, market: Market, counts: np.ndarray) -> None:
+        super().__init__(market)
+        liquidity = (np.arange(counts.max()) < counts[:, None]) / self.gamma
+        self._weights = (liquidity / liquidity.sum())[:, None]  # [K, 1, places]
+
+    def controls(self, s: State) -> dict[str, Tensor]:
+        import tensorflow as tf
+
+        populations, _, places = self._weights.shape
+        values = tf.reshape(-s.y[0], (populations, -1, places))
+        prices = tf.repeat(tf.reduce_sum(values * self._weights, axis=(0, 2)), places)[None]
+        return self.rates(s.y, prices) | {"price": prices}
+
+
+@dataclass(frozen=True, repr=False)
+class FiniteMarkets:
+    """For each number of firms, the price's root-mean-square error over time and markets."""
+
+    rows: list[dict[str, float]]
+
+    def plot(self) -> Figure:
+        from deepbsde_pa.plots.studies import finite_market_errors
+
+        return finite_market_errors(self.rows)
+
+    def __repr__(self) -> str:
+        return markdown(self.rows)
+
+
+def finite_markets(
+    result: Result, firms: Sequence[int] = FIRMS, *, markets: int = 128, seed: int = 0
+) -> FiniteMarkets:
+    """How far the price among N firms is from the mean-field price, relative to the latter.
+
+    Args:
+        result: A market's equilibrium, with its model.
+        firms: The values of N. Firms are shared among the populations as closely as can be.
+        markets: At least so many independent markets are simulated for each N.
+        seed: Fixes their noise.
+    """
+    game, limit = result.problem, result.means.price
+    if not isinstance(game, RECGame) or result.model is None or limit is None:
+        raise InputError("a finite market needs the result of a REC market, with its nets")
+    if not firms or not all(1 <= n <= MAX_FIRMS for n in firms) or markets < 2:
+        raise InputError(f"firms: each must be from 1 to {MAX_FIRMS}, and markets at least 2")
+    from deepbsde_pa.networks.penalty import Penalty
+    from deepbsde_pa.networks.rollout import Rollout
+    from deepbsde_pa.solvers.compilation import Compiled
+
+    grid, dtype, rows = result.means.grid, result.settings.dtype, []
+    contracts = [Penalty.of(contract, dtype) for contract in result.contracts]
+    scale = np.abs(result.prices).max() or 1.0
+    for n in firms:
+        counts = head_counts(game.shares, n)
+        places, rng = int(counts.max()), generator(seed, Stream.CHECKS, 3, n)
+        rollout = Rollout(FiniteGame(game.market, counts), grid, result.model)
+        simulate, squares = Compiled(rollout.simulate, use_xla=False), np.zeros(0)
+        while len(squares) < markets:
+            noise = NoiseSource(game, grid, dtype).draw(
+                rng, places * max(1, _PATHS_AT_ONCE // places), "plain"
+            )
+            prices = simulate(noise, contracts)["controls"]["price"].numpy()[:, 0, ::places]
+            squares = np.r_[squares, np.square((prices - limit[:, None]) / scale).mean(axis=0)]
+        error = float(np.sqrt(squares.mean()))
+        spread = float(standard_error(squares)) / (2 * error) if error else 0.0
+        rows.append(
+            {"firms": n, "markets": len(squares), "price_error": error, "standard_error": spread}
+        )
+    return FiniteMarkets(rows)
