@@ -49,6 +49,7 @@ setup(
             "hypothesis>=6.100",
             "ipykernel>=6.29",
             "nbclient>=0.10",
+            "psutil>=5.9",
             "pytest>=8",
             "pytest-xdist>=3.5",
         ],

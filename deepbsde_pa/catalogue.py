@@ -13,7 +13,17 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import expm
 
-from deepbsde_pa import FBSDE, Contract, Game, Market, Principal, Result, State, example_market
+from deepbsde_pa import (
+    FBSDE,
+    Contract,
+    Game,
+    Market,
+    Principal,
+    Result,
+    SolverSettings,
+    State,
+    example_market,
+)
 from deepbsde_pa.networks import ClearingPrice
 
 Tensor = Any
@@ -364,3 +374,18 @@ class TeamEffort(Game):
     def exact(self, t: float, x: np.ndarray) -> Exact:
         y = -self.contracts[0].weight_vector()[0] * np.exp(self.alpha * (self.horizon - t))
         return np.full(x.shape, y), np.zeros((1, *x.shape))
+
+
+def benchmarks() -> dict[str, tuple[FBSDE, SolverSettings]]:
+    """The problems, on the grids and with the settings at which their accuracy is stated."""
+    usual = SolverSettings(evaluation_batches=16, best_response_steps=0)
+    pairwise = usual.replace(paths=128, evaluation_paths=128, anneal_steps=2000)  # Cost is N².
+    return {
+        "A": (Linear(time_steps=50), usual),
+        "B": (PriceImpact(time_steps=200), usual),
+        "C5": (WholeLaw(5, time_steps=60), pairwise),
+        "C10": (WholeLaw(10, time_steps=60), pairwise),
+        "D": (SystemicRisk(time_steps=200), usual),
+        "E": (QuadraticMarket(time_steps=100), usual),
+        "F": (TeamEffort(time_steps=100), usual),
+    }

@@ -14,7 +14,9 @@ def make(runs: Runs) -> None:
     history, best = search.convergence.history, runs.single_knot("grid").weights[0]
     weights = np.linspace(0.05, 0.4, 8 if runs.quick else 36)
     market = runs.market("single-knot")
-    exact = [runs.solve(market.with_weights([w]), "grid").principal_loss for w in weights]
+    exact = [
+        runs.solve(market.with_weights([w]), "grid").summary()["principal_loss"] for w in weights
+    ]
     with panels(1, 2) as (figure, (left, right)):
         left.plot(history["round"], history["w1"], "o-", color=INK, ms=4, label="Algorithm 1")
         left.axhline(best, color=BLUE, lw=1, label=f"Grid optimum, {best:.3f}")
@@ -26,7 +28,7 @@ def make(runs: Runs) -> None:
         right.plot(weights, exact, color=BLUE, label="Grid solver")
         right.errorbar(
             [result.weights[0] for result in curve],
-            [result.principal_loss for result in curve],
+            [result.score.loss for result in curve if result.score],
             [result.score.loss_se for result in curve if result.score],
             fmt="o",
             ms=3,

@@ -14,16 +14,22 @@ def make(runs: Runs) -> None:
         draw.weight_trajectories(left, history, result.contracts)
         draw.loss_trajectory(right, history)
         right.lines[0].set_label("Algorithm 1")
-        for label, reference, style in [
+        for label, reference, colour, dashes in [
             (
                 "Published weights, by the grid",
                 runs.published("grid"),
-                {"color": "grey", "ls": "--"},
+                "grey",
+                "--",
             ),
-            ("Grid optimum", runs.optimized("grid"), {"color": BLUE}),
+            ("Grid optimum", runs.optimized("grid"), BLUE, "-"),
         ]:
             right.axhline(
-                reference.summary()["principal_loss"], lw=1, label=label, zorder=1, **style
+                reference.summary()["principal_loss"],
+                lw=1,
+                label=label,
+                zorder=1,
+                color=colour,
+                ls=dashes,
             )
         right.legend(loc="center right")
         save_figure(runs, figure, "figure_2")

@@ -1,7 +1,10 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+import numpy as np
 
 import deepbsde_pa as dp
 from deepbsde_pa.files.market_file import market_text
@@ -57,3 +60,54 @@ def python(*arguments, **options):
 
 def cli(*arguments, **options):
     return python("-m", "deepbsde_pa", *arguments, **options)
+
+
+def in_units(market, amount, price, time):
+    """The same market, with certificates, prices and times all multiplied."""
+    periods = [
+        p.replace(
+            length=p.length * time,
+            knots=[knot * amount for knot in p.knots],
+            weights=[weight * price for weight in p.weights],
+            smoothing=p.smoothing * amount,
+        )
+        for p in market.periods
+    ]
+    factors = {
+        "baseline_rate": amount / time,
+        "volatility": amount / time**0.5,
+        "rental_cost": price * time / amount,
+        "trading_cost": price * time / amount,
+        "expansion_cost": price * time**3 / amount,
+        "initial_mean": amount,
+        "initial_std": amount,
+    }
+    firms = [
+        p.replace(**{key: getattr(p, key) * factor for key, factor in factors.items()})
+        for p in market.populations
+    ]
+    principal = market.principal.replace(trade_off=market.principal.trade_off / price)
+    return market.replace(principal=principal, periods=periods, populations=firms)
+
+
+def start(*arguments, **options):
+    """A Python process in a group of its own, with its output captured."""
+    command = [sys.executable, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, start_new_session=True, **pipes | options)
+
+
+def wait_until(condition, process, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def checkpointed(folder):
+    """The JSON values of a folder's checkpoint so far."""
+    if not (folder / "checkpoint.npz").exists():
+        return {}
+    with np.load(folder / "checkpoint.npz") as file:
+        return json.loads(file["header"].item())["values"]

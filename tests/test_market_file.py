@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from helpers import write_market
 
@@ -57,3 +59,74 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
 )
 def test_files_as_people_type_them(tmp_path, old, new):
     assert load(tmp_path, TEXT.replace(old, new)) == load(tmp_path, TEXT)
+
+
+def test_all_faults_are_named_at_once(tmp_path):
+    text = TEXT.replace("[0.205]", "[-1, inf]").replace("share = 0.75", "share = 0.5")
+    with pytest.raises(dp.InputError) as caught:
+        load(tmp_path, text.replace("rental_cost = 1.25", "rental_cost = -1"))
+    lines = str(caught.value).splitlines()
+    assert len(lines) == 5
+    for fault in ("sum to 1", "2 entries", "weights[1]", "weights[2]", "rental_cost"):
+        assert any(fault in line for line in lines)
+
+
+def test_limits(tmp_path, market):
+    with pytest.raises(dp.InputError, match="larger than the limit"):
+        load(tmp_path, TEXT + "#" * 2**20)
+    with pytest.raises(dp.InputError, match="at most 200"):
+        market.replace(populations=[market.populations[0].replace(share=1 / 201)] * 201)
+    with pytest.raises(dp.InputError, match="GiB of memory"):
+        dp.solve(market.replace(solver={"paths": 2**20, "time_steps": 5000}))
+
+
+CSV = """name,share,baseline_rate,volatility,rental_cost,trading_cost,expansion_cost,\
+initial_mean,initial_std
+Population 1,0.25,0.2,0.1,1.75,1.25,1,0.6,0.1
+Population 2,0.75,0.5,0.15,1.25,1.75,1,0.2,0.1
+"""
+EUROPEAN = CSV.replace(",", ";").replace(".", ",")
+
+
+def with_spreadsheet(tmp_path, table):
+    (tmp_path / "firms.csv").write_text(table, encoding="utf-8-sig")
+    return load(tmp_path, 'populations = "firms.csv"\n' + TEXT[: TEXT.index("[[population]]")])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        CSV,
+        EUROPEAN,
+        CSV.replace(",", "\t"),
+        "Our firms, 2026;;\n;;;\n" + EUROPEAN.replace("\n", ";\n\n"),
+        CSV.replace("0.25", "25%").replace("rental_cost", " Rental Cost"),
+        EUROPEAN.replace("1,75", "1,750"),
+        CSV.replace("0.15", '"0,15"'),
+    ],
+)
+def test_populations_from_a_spreadsheet(tmp_path, table):
+    assert with_spreadsheet(tmp_path, table) == load(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    ("table", "cell"), [(CSV, '"50,000"'), (EUROPEAN, "50.000"), (EUROPEAN, "50 000,0")]
+)
+def test_thousands_follow_the_files_decimal_mark(tmp_path, table, cell):
+    market = with_spreadsheet(tmp_path, re.sub("0[.,]6", cell, table))
+    assert market.populations[0].initial_mean == 50_000
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("share;initial_mean\n1;1,250", "line 2, initial_mean: 1,250 could have"),
+        (CSV.replace("volatility", "volatilty"), "did you mean volatility"),
+        (CSV.replace("0.6", "0,6"), "line 2: .* no header"),
+        (CSV.replace("0.6", "lots"), r"\[1\].initial_mean"),
+        ("a,b\n1,2", "no header row"),
+    ],
+)
+def test_an_unclear_spreadsheet_is_refused(tmp_path, table, message):
+    with pytest.raises(dp.InputError, match=message):
+        with_spreadsheet(tmp_path, table)

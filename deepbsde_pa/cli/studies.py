@@ -86,7 +86,7 @@ def baseline(
         write_json(folder / "config.json", config.model_dump())
         write_csv(folder / "training_history.csv", HISTORY_COLUMNS, history)
 
-    with resumable(out, resume=False, overwrite=overwrite):
+    with claim(out, may_exist=overwrite):
         run(out, "deep" if tuned else "classic", compute, write_own_files)
 
 

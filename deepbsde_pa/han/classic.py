@@ -35,6 +35,7 @@ class ClassicSolver(DeepSolver):
     """A fixed number of Adam steps on independent paths, with no scaling and no early stop."""
 
     name = "classic"
+    model: ClassicBSDE
     adam: ClassVar[Mapping[str, float]] = {"epsilon": 1e-8}
 
     def __init__(self, problem: FBSDE, config: NetConfig, seed: int = 0) -> None:

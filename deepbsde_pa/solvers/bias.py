@@ -13,14 +13,20 @@ from deepbsde_pa.core.principal import standard_error
 _BLOCKS = 4
 
 
-def removable_mismatch(batches: Iterable[tuple[Noise, Paths]], size: np.ndarray) -> float:
+def removable_mismatch(
+    variants: Iterable[Iterable[tuple[Noise, Paths]]], size: np.ndarray
+) -> float:
     """The part of the mismatch that a plain change to Y₀ or Z would remove, relative to `size`.
 
     What the time grid leaves of the mismatch is uncorrelated with 1, with X₀ and with each ΔW.
     This measures those correlations, and discounts what sampling noise can account for.
+
+    Each of `variants` is a set of batches. A correlation that changes sign between them counts
+    as zero: see `DeepSolver._bias`.
     """
-    moments = np.array([_moments(noise, paths) for noise, paths in batches])
-    mean, error = moments.mean(axis=0), standard_error(moments)  # [periods, dy, K, features]
+    moments = np.array([[_moments(*batch) for batch in batches] for batches in variants])
+    means, error = moments.mean(axis=1), standard_error(moments[0])  # [periods, dy, K, features]
+    mean = np.clip(0, means.min(axis=0), means.max(axis=0))
     by_chance = np.sum(error**2, axis=-1) + 5 * np.sqrt(2 * np.sum(error**4, axis=-1))
     explained = np.sqrt(np.maximum(np.sum(mean**2, axis=-1) - by_chance, 0))
     return float(np.max(explained / size[:, None]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -30,6 +30,7 @@ from deepbsde_pa.solvers.coverage import MAX_TILT, tilt
 from deepbsde_pa.solvers.training import checked, cosine, train
 
 _VALIDATION_BATCHES = 12
+_KNOT_SLACK = 2e-3  # Of the range that the output covers.
 _SCALE_RANGE = 3.0  # If Y's size changes by more than this factor, the scales are stale.
 
 
@@ -206,6 +207,20 @@ class DeepSolver(Solver):
             variable.assign(tf.zeros_like(variable))
 
     def _bias(self) -> float:
-        rng = generator(self.seed, Stream.VALIDATION, 1)
-        noises = (self._draw(rng, "antithetic") for _ in range(_VALIDATION_BATCHES))
-        return removable_mismatch(((n, self.simulate(n)) for n in noises), self._y_size.numpy())
+        """The systematic mismatch, with the knots moved a little each way.
+
+        Agents without noise come to rest on a knot, where Y may be anywhere between the slopes on
+        its two sides. Their mismatch is then large, but changes sign when the knot moves.
+        """
+        contracts, reach = self.contracts, _KNOT_SLACK * np.ptp(self._validation_paths().x[:, 0])
+
+        def batches(shift: float) -> Iterator[tuple[Noise, Paths]]:
+            self._use(tuple(c.replace(knots=np.add(c.knots, shift)) for c in contracts))
+            rng = generator(self.seed, Stream.VALIDATION, 1)
+            for _ in range(_VALIDATION_BATCHES):
+                yield (noise := self._draw(rng, "antithetic")), self.simulate(noise)
+
+        shifts = (-float(reach), float(reach)) if contracts else (0.0,)
+        bias = removable_mismatch(map(batches, shifts), self._y_size.numpy())
+        self._use(contracts)
+        return bias

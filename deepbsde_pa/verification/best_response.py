@@ -74,15 +74,17 @@ class Deviator:
         Running costs are summed from the left, like the dynamics. Under the trapezoidal rule the
         last control would cost something and do nothing, and dropping it would pass for a gain.
         """
-        x, cost = crowd.x[0], tf.zeros_like(crowd.x[0, 0])
+        # Each period's loop starts its own sum: XLA fails to compile three or more loops whose
+        # gradients hand one constant along.
+        x, zero, cost = crowd.x[0], tf.zeros_like(crowd.x[0, 0]), 0.0
         for period, contract in enumerate(self.contracts):
             t = tf.constant(self.grid.period_times(period), x.dtype)
             nodes = [t, *(field[self.grid.node_slice(period)] for field in crowd[:3])]
             steps = [field[:-1] for field in nodes], crowd.increments[self.grid.step_slice(period)]
             weights = self.model.periods[period].by_step()
-            x, cost = scan(partial(self._step, period, deviation), (x, cost), weights, steps)
+            x, spent = scan(partial(self._step, period, deviation), (x, zero), weights, steps)
             s = self._state(period, x, 0.0, [field[-1] for field in nodes])
-            cost += contract.payoff(x[0])
+            cost += spent + contract.payoff(x[0])
             if period != self.grid.periods[-1]:
                 x = self.f.state_after_deadline(s)
         return cost + self.f.terminal_cost(s)

@@ -1,0 +1,92 @@
+"""Errors on problems whose solutions are known. Each command prints a table."""
+
+from typing import Any
+
+import numpy as np
+import typer
+
+import deepbsde_pa as dp
+from deepbsde_pa import han
+from deepbsde_pa.files.tables import markdown
+
+app = typer.Typer(add_completion=False, help=__doc__)
+
+PUBLISHED_Y0 = {"AllenCahn": 0.052802, "PricingDefaultRisk": 57.300, "PricingDiffRate": 21.299}
+"""Reference values from the literature, for the equations without a formula."""
+
+
+@app.command()
+def catalogue(seed: int = 0) -> None:
+    """Problems A to F, each on its stated grid."""
+    from deepbsde_pa import catalogue as c
+
+    rows = []
+    for letter, (problem, settings) in c.benchmarks().items():
+        row: dict[str, Any] = {"problem": letter, "steps": problem.time_steps[0]}
+        if isinstance(problem, c.TeamEffort):
+            result = dp.optimize(problem, settings=settings, seed=seed)
+            row["weight"] = result.weights[0] / problem.exact_weight() - 1
+        else:
+            row |= c.errors(result := dp.solve(problem, settings=settings, seed=seed))
+        rows.append(row | {"status": result.status})
+    print(markdown(rows, ".1e"))
+
+
+@app.command("han")
+def han_suite(
+    seeds: int = 3,
+    tuned: bool = True,
+    equations: str = ",".join(han.config.CONSTANTS),
+    steps: int = 0,
+) -> None:
+    """The Han-Jentzen-E equations, on their usual time grids unless --steps gives another."""
+    rows = []
+    for name in equations.split(","):
+        config = han.preset(name).changed(**({"num_time_interval": steps} if steps else {}))
+        rows.append({"equation": name} | _mean_errors(config, tuned, seeds))
+    print(markdown(rows))
+
+
+@app.command()
+def hjb(seeds: int = 3) -> None:
+    """HJBLQ as λ grows."""
+    configs = {value: han.preset("HJBLQ").changed(**{"lambda": value}) for value in (1, 10, 50)}
+    print(
+        markdown(
+            [{"lambda": v} | _mean_errors(config, True, seeds) for v, config in configs.items()]
+        )
+    )
+
+
+def _mean_errors(config: han.Config, tuned: bool, seeds: int) -> dict[str, Any]:
+    results = [han.run_baseline(config, tuned=tuned, seed=seed).result for seed in range(seeds)]
+    exact = results[0].diagnostics.get("exact_y0") or PUBLISHED_Y0[config.eqn_config.eqn_name]
+    y0 = [result.y0.item() for result in results]
+    row = {
+        "reference": f"{exact:.5g}",
+        "y0": f"{np.mean(y0):.5g}",
+        "error": f"{np.mean(y0) / exact - 1:+.2%}",
+    }
+    row["spread"] = f"{np.std(y0) / exact:.2%}"
+    for key in ("y_path_error", "z_error"):
+        if key in results[0].diagnostics:
+            row[key] = f"{np.mean([result.diagnostics[key] for result in results]):.1%}"
+    return row | {"converged": f"{sum(result.converged for result in results)} of {seeds}"}
+
+
+@app.command()
+def dimension(dims: str = "1,2,5,10,20") -> None:
+    """Time and the error in Y₀ on problem C, as the state's dimension grows."""
+    from deepbsde_pa.catalogue import WholeLaw
+
+    settings, rows = dp.SolverSettings(paths=64, evaluation_paths=64, anneal_steps=1500), []
+    for dim in map(int, dims.split(",")):
+        problem, solvers = WholeLaw(dim, time_steps=30), ["deep", "picard", "lsmc"]
+        found = dp.compare(problem, solvers=solvers, seeds=[0], settings=settings, exact=0.0)
+        rows += [{"dimension": dim} | row for row in found.solvers]
+    print(markdown(rows, ".3g"))
+
+
+if __name__ == "__main__":
+    dp.configure_tensorflow()
+    app()

@@ -1,0 +1,245 @@
+"""Speed. Each command times one thing at a time and prints a table; quote ratios from one run."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import deepbsde_pa as dp
+from deepbsde_pa import han
+from deepbsde_pa.files.market_file import market_text
+from deepbsde_pa.files.tables import markdown
+
+app = typer.Typer(add_completion=False, help=__doc__)
+OURS = [sys.executable, "-m", "deepbsde_pa"]
+REFERENCE = json.loads((Path(__file__).parent.parent / "tests" / "reference.json").read_bytes())
+ENVIRONMENT = dict(os.environ)  # From before we tune it: a peer runs as its users would run it.
+Row = dict[str, Any]
+
+
+def whole_process(command: list[str], folder: Path) -> tuple[Row, str]:
+    """Seconds and peak memory of a command, and what it printed."""
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=out, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        out.seek(0), log.seek(0)
+        if status:
+            print(f"{shlex.join(command)} did not succeed:\n{log.read()[-600:]}", file=sys.stderr)
+        unit = 2**30 if sys.platform == "darwin" else 2**20
+        return {"seconds": seconds, "GiB": usage.ru_maxrss / unit, "ok": not status}, out.read()
+
+
+def run_market(task: str, market: dp.Market, *flags: str) -> tuple[Row, dp.Result]:
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / "m.toml").write_text(market_text(market), encoding="utf-8")
+        cost, _ = whole_process([*OURS, task, "m.toml", "--out", "run", *flags], Path(name))
+        return cost, dp.load_result(Path(name) / "run")
+
+
+def against(name: str, result: dp.Result) -> str:
+    wanted, found = REFERENCE[name], result.summary()
+    percentiles = max(
+        abs(ours["terminal_percentiles"][level] - value)
+        for ours, theirs in zip(found["populations"], wanted["populations"], strict=True)
+        for level, value in theirs["terminal_percentiles"].items()
+    )
+    return (
+        f"price {result.prices[0] / wanted['price'] - 1:+.2%}, "
+        f"loss {found['principal_loss'] - wanted['principal_loss']:+.0e}, "
+        f"phi0 {found['phi0'] - wanted['phi0']:+.0e}, percentiles {percentiles:.4f}"
+    )
+
+
+@app.command()
+def headline(seeds: int = 3) -> None:
+    """The paper's markets from the command line, with their errors."""
+    ten, one = dp.example_market("ten-knots"), dp.example_market("single-knot")
+    cases: dict[str, Any] = {
+        "solve, ten knots": (ten, lambda r: against("ten_knots_published_weights", r)),
+        "solve, one knot of weight 1": (
+            one.with_weights([1]),
+            lambda r: against("single_knot_steep", r),
+        ),
+        "optimize, one knot from 0.05": (
+            one.with_weights([0.05]),
+            lambda r: f"w {r.weights[0]:.4f}",
+        ),
+        "optimize, one knot from 0.4": (one.with_weights([0.4]), lambda r: f"w {r.weights[0]:.4f}"),
+        "optimize, ten knots": (
+            ten.with_weights(None),
+            lambda r: f"true loss {r.diagnostics['grid_principal_loss']:.5f}",
+        ),
+    }
+    rows = []
+    for name, (market, judge) in cases.items():
+        for seed in range(seeds):
+            cost, result = run_market(name.split(",")[0], market, "--seed", str(seed))
+            rows.append({"run": name, "seed": seed, **cost, "accuracy": judge(result)})
+    print(markdown(rows, ".3g"))
+
+
+@app.command()
+def periods() -> None:
+    """One, two and five periods, and the search over two."""
+    two = dp.example_market("two-periods")
+    rows = []
+    for task, count in [("solve", 1), ("solve", 2), ("solve", 5), ("optimize", 2)]:
+        cost, result = run_market(task, two.replace(periods=two.periods[:1] * count))
+        found = {"prices": np.round(result.prices, 4), "weights": result.weights.round(3)}
+        found["capacity"] = np.round(result.summary()["periods"][0]["mean_capacity"], 4)
+        rows.append({"run": task, "periods": count, **cost, **found})
+    print(markdown(rows, ".3g"))
+
+
+def _stepper(market: dp.Market, solver: str, **settings: Any) -> tuple[Any, float]:
+    """A function that times one training step, and the seconds that compiling it took."""
+    trainer: Any = dp.make_solver(market, solver, dp.SolverSettings(**settings))
+    trainer.prepare(trainer.contracts)
+    rng = np.random.default_rng(0)
+
+    def step() -> float:
+        started = time.perf_counter()
+        trainer.step(rng, 1e-3)
+        return time.perf_counter() - started
+
+    return step, step()
+
+
+@app.command()
+def literal() -> None:
+    """Against the literal solver: a training step, and a cold start to a price within 0.4%."""
+    dp.configure_tensorflow()
+    market, rows = dp.example_market(), []
+    race = dp.compare(market, solvers=["deep", "literal"], searches=[], seeds=[0])
+    steppers = [_stepper(market, "deep", architecture="per_step", full_gradient=True)[0]]
+    steppers += [_stepper(market, name)[0] for name in ("deep", "literal")]
+    times = np.median(
+        [[[step() for _ in range(10)] for step in steppers] for _ in range(10)], axis=(0, 2)
+    )
+    for work, ours in zip(("step, same nets and gradient", "step, defaults"), times, strict=False):
+        rows.append({"work": work, "ours": ours, "literal": times[2], "ratio": times[2] / ours})
+    reached = []
+    for name in ("deep", "literal"):
+        curve = [row for row in race.curves if row["solver"] == name]
+        outside = [index for index, row in enumerate(curve) if row["error"] > 0.004]
+        later = curve[max(outside, default=-1) + 1 :]  # From when it stays within 0.4%.
+        reached.append(later[0]["seconds"] if later else np.inf)
+    rows.append(
+        {
+            "work": "cold start",
+            "ours": reached[0],
+            "literal": reached[1],
+            "ratio": reached[1] / reached[0],
+        }
+    )
+    print(markdown(rows, ".3g"))
+
+
+@app.command()
+def architectures(seeds: int = 3) -> None:
+    """A net for each step against one time-conditioned net."""
+    dp.configure_tensorflow()
+    rows = []
+    for architecture in ("per_step", "time_conditioned"):
+        found = []
+        for seed in range(seeds):
+            started, settings = time.perf_counter(), dp.SolverSettings(architecture=architecture)
+            result = dp.solve(dp.example_market(), settings=settings, seed=seed)
+            figures = [result.diagnostics[key] for key in ("terminal_loss", "exploitability")]
+            found.append(
+                [time.perf_counter() - started, result.training.history["step"][-1], *figures]
+            )
+        names = ("seconds", "steps", "terminal_loss", "exploitability")
+        rows.append(
+            {"architecture": architecture} | dict(zip(names, np.mean(found, axis=0), strict=True))
+        )
+    print(markdown(rows, ".3g"))
+
+
+@app.command(hidden=True)
+def one_size(paths: int, steps: int, populations: int) -> None:
+    dp.configure_tensorflow()
+    market = dp.example_market()
+    firms = [market.populations[k % 2].replace(share=1 / populations) for k in range(populations)]
+    step, compiling = _stepper(
+        market.replace(populations=firms), "deep", paths=paths, time_steps=steps
+    )
+    print(
+        json.dumps(
+            {"compile_s": compiling, "step_ms": 1e3 * np.median([step() for _ in range(60)])}
+        )
+    )
+
+
+@app.command()
+def scaling() -> None:
+    """Ten times the paths, the time steps and the populations, each in a process of its own."""
+    rows = []
+    for size in [(256, 52, 2), (2560, 52, 2), (256, 520, 2), (256, 52, 20)]:
+        command = [sys.executable, str(Path(__file__).resolve()), "one-size", *map(str, size)]
+        cost, printed = whole_process(command, Path.cwd())
+        sizes = dict(zip(("paths", "steps", "populations"), size, strict=True))
+        rows.append(sizes | json.loads(printed) | {"GiB": cost["GiB"]})
+    print(markdown(rows, ".3g"))
+
+
+@app.command()
+def sweep(cases: int = 12) -> None:
+    """Two workers against one."""
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / "m.toml").write_text(market_text(dp.example_market()), encoding="utf-8")
+        for workers in ("1", "2"):
+            flags = ["--vary", f"population.volatility=0.1:0.2:{cases}", "--workers", workers]
+            cost, _ = whole_process(
+                [*OURS, "sweep", "m.toml", "--out", workers, *flags], Path(name)
+            )
+            rows.append({"workers": workers, **cost})
+    print(
+        markdown([row | {"speed-up": rows[0]["seconds"] / row["seconds"]} for row in rows], ".3g")
+    )
+
+
+@app.command()
+def peer(
+    command: Annotated[
+        str | None, typer.Argument(help="The peer's command; {config} stands for a JSON file.")
+    ] = None,
+    equations: str = "HJBLQ,AllenCahn,PricingDiffRate",
+) -> None:
+    """The Han-Jentzen-E equations, as whole processes, against another program."""
+    rows = []
+    for index, equation in enumerate(equations.split(",")):
+        with tempfile.TemporaryDirectory() as name:
+            folder, tables = Path(name), han.preset(equation).model_dump()
+            del tables["eqn_config"]["constants"]
+            net = tables["net_config"]
+            if not net["lr_boundaries"]:  # Keras's schedule needs a boundary.
+                net |= {"lr_values": net["lr_values"] * 2, "lr_boundaries": [1]}
+            (config := folder / "config.json").write_text(json.dumps(tables))
+            theirs = np.nan
+            if command:
+                words = [word.replace("{config}", str(config)) for word in shlex.split(command)]
+                cost, _ = whole_process(words, folder)
+                theirs = cost["seconds"] if cost["ok"] else np.nan
+            for flags in (["--tuned"], [])[: 1 if index else 2]:
+                ours = [*OURS, "baseline", str(config), "--out", "run", "--overwrite", *flags]
+                cost, _ = whole_process(ours, folder)
+                row = {"equation": equation, "tuned": bool(flags), **cost, "peer": theirs}
+                y0 = dp.load_result(folder / "run").y0.item()
+                rows.append(row | {"ratio": theirs / cost["seconds"], "y0": y0})
+    print(markdown(rows, ".4g"))
+
+
+if __name__ == "__main__":
+    app()

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from helpers import QUICK, REFERENCE, in_units, one_period, with_firms
+
+import deepbsde_pa as dp
+from deepbsde_pa.problems.schedule import Schedule
+from deepbsde_pa.verification.finite import head_counts
+
+TWO = dp.example_market("two-periods")
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
+def test_two_periods_with_banking(seed):
+    result, reference = dp.solve(TWO, seed=seed), REFERENCE["two_periods"]
+    assert result.converged
+    assert not result.warnings
+    np.testing.assert_allclose(result.prices, reference["prices"], rtol=0.01)
+    capacity = result.summary()["periods"][0]["mean_capacity"]
+    np.testing.assert_allclose(capacity, reference["mean_capacity_at_first_deadline"], rtol=0.02)
+    assert max(result.diagnostics["price_drift"]) < 0.01
+
+
+def test_without_a_second_penalty_the_first_period_is_the_one_period_game():
+    result = dp.solve(TWO.with_weights([0.205, 0]), settings=QUICK.replace(time_steps=26))
+    one = REFERENCE["single_knot_published_weight"]
+    np.testing.assert_allclose(result.prices, [one["price"], 0], atol=0.002)
+    inventory = result.summary()["periods"][0]["mean_inventory"]
+    np.testing.assert_allclose(
+        inventory, [p["terminal_mean"] for p in one["populations"]], atol=0.004
+    )
+
+
+@pytest.mark.parametrize("delay", [0, 0.37])
+def test_linear_penalties_reach_the_first_best_of_the_whole_horizon(delay):
+    """Each certificate is worth 1/λ, so effort and output have closed forms, extensions and all."""
+    periods = [
+        {"length": length, "quota": 9, "knots": [9], "weights": [1 / 6]} for length in (1, 0.5)
+    ]
+    market = with_firms(
+        TWO.replace(periods=periods),
+        expansion_delay=delay,
+        capacity_volatility=0.2,
+        baseline_rate=[(0.25, 0.2), (1.25, 0.6)],
+    )
+    result = dp.solve(market, settings=QUICK.replace(time_steps=30, anneal_steps=400))
+    effort = 1.5 / np.array([1.75, 1.25]) + (1.5 - delay) ** 3 / 3
+    best = -np.dot([0.25, 0.75], np.array([0.6, 0.2]) + 0.6 + effort / 12)
+    assert result.principal_loss == pytest.approx(best, abs=5e-4)
+    assert result.diagnostics["first_best_loss"] == pytest.approx(best)
+    np.testing.assert_allclose(result.prices, 1 / 6, rtol=0.003)
+    variance = 0.1**2 + np.array([0.1, 0.15]) ** 2 + 0.2**2 * (1 - delay) ** 3 / 3
+    np.testing.assert_allclose(result.paths.assessed[0].var(axis=1), variance, rtol=0.07)
+
+
+@pytest.mark.parametrize("banking", [True, False])
+def test_the_surplus_is_banked_or_forfeited_and_a_non_convex_problem_is_reported(banking):
+    first, second = TWO.with_weights([0.05, 0.3]).periods
+    market = TWO.replace(periods=[first.replace(banking=banking), second])
+    result = dp.solve(market, settings=QUICK.replace(max_steps=100))
+    before, after = result.paths.x[12:14]
+    assert (before[0] > 0.9).any()
+    np.testing.assert_allclose(after[0], banking * np.maximum(before[0] - 0.9, 0), atol=1e-6)
+    np.testing.assert_array_equal(after[1], before[1])
+    assert any("not convex" in warning for warning in result.warnings) == banking
+
+
+def test_units_change_nothing():
+    market = one_period(knots=[0.9], weights=[0.3], smoothing=0.02)
+    optimizer = dp.OptimizerSettings(rounds=2, samples=4)
+    plain, real = (
+        dp.optimize(m, settings=QUICK, optimizer=optimizer)
+        for m in (market, in_units(market, 55_000, 1000, 365))
+    )
+    assert real.weights[0] / 1000 == pytest.approx(plain.weights[0], rel=0.02)
+    assert real.prices[0] / 1000 == pytest.approx(plain.prices[0], rel=0.01)
+    assert real.principal_loss / 55_000 == pytest.approx(plain.principal_loss, abs=2e-4)
+
+
+@pytest.mark.parametrize("changes", [{"volatility": 0}, {"volatility": 0, "initial_std": 0}])
+def test_firms_without_noise(changes):
+    market = with_firms(one_period(knots=[0.9], weights=[0.205]), **changes)
+    alone = market.replace(populations=[market.populations[1].replace(share=1)])
+    result = dp.solve(alone, settings=QUICK.replace(anneal_steps=400))
+    assert result.converged
+    assert result.prices[0] == pytest.approx(result.diagnostics["grid_price"], rel=0.01)
+
+
+def test_a_schedule_interpolates_and_integrates():
+    schedule = Schedule([2.0, [(1, 0), (3, 4)]])
+    np.testing.assert_allclose([schedule.at(t)[:, 0] for t in (0, 2, 5)], [[2, 0], [2, 2], [2, 4]])
+    np.testing.assert_allclose(schedule.total(4.0), [[8], [8]])
+
+
+def test_only_the_total_of_a_varying_rate_matters_in_one_period(market):
+    varying = [
+        p.replace(baseline_rate=[(0, 0), (1, 2 * p.baseline_rate)]) for p in market.populations
+    ]
+    flat, sloped = (
+        dp.solve(m, solver="grid") for m in (market, market.replace(populations=varying))
+    )
+    assert sloped.prices == pytest.approx(flat.prices)
+    assert sloped.means.x[26, 0, 1, 0] == pytest.approx(flat.means.x[26, 0, 1, 0] - 0.125)
+
+
+def test_what_cannot_be_solved_is_refused():
+    with pytest.raises(dp.InputError, match="one period"):
+        dp.solve(TWO, solver="grid")
+    with pytest.raises(dp.InputError, match="expansion_delay: must not exceed"):
+        with_firms(TWO, expansion_delay=1.5)
+    with pytest.raises(dp.InputError, match="quota is required in period 1"):
+        TWO.replace(periods=[TWO.periods[0].replace(quota=None)] * 2)
+
+
+def test_a_finite_markets_price_obeys_the_central_limit_theorem(solved):
+    assert head_counts([0.25, 0.75], 10).sum() == 10
+    rows = dp.finite_markets(solved, [8, 128], markets=256).rows
+    liquidity = np.array([0.25 / 1.25, 0.75 / 1.75])
+    variance = solved.paths.y[:, 0].var(axis=-1).mean(axis=0) / [0.25, 0.75]
+    one_firm = np.sqrt(liquidity**2 @ variance) / liquidity.sum() / solved.prices[0]
+    for row in rows:
+        assert row["price_error"] == pytest.approx(one_firm / row["firms"] ** 0.5, rel=0.12)

@@ -1,0 +1,76 @@
+import csv
+import html
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, cli
+
+import deepbsde_pa as dp
+from deepbsde_pa.files.tables import write_latex, write_records
+
+STORED = ROOT / "tests" / "format_1"
+NAMES = ["<b>", "$x_", "=1+1", "50% & more", "$a$ \\frac", "_Électricité"]
+
+
+def test_a_folder_of_format_1_opens_whole(tmp_path):
+    """That folder is never regenerated: every release must open it as it is."""
+    result, stored = dp.load_result(STORED), json.loads((STORED / "summary.json").read_bytes())
+    summary = json.loads(json.dumps(result.summary()))
+    assert {key: summary[key] for key in stored} == stored
+    y0, z = dp.load_model(STORED / "model.keras")((result.paths.x, result.paths.y))
+    np.testing.assert_allclose(y0[:, 0], result.paths.y[[0, 5], 0], atol=1e-6)
+    np.testing.assert_allclose(z[:4], result.paths.z[:4], atol=1e-6)
+    surrogate = dp.load_model(STORED / "surrogate.keras")
+    assert float(surrogate(result.weights[None])[0]) == pytest.approx(
+        result.principal_loss, abs=0.02
+    )
+    assert dp.load_market(STORED / "market.toml").periods[1].weights == tuple(result.weights[1:])
+
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    assert cli("report", folder).returncode == 0
+    assert "data:image/png;base64," in (folder / "report.html").read_text()
+    assert cli("finite", folder, "--firms", "8").returncode == 0
+    resumed = cli("optimize", folder / "start.toml", "--out", folder, "--resume")
+    assert resumed.returncode in (0, 1), resumed.stderr
+    np.testing.assert_allclose(dp.load_result(folder).weights, result.weights, rtol=1e-6)
+
+
+def test_a_newer_or_broken_folder_gets_a_message(tmp_path):
+    with pytest.raises(dp.InputError, match="no finished run"):
+        dp.load_result(tmp_path)
+    for text, message in [('{"format_version": 2}', "newer"), ("{", "damaged")]:
+        (tmp_path / "summary.json").write_text(text)
+        with pytest.raises(dp.InputError, match=message):
+            dp.load_result(tmp_path)
+
+
+def test_names_stay_text_in_reports_and_plots(market, tmp_path):
+    firms = [market.populations[0].replace(name=name, share=1 / 6) for name in NAMES]
+    result = dp.solve(market.replace(populations=firms), solver="grid")
+    page = (result.save(tmp_path) / "report.html").read_text(encoding="utf-8")
+    assert "<b>" not in page
+    assert all(f"<td>{html.escape(name)}</td>" in page for name in NAMES)
+    assert "<b>" not in result._repr_html_()
+    legend = next(axes.get_legend() for axes in result.plot().axes if axes.get_legend())
+    assert [text.get_text() for text in legend.get_texts()] == [
+        n.replace("$", "\\$") for n in NAMES
+    ]
+    assert [p.name for p in dp.load_result(tmp_path).populations] == NAMES
+
+
+def test_names_stay_text_in_tables(tmp_path):
+    rows = [{"name": name, "value": -1.0} for name in NAMES]
+    write_records(tmp_path / "t.csv", rows)
+    with (tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
+        assert list(csv.reader(file))[3] == ["'=1+1", "-1.0"]
+    write_latex(tmp_path / "t.tex", rows, "")
+    latex = (tmp_path / "t.tex").read_text(encoding="utf-8")
+    for escaped in (
+        r"\textless{}b\textgreater{}",
+        r"\$x\_",
+        r"50\% \& more",
+        r"\textbackslash{}frac",
+    ):
+        assert escaped in latex

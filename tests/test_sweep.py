@@ -1,0 +1,133 @@
+import contextlib
+import os
+import signal
+import socket
+
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client
+from helpers import QUICK, REFERENCE, checkpointed, cli, one_period, start, wait_until, write_market
+
+import deepbsde_pa as dp
+from deepbsde_pa.sweep.cases import parse_variation, plan, run_case
+
+MARKET = one_period(knots=[0.9], weights=[0.2])
+VARY = [
+    "--vary",
+    "period.weights=0.05:0.4:8",
+    "--vary",
+    "population[2].volatility=0.15,-1",
+    "--seeds",
+    "2",
+    "--solver",
+    "grid",
+]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """The command of a sweep, less its folder, and the table that one worker makes of it."""
+    folder = tmp_path_factory.mktemp("sweep")
+    command = ["sweep", write_market(folder / "m.toml", MARKET), *VARY]
+    assert cli(*command, "--workers", "1", "--out", folder / "out").returncode == 1
+    return command, folder / "out" / "sweep.csv"
+
+
+def test_the_table_has_the_known_curve_and_a_reason_for_each_failure(whole):
+    table = pd.read_csv(whole[1]).query("seed == 0")
+    good, bad = (rows for _, rows in table.groupby("status"))
+    assert good["principal_loss"].tolist() == pytest.approx(
+        list(REFERENCE["single_knot_loss_curve"].values()), abs=2e-4
+    )
+    assert len(bad) == 8
+    assert bad["reason"].str.contains("volatility: must be greater").all()
+    assert (whole[1].parent / "sensitivity.png").stat().st_size > 10_000
+
+
+def test_two_workers_a_dead_worker_and_a_killed_sweep_change_nothing(whole, tmp_path):
+    command = [*whole[0], "--workers", "2", "--out", tmp_path, "--resume"]
+    process = start("-m", "deepbsde_pa", *command)
+    wait_until(lambda: len(checkpointed(tmp_path)) >= 3, process)
+    workers = [
+        c for c in psutil.Process(process.pid).children() if "spawn_main" in str(c.cmdline())
+    ]
+    workers[0].kill()
+    wait_until(lambda: len(checkpointed(tmp_path)) >= 12, process)
+    process.kill()
+    process.communicate(timeout=60)  # Ends only once the orphaned workers have gone too.
+    assert not (tmp_path / "sweep.csv").exists()
+    assert cli(*command, "--seed", "5").returncode == 2
+    cli(*command)
+    assert (tmp_path / "sweep.csv").read_bytes() == whole[1].read_bytes()
+
+
+def test_a_dask_cluster_survives_a_killed_worker(whole, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address, out = f"tcp://127.0.0.1:{port}", tmp_path / "out"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    quiet = {"stdout": None, "stderr": None, "cwd": tmp_path}
+    cluster = [start("-m", "distributed.cli.dask_scheduler", "--port", port, *local, **quiet)]
+    worker = ["-m", "distributed.cli.dask_worker", address, "--nthreads", 1, "--no-nanny", *local]
+    cluster += [start(*worker, **quiet) for _ in range(2)]
+    try:
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        cluster.append(
+            sweep := start("-m", "deepbsde_pa", *whole[0], "--scheduler", address, "--out", out)
+        )
+        wait_until(lambda: len(checkpointed(out)) >= 3, sweep)
+        cluster[1].kill()
+        assert len(checkpointed(out)) < 32
+        sweep.communicate(timeout=200)
+    finally:
+        for process in cluster:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+    assert (out / "sweep.csv").read_bytes() == whole[1].read_bytes()
+
+
+def test_a_deep_case_is_the_same_whatever_ran_before_it():
+    market = MARKET.replace(solver=QUICK.replace(max_steps=30))
+    first, second = plan(
+        market, [("solver.learning_rate", [0.01, 1e9])], [3], "deep", optimize=False
+    )
+    assert run_case(second)["status"] == "diverged"
+    assert run_case(first)["price_1"] == dp.solve(market, seed=3).prices[0]
+
+
+def test_cases_can_be_optimised():
+    cases = plan(MARKET, [("principal.trade_off", [6, 12])], [0], "grid", optimize=True)
+    usual, thrifty = (run_case(case)["w1"] for case in cases)
+    assert usual == pytest.approx(0.1906, abs=0.001)
+    assert thrifty < 0.1
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("k=1,2.5", [1, 2.5]),
+        ("k=0:1:3", [0, 0.5, 1]),
+        ("k=put,call", ["put", "call"]),
+        ("k=[1,2],[3]", [[1, 2], [3]]),
+        ("k=true,false", [True, False]),
+    ],
+)
+def test_values(text, values):
+    assert parse_variation(text) == ("k", values)
+
+
+@pytest.mark.parametrize(
+    ("key", "count", "message"),
+    [
+        ("population.volatilty", 1, "did you mean volatility"),
+        ("population[3].share", 1, "not from 1 to 2"),
+        ("solver.paths", 10_001, "10000 cases"),
+    ],
+)
+def test_a_bad_plan_is_refused(key, count, message):
+    with pytest.raises(dp.InputError, match=message):
+        plan(MARKET, [(key, [1] * count)], [0], "deep", optimize=False)
