@@ -38,11 +38,12 @@ setup(
     ],
     extras_require={
         "dask": DASK,
+        "course": ["jupyterlab>=4"],
         "docs": [
+            "latex2mathml>=3.77",
             "mkdocs>=1.6,<2",
             "mkdocs-material>=9.5",
             "mkdocstrings[python]>=0.26",
-            "mkdocs-jupyter>=0.25",
         ],
         "test": [
             *DASK,

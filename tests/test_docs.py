@@ -1,0 +1,96 @@
+"""Runs the examples in the README and the docs, at a small budget.
+
+`python` blocks and the `deepbsde-pa` lines of `bash` blocks run in order, and `toml` blocks must be
+valid markets. `sh` blocks install things or take minutes, so only their scripts' names are checked.
+"""
+
+import json
+import re
+import shlex
+import tomllib
+
+import pytest
+from helpers import ROOT
+
+import deepbsde_pa as dp
+from deepbsde_pa.cli import main
+from deepbsde_pa.han.classic import ClassicSolver
+from deepbsde_pa.principal.search import SurrogateSearch
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = {
+    "time_steps": 3,
+    "max_steps": 20,
+    "paths": 16,
+    "evaluation_batches": 2,
+    "best_response_steps": 0,
+}
+
+
+def read(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def small_budget(monkeypatch, tmp_path):
+    def shrink(kind, change):
+        build = kind.__init__
+        monkeypatch.setattr(
+            kind,
+            "__init__",
+            lambda self, first, given=None, *rest: build(self, first, change(given), *rest),
+        )
+
+    shrink(dp.Solver, lambda given: (given or dp.SolverSettings()).replace(**SMALL))
+    shrink(SurrogateSearch, lambda given: dp.OptimizerSettings(rounds=1, samples=2, inner_steps=2))
+    shrink(ClassicSolver, lambda given: given.replace(num_iterations=2))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("small_budget")
+def test_examples(page):
+    text, scope = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert language in ("python", "bash", "toml", "sh")
+        if language == "python":
+            exec(code, scope)
+        elif language == "toml":
+            dp.Market(**tomllib.loads(code))
+        elif language == "bash":
+            for line in code.replace("\\\n", " ").splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "deepbsde-pa"
+                with pytest.raises(SystemExit) as ending:
+                    main(arguments)
+                assert ending.value.code in (0, 1), line  # So small a budget may not converge.
+    for script in re.findall(r"scripts/[\w.]+\w", text):
+        assert (ROOT / script).is_file()
+    for module in re.findall(r"-m paper\.(\w+)", text):
+        assert (ROOT / "paper" / f"{module}.py").is_file()
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_settings_page_has_every_default():
+    tables = read("settings.md").split("## `[")[1:]
+    for table, settings in zip(tables, (dp.SolverSettings(), dp.OptimizerSettings()), strict=True):
+        rows = re.findall(r"^\| `(\w+)` \| (.+?) \|", table, re.MULTILINE)
+        listed = {key: json.loads(value.replace("none", "null")) for key, value in rows}
+        assert listed == settings.model_dump(mode="json")
+
+
+def test_the_market_and_api_pages_are_complete():
+    for kind in (dp.Principal, dp.Period, dp.Population):
+        assert all(f"`{key}`" in read("market-file.md") for key in kind.model_fields)
+    assert set(re.findall(r"::: deepbsde_pa\.(\w+)$", read("api.md"), re.MULTILINE)) == {
+        *dp.__all__,
+        "catalogue",
+    }
+
+
+def test_the_map_from_the_paper_points_at_real_code():
+    places = re.findall(r"`([\w/]+\.py)`: `(\w+)`", read("paper-to-code.md"))
+    assert places
+    for path, name in places:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / "deepbsde_pa" / path).read_text("utf-8"))
