@@ -48,6 +48,7 @@ def test_a_bad_key_is_named(tmp_path, old, new, message):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_files_as_windows_saves_them(tmp_path, encoding):
     text = TEXT.replace("Population 1", "Électricité")
     assert load(tmp_path, text.replace("\n", "\r\n"), encoding) == load(tmp_path, text)
@@ -55,10 +56,21 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("6.0", "6"), ("0.205", '"0.205"'), ("rental_cost", "Rental-Cost"), ("[[period", "[[PERIOD")],
+    [
+        ("6.0", "6"),
+        ("= 6.0", "=\xa06.0"),
+        ("0.205", '"0.205"'),
+        ("rental_cost", "Rental-Cost"),
+        ("[[period", "[[PERIOD"),
+    ],
 )
 def test_files_as_people_type_them(tmp_path, old, new):
     assert load(tmp_path, TEXT.replace(old, new)) == load(tmp_path, TEXT)
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        load(tmp_path, TEXT.replace("Population 1", "Зова"), "cp1251")
 
 
 def test_all_faults_are_named_at_once(tmp_path):
@@ -103,6 +115,7 @@ def with_spreadsheet(tmp_path, table):
         CSV.replace("0.25", "25%").replace("rental_cost", " Rental Cost"),
         EUROPEAN.replace("1,75", "1,750"),
         CSV.replace("0.15", '"0,15"'),
+        CSV.replace("std\n", "std,Notes\n").replace("0.1\n", "0.1,checked\n"),
     ],
 )
 def test_populations_from_a_spreadsheet(tmp_path, table):

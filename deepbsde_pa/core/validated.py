@@ -52,7 +52,7 @@ def one_of(expected: str) -> WrapValidator:
 
 
 def plain_key(key: Any) -> str:
-    return str(key).strip().lower().replace("-", "_").replace(" ", "_").replace("\xa0", "_")
+    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def _describe(error: Mapping[str, Any]) -> list[str]:

@@ -14,6 +14,7 @@ from deepbsde_pa.files.text import blaming, read_text
 from deepbsde_pa.problems.market import Population
 
 _GROUP_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,250 could be either.
+_REMARKS = ("comment", "description", "note", "remark")  # Columns that are for people.
 _SPACES = re.compile(r"[\s'’]")
 
 Rows = list[tuple[int, list[str]]]
@@ -35,7 +36,11 @@ def read_populations(path: Path) -> list[dict[str, str]]:
             raise InputError(f"line {rows[0][0]}: {', '.join(twice)} is given twice")
         for line, cells in rows[1:]:
             keys = header + [""] * (len(cells) - len(header))
-            record = {key: cell for key, cell in zip(keys, cells, strict=False) if cell}
+            record = {
+                key: cell
+                for key, cell in zip(keys, cells, strict=False)
+                if cell and key.removesuffix("s") not in _REMARKS
+            }
             if "" in record:
                 raise InputError(f"line {line}: {record['']!r} stands in a column with no header")
             table.append((line, record))
@@ -86,7 +91,9 @@ def _number(cell: str, mark: str, where: str) -> str:
             f"{where}: {cell} could have a decimal mark or a thousands separator; "
             "write it with no separator, or with another number of decimals"
         )
-    mark = mark or ("," if digits.rfind(",") > digits.rfind(".") else ".")
+    if not _GROUP_OR_DECIMAL.fullmatch(digits):  # Then the number speaks for itself.
+        last, other = (",", ".") if digits.rfind(",") > digits.rfind(".") else (".", ",")
+        mark = last if digits.count(last) <= 1 else other
     whole, _, fraction = digits.partition(mark)
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", whole):
         whole = re.sub("[.,]", "", whole)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,7 +31,7 @@ def blaming(path: Path) -> Iterator[None]:
 
 
 def read_text(path: Path) -> str:
-    """A user's file, in UTF-8, UTF-16 or Windows-1252, with its line ends made plain."""
+    """A user's file, in UTF-8, UTF-16 or Windows-1252, with its line ends and spaces made plain."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -38,16 +39,20 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
-    return _decode(data).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text, encoding = _decode(data)
+    if encoding == "cp1252":
+        guess = "is not UTF-8, and was read as Windows-1252; if names look wrong, save it as UTF-8"
+        warnings.warn(f"{path}: {guess}", UnicodeWarning, stacklevel=2)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, str]:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data:  # UTF-16 without a mark: ASCII leaves every other byte 0.
+    if not encodings and data.count(0) > len(data) / 4:  # Unmarked UTF-16: every other byte is 0.
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
-            return data.decode(encoding)
+            return data.decode(encoding), encoding
         except UnicodeDecodeError:
             continue
     raise InputError("is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")

@@ -66,14 +66,12 @@ class EquationConfig(Validated):
     num_time_interval: Annotated[Count, Field(le=MAX_TIME_STEPS)]
     constants: dict[str, Real] = Field(default_factory=dict)
 
-    @model_validator(mode="before")
     @classmethod
-    def _gather_constants(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            return data
+    def _tidy(cls, data: Mapping[Any, Any]) -> dict[str, Any]:
+        """Gathers the constants that stand among the other keys."""
         rest = {plain_key(key): value for key, value in data.items()}
-        if "eqn_name" not in rest:
-            return data
+        if "eqn_name" not in rest or len(rest) < len(data):
+            return super()._tidy(data)
         name = rest["eqn_name"] = _known_name(rest["eqn_name"])
         if unknown := [key for key in rest if key not in (*CONSTANTS[name], *cls.model_fields)]:
             close = difflib.get_close_matches(unknown[0], [*CONSTANTS[name], *cls.model_fields], 1)

@@ -55,7 +55,7 @@ class ClassicBSDE(keras.Model):
     """Trainable Y₀ and Z₀, and for each later step a net of X, for a scalar Y and a fixed X₀.
 
     A net normalises its input and the output of each dense layer, applies ReLU to the hidden
-    ones, and divides its output by d. To a rollout, this model is its own one period.
+    ones, and divides its output by d.
     """
 
     def __init__(self, dim: int, steps: int, hidden: Sequence[int], **kwargs: Any) -> None:
@@ -71,10 +71,6 @@ class ClassicBSDE(keras.Model):
         self.bias = self.add_weight(shape=(steps - 1, 1, dim), initializer="zeros")
         self.norms = [StackedBatchNorm(steps - 1, size, dtype=self.dtype) for size in sizes]
         self.built = True
-
-    @property
-    def periods(self) -> list[ClassicBSDE]:
-        return [self]
 
     def initialize(self, rng: np.random.Generator, y_range: tuple[float, float]) -> None:
         draws = [(self.y_start, *y_range), (self.z_start, -0.1, 0.1), (self.bias, 0, 0)]
