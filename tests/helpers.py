@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -90,11 +91,17 @@ def in_units(market, amount, price, time):
     return market.replace(principal=principal, periods=periods, populations=firms)
 
 
+def _heed_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # A shell's background jobs would ignore it.
+
+
 def start(*arguments, **options):
     """A Python process in a group of its own, with its output captured."""
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, start_new_session=True, **pipes | options)
+    return subprocess.Popen(
+        command, start_new_session=True, preexec_fn=_heed_ctrl_c, **pipes | options
+    )
 
 
 def wait_until(condition, process, seconds=240):

@@ -47,6 +47,7 @@ def test_compare_takes_any_problem():
     assert all(row["error"] < 0.01 for row in found.solvers)
 
 
+@pytest.mark.slow
 def test_the_compare_command(tmp_path):
     optimizer = {"samples": 4, "inner_steps": 20, "tolerance": 0.1}
     market = one_period(knots=[1.0], weights=[0.2]).replace(solver=QUICK, optimizer=optimizer)

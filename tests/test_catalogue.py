@@ -48,6 +48,7 @@ def test_the_scheme_is_of_first_order_and_has_the_right_limit():
     assert 2 * results[2].y0.item() - results[1].y0.item() == pytest.approx(2.44566, rel=0.001)
 
 
+@pytest.mark.slow
 def test_algorithm_one_on_a_second_game():
     problem = c.TeamEffort()
     result = dp.optimize(problem, settings=FINE)

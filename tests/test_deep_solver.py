@@ -91,6 +91,7 @@ def test_other_settings_reach_the_same_price(market, changes):
     assert result.prices[0] == pytest.approx(0.14795, rel=0.015)
 
 
+@pytest.mark.slow
 def test_the_standard_error_matches_the_spread_between_seeds(market):
     solver = dp.make_solver(market, settings=QUICK.replace(max_steps=60, evaluation_batches=16))
     training, scores = solver.fit(solver.contracts), []

@@ -79,6 +79,7 @@ def test_the_best_response_recovers_a_known_gain():
     assert result.diagnostics["exploitability"] == pytest.approx(known, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_best_response_tells_a_trained_model_from_an_untrained_one():
     settings = QUICK.replace(best_response_steps=150, time_steps=60)
     good, bad = (

@@ -37,7 +37,7 @@ def test_every_table_and_figure_is_written_and_marked_as_quick(out):
 
 def test_table_4_and_the_verdicts_come_from_the_runs(out):
     table = pd.read_csv(out / "table_4.csv").filter(like="%")
-    assert 0 < abs(table - published.PERCENTILES).max().max() < 0.025
+    assert 0 < abs(table.to_numpy() - published.PERCENTILES).max() < 0.025
     verdicts = pd.read_csv(out / "claims.csv").set_index("claim")["verdict"]
     assert verdicts["Population 2 pays more in penalties"] == "holds"
     assert verdicts["Table 3's weights are optimal"] == "we find otherwise"

@@ -62,8 +62,8 @@ def _project(estimator: np.ndarray, values: np.ndarray) -> np.ndarray:
 class LSMCSolver(Solver):
     """Simulates X under the current Y(t, X), regresses Y and Z backwards in time, and repeats.
 
-    The degree is the highest, up to five, that leaves twenty paths for each term. Damping halves
-    whenever an iteration moves the laws more than the one before.
+    The degree is the highest, up to five, that leaves twenty paths for each term. The damping
+    follows Aitken's rule, from the last two moves.
     """
 
     name = "lsmc"
@@ -89,17 +89,22 @@ class LSMCSolver(Solver):
         per_period = contracts or [None] * len(self.grid.periods)
         self._penalties = [Penalty.of(c, self.settings.dtype) for c in per_period]
         noise = self.noise.draw(generator(self.seed, Stream.TRAINING), self._paths, "sobol")
-        iteration, damping, paths = FixedPoint(), DAMPING, self.simulate(noise)
+        iteration, damping, last_move = FixedPoint(), DAMPING, None
         for count in range(1, _MAX_ITERATIONS + 1):
-            regressed = self._regress(paths, noise, damping)
+            paths = self.simulate(noise)
+            regressed, fits = self._regress(paths, noise)
+            move = (regressed - paths.y).ravel().astype(float)
+            if last_move is not None and (turn := move - last_move).any():
+                damping = float(np.clip(-damping * (last_move @ turn) / (turn @ turn), 0.1, 1))
+            last_move = move
+            self._fits = {
+                n: (basis, old + damping * (new - old)) for n, (basis, old, new) in fits.items()
+            }
             # The whole, undamped move is judged, so that heavy damping cannot pass for convergence.
             settled = iteration.settled([paths.y], [regressed])
             progress("equilibrium", count, 0, iteration.note())
             if settled:
                 break
-            if count > 2 and iteration.changes[-1] > 0.98 * iteration.changes[-2]:
-                damping = max(damping / 2, 0.05)
-            paths = self.simulate(noise)
         return iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
 
     def simulate(self, noise: Noise) -> Paths:
@@ -131,9 +136,9 @@ class LSMCSolver(Solver):
             **fields,
         )
 
-    def _regress(self, paths: Paths, noise: Noise, damping: float) -> np.ndarray:
-        """Updates the polynomials from T backwards; returns the undamped Y along the paths."""
-        t, regressed = paths.t, paths.y.copy()
+    def _regress(self, paths: Paths, noise: Noise) -> tuple[np.ndarray, dict[int, Any]]:
+        """From T backwards: the new Y along the paths, and each node's old and new polynomial."""
+        t, regressed, fits = paths.t, paths.y.copy(), {}
         realised = paths.y[-1]
         for period in reversed(self.grid.periods):
             *steps, last = range(len(t))[self.grid.node_slice(period)]
@@ -163,12 +168,9 @@ class LSMCSolver(Solver):
                     realised - self._call("_step", period, t[node], x, y, z, dw)["driver"] * dt
                 )
                 y = regressed[node] = _evaluate(project(realised), terms)
-                moved = [
-                    old + damping * (new - old)
-                    for old, new in ((paths.y[node], y), (paths.z[node], z))
-                ]
-                self._fits[node] = basis, np.concatenate([project(v) for v in moved], axis=1)
-        return regressed
+                old, new = ((paths.y[node], paths.z[node]), (y, z))
+                fits[node] = basis, *(np.hstack([project(v) for v in pair]) for pair in (old, new))
+        return regressed, fits
 
     def _read(self, node: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Y and Z at a node; zero before the first regression."""

@@ -41,7 +41,7 @@ def diagnose(solver: Solver, result: Result, progress: Progress) -> Result:
     if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
         warnings.append(
             f"an agent could save {share:.1%} of its cost by deviating; "
-            "train for longer, or use more time steps"
+            "use more time steps or training, or check the driver against the costs"
         )
     return replace(result, diagnostics=found, warnings=tuple(warnings))
 
