@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+from dataclasses import is_dataclass
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -100,6 +102,7 @@ def optimize(
 
     `checkpoint` names a file that is saved after every round. If it exists, the search goes on
     from it, and ends as it would have without the break.
+    SciPy's search takes seconds, and starts again.
     """
     if isinstance(problem, Market):
         optimizer, settings = optimizer or problem.optimizer, settings or problem.solver
@@ -142,6 +145,8 @@ def describe(problem: Market | FBSDE) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, Validated):
             return value.model_dump()
+        if is_dataclass(value) or isinstance(value, SimpleNamespace):
+            return getattr(value, "__dict__", repr(value))
         return (
             value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
         )

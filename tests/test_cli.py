@@ -80,3 +80,12 @@ sys.exit("tensorflow" in sys.modules or "keras" in sys.modules)
 """
     assert python("-c", program, cwd=tmp_path).returncode == 0
     assert summary(tmp_path / "b")["solver"] == "grid"
+
+
+def test_overwrite_spares_a_users_own_market_file(tmp_path):
+    cli("init", cwd=tmp_path)
+    before = (tmp_path / "market.toml").read_bytes()
+    run = cli("solve", "market.toml", "--out", ".", "--overwrite", cwd=tmp_path)
+    assert run.returncode == 2
+    assert "market.toml would be lost" in run.stderr
+    assert (tmp_path / "market.toml").read_bytes() == before

@@ -3,6 +3,7 @@ import pytest
 from helpers import QUICK, REFERENCE, one_period, worst_percentile
 
 import deepbsde_pa as dp
+from deepbsde_pa.solvers.training import train
 
 
 def test_defaults_meet_the_reference_values(solved):
@@ -109,3 +110,9 @@ def test_splitting_and_reordering_populations_changes_nothing(market):
     whole, parts = (dp.solve(m, settings=QUICK) for m in (market, split))
     assert parts.prices[0] == pytest.approx(whole.prices[0], rel=0.005)
     assert parts.principal_loss == pytest.approx(whole.principal_loss, abs=4e-4)
+
+
+def test_a_rising_loss_is_not_a_plateau():
+    losses = iter(1.01 ** np.arange(1000))
+    ending = train(lambda rate: next(losses), dp.SolverSettings(), lambda *_: None)
+    assert ending.status == "not_converged"

@@ -155,3 +155,10 @@ def test_splitting_and_reordering_populations_changes_nothing(market):
     whole, split = grid(market), grid(market.replace(populations=[parts[0], *rest[::-1], parts[1]]))
     assert split.prices[0] == pytest.approx(whole.prices[0], abs=1e-8)
     assert split.principal_loss == pytest.approx(whole.principal_loss, abs=1e-8)
+
+
+@pytest.mark.parametrize("start", [1e-4, 200])
+def test_the_search_recovers_from_a_start_of_the_wrong_size(start):
+    result = dp.optimize(one_period(knots=[0.9], weights=[start]), solver="grid")
+    assert result.converged
+    assert result.weights[0] == pytest.approx(0.1906, abs=0.001)

@@ -143,3 +143,10 @@ def test_thousands_follow_the_files_decimal_mark(tmp_path, table, cell):
 def test_an_unclear_spreadsheet_is_refused(tmp_path, table, message):
     with pytest.raises(dp.InputError, match=message):
         with_spreadsheet(tmp_path, table)
+
+
+def test_as_printed_still_works_in_a_written_market(tmp_path, market):
+    text = write_market(tmp_path / "m.toml", market).read_text(encoding="utf-8")
+    assert not load(
+        tmp_path, text.replace("as_printed = false", "as_printed = true")
+    ).optimizer.conditioning

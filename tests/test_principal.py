@@ -44,3 +44,9 @@ def test_exponential_utility():
 def test_an_unfit_utility_is_refused(utility, complaint):
     with pytest.raises(dp.InputError, match=complaint):
         dp.Principal(trade_off=1, utility=utility).utility_of(np.array([0.0, 2.0]))
+
+
+def test_a_risk_aversion_in_the_wrong_units_is_refused():
+    principal = dp.Principal(trade_off=1, utility="exponential", risk_aversion=0.5)
+    with pytest.raises(dp.InputError, match="risk_aversion"):
+        principal.utility_of(np.array([-5000.0, 50_000.0]))

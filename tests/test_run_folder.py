@@ -74,3 +74,17 @@ def test_names_stay_text_in_tables(tmp_path):
         r"\textbackslash{}frac",
     ):
         assert escaped in latex
+
+
+def test_saving_a_loaded_run_keeps_its_nets(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    dp.load_result(folder).save(folder, overwrite=True)
+    for name in ("model.keras", "surrogate.keras"):
+        assert (folder / name).read_bytes() == (STORED / name).read_bytes()
+
+
+def test_a_refused_command_keeps_the_checkpoint(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    flags = ["--solver", "grid", "--out", folder, "--overwrite"]
+    assert cli("optimize", folder / "start.toml", *flags).returncode == 2
+    assert (folder / "checkpoint.npz").read_bytes() == (STORED / "checkpoint.npz").read_bytes()

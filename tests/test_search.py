@@ -71,3 +71,8 @@ def test_the_deep_search_never_consults_the_grid_solver(monkeypatch):
     market = one_period(knots=[0.9], weights=[0.0])
     result = dp.optimize(market, settings=QUICK, optimizer=dp.OptimizerSettings(rounds=3))
     assert result.weights[0] > 0.01
+
+
+def test_steps_held_back_by_a_small_ball_are_not_convergence():
+    solver = dp.make_solver(one_period(knots=[0.9], weights=[0.05]), "grid")
+    assert not SurrogateSearch(solver, dp.OptimizerSettings(radius=0.01, rounds=3)).run().converged

@@ -127,15 +127,21 @@ def compare(
     if solvers:
         require_weights(problem.contracts)
 
-    thorough = settings.replace(paths=4 * settings.paths, anneal_steps=4 * settings.anneal_steps)
+    thorough = settings.replace(
+        paths=4 * settings.paths,
+        anneal_steps=4 * settings.anneal_steps,
+        grid_tolerance=settings.grid_tolerance / 10,
+    )
     judge = api.make_solver(problem, "grid" if on_grid else "deep", thorough, max(seeds) + 1)
-    source = "the grid solver" if on_grid else "a long run of the deep solver"
-    comparison = Comparison(source if exact is None else "the exact value")
+    source = "a finer grid solution" if on_grid else "a long run of the deep solver"
+    if exact is not None:
+        source, truth = "the exact value", np.atleast_1d(np.asarray(exact, float))
+    elif solvers:
+        reference = judge.report(judge.fit(problem.contracts, progress))
+        source += "" if reference.converged else " that did not converge"
+        truth = _figures([reference.means])
+    comparison = Comparison(source)
     if solvers:
-        if exact is None:
-            truth = _figures([judge.report(judge.fit(problem.contracts, progress)).means])
-        else:
-            truth = np.atleast_1d(np.asarray(exact, float))
         for name in solvers:
             for seed in seeds:
                 _race(
@@ -148,10 +154,12 @@ def compare(
                 )
     for seed in seeds if searches else ():
         for row, result in _searches(problem, searches, settings, optimizer, seed, progress):
-            scored = judge.report(judge.fit(result.contracts, progress))
-            comparison.searches.append(
-                row | {"true_loss": scored.principal_loss, "status": result.status}
-            )
+            row |= {"true_loss": None, "status": "diverged"}
+            if result is not None:
+                scored = judge.report(judge.fit(result.contracts, progress))
+                status = result.status if scored.converged else "not_converged"
+                row |= {"true_loss": scored.principal_loss, "status": status}
+            comparison.searches.append(row)
     return comparison
 
 
@@ -212,7 +220,7 @@ def _searches(
     optimizer: OptimizerSettings | None,
     seed: int,
     progress: Progress,
-) -> Iterator[tuple[Row, Result]]:
+) -> Iterator[tuple[Row, Result | None]]:
     from deepbsde_pa.baselines.searches import DerivativeFreeSearch, LatticeSearch
     from deepbsde_pa.principal.search import SurrogateSearch
 
@@ -221,12 +229,18 @@ def _searches(
     settings, budget = settings.replace(best_response_steps=0), 0
     for name in dict.fromkeys(["surrogate", *names]):  # The surrogate search sets the budget.
         started, solver = time.perf_counter(), api.make_solver(neutral, "deep", settings, seed)
-        if name == "surrogate":
-            result = SurrogateSearch(solver, optimizer).run(progress)
-        else:
-            kind = DerivativeFreeSearch if name == "cobyqa" else LatticeSearch
-            result = kind(solver, optimizer, budget).run(progress)
-        assert result.search
-        seconds, solves = time.perf_counter() - started, result.search.inner_solves
-        budget = budget or solves
-        yield {"search": name, "seed": seed, "seconds": seconds, "inner_solves": solves}, result
+        kind = DerivativeFreeSearch if name == "cobyqa" else LatticeSearch
+        search = (
+            SurrogateSearch(solver, optimizer)
+            if name == "surrogate"
+            else kind(solver, optimizer, budget)
+        )
+        try:
+            result = search.run(progress)
+        except DivergenceError:
+            result = None
+        solves = result.search.inner_solves if result and result.search else 0
+        row = {"search": name, "seed": seed, "seconds": time.perf_counter() - started}
+        yield row | {"inner_solves": solves}, result
+        if not (budget := budget or solves):
+            return

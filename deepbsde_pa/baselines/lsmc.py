@@ -164,10 +164,13 @@ class LSMCSolver(Solver):
                     paths.z.shape[1:]
                 )
                 # Regressing the realised sum, not the next regression, keeps errors from piling up.
-                realised = (
-                    realised - self._call("_step", period, t[node], x, y, z, dw)["driver"] * dt
-                )
-                y = regressed[node] = _evaluate(project(realised), terms)
+                # The second pass takes the driver at the step's start, as the deep solver does.
+                later = realised
+                for _ in range(2):
+                    realised = (
+                        later - self._call("_step", period, t[node], x, y, z, dw)["driver"] * dt
+                    )
+                    y = regressed[node] = _evaluate(project(realised), terms)
                 old, new = ((paths.y[node], paths.z[node]), (y, z))
                 fits[node] = basis, *(np.hstack([project(v) for v in pair]) for pair in (old, new))
         return regressed, fits

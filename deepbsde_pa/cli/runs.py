@@ -16,7 +16,12 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.solver import Progress, require_weights
 from deepbsde_pa.files.folder import CHECKPOINT, claim, resumable
 from deepbsde_pa.files.market_file import example_names, example_text, load_market
-from deepbsde_pa.files.run_folder import write_divergence, write_report, write_run
+from deepbsde_pa.files.run_folder import (
+    refuse_foreign_files,
+    write_divergence,
+    write_report,
+    write_run,
+)
 from deepbsde_pa.files.run_reader import load_result
 from deepbsde_pa.files.text import blaming, write_text
 
@@ -92,6 +97,7 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, prints it, and writes it to a folder that the caller has claimed."""
+    refuse_foreign_files(out)
     try:
         with progress_display() as progress:
             result = compute(progress)

@@ -12,6 +12,8 @@ from pydantic import model_validator
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import NonNegative, Positive, Real, Validated, one_of
 
+_LARGEST_EXPONENT = 200.0  # Its exponential, squared, is still finite.
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -96,6 +98,11 @@ class Principal(Validated):
         if callable(self.utility):
             return _checked_utility(self.utility, output)
         if self.risk_aversion is not None:
+            if -self.risk_aversion * output.min() > _LARGEST_EXPONENT:
+                raise InputError(
+                    f"principal.risk_aversion: {self.risk_aversion:g} is too large for outputs "
+                    f"down to {output.min():.4g}; its unit is 1 / output"
+                )
             return -np.expm1(-self.risk_aversion * output) / self.risk_aversion
         return output
 

@@ -95,6 +95,8 @@ class Result:
     model: Any = None
     """The Keras model, if the solver has one."""
     search: Search | None = None
+    folder: Path | None = None
+    """Where the result was read from, if it was. Its nets are still there."""
 
     @property
     def converged(self) -> bool:

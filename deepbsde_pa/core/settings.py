@@ -78,7 +78,7 @@ class SolverSettings(Validated):
     compile: bool = True
 
 
-_AS_PRINTED = {
+AS_PRINTED = {
     "psi": "softplus",
     "variance_reduction": False,
     "common_noise": False,
@@ -154,6 +154,6 @@ class OptimizerSettings(Validated):
     @model_validator(mode="after")
     def _printed_defaults(self) -> Any:
         if self.as_printed:
-            unset = _AS_PRINTED.keys() - self.model_fields_set
-            self.__dict__.update({name: _AS_PRINTED[name] for name in unset})
+            unset = AS_PRINTED.keys() - self.model_fields_set
+            self.__dict__.update({name: AS_PRINTED[name] for name in unset})
         return self

@@ -52,6 +52,7 @@ class Checkpoint:
             "counts": counts,
         }
         flat = {f"{name}.{i}": a for name, items in arrays.items() for i, a in enumerate(items)}
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as draft, draft.open("wb") as file:
             np.savez(file, allow_pickle=False, header=json.dumps(header), **flat)
 

@@ -13,6 +13,7 @@ from deepbsde_pa.core.errors import InputError
 
 CHECKPOINT = "checkpoint.npz"
 _LOCK = ".lock"
+_SET_ASIDE = ".old-checkpoint"
 _STAGING = ".staging"
 
 
@@ -52,9 +53,15 @@ def resumable(folder: Path, *, resume: bool, overwrite: bool) -> Iterator[Path]:
     checkpoint = folder / CHECKPOINT
     hint = "--resume or --overwrite" if checkpoint.exists() else "--overwrite"
     with claim(folder, may_exist=overwrite or (resume and checkpoint.exists()), hint=hint):
-        if overwrite:
-            checkpoint.unlink(missing_ok=True)
-        yield checkpoint
+        set_aside = folder / _SET_ASIDE
+        if overwrite and checkpoint.exists():
+            checkpoint.replace(set_aside)
+        try:
+            yield checkpoint
+        finally:
+            if set_aside.exists() and not checkpoint.exists():  # The new job never started.
+                set_aside.replace(checkpoint)
+            set_aside.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -69,10 +76,14 @@ def staging(folder: Path, owned: tuple[str, ...]) -> Iterator[Path]:
     scratch.mkdir()
     try:
         yield scratch
-        for name in owned:
-            (folder / name).unlink(missing_ok=True)
-        for name in reversed(owned):
-            if (scratch / name).exists():
-                (scratch / name).replace(folder / name)
-    finally:
+    except BaseException:
         shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    # If this is cut short, every new file is still either in place or in the scratch folder.
+    (folder / owned[0]).unlink(missing_ok=True)
+    for name in reversed(owned):
+        if (scratch / name).exists():
+            (scratch / name).replace(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(scratch)

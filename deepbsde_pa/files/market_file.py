@@ -9,6 +9,7 @@ from pathlib import Path
 import tomli_w
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.settings import AS_PRINTED
 from deepbsde_pa.core.validated import plain_key
 from deepbsde_pa.files.spreadsheet import read_populations
 from deepbsde_pa.files.text import blaming, read_text
@@ -32,8 +33,11 @@ def load_market(path: str | Path) -> Market:
 
 
 def market_text(market: Market) -> str:
-    """A market file with every default written out."""
+    """A market file with its defaults written out."""
     tables = market.model_dump(by_alias=True, exclude_none=True)
+    # Written out, these would override a later change of `as_printed`. `run.json` has them all.
+    for key in AS_PRINTED.keys() - market.optimizer.model_fields_set:
+        del tables["optimizer"][key]
     if callable(market.principal.utility):
         # Reading this back fails by name, where leaving it out would silently mean "linear".
         tables["principal"]["utility"] = PYTHON_UTILITY

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import platform
+import shutil
 import warnings
 from collections.abc import Callable
 from importlib import metadata
@@ -13,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.contract import Contract
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import FORMAT_VERSION, History, Result
-from deepbsde_pa.files.folder import claim, staging
+from deepbsde_pa.files.folder import CHECKPOINT, claim, staging
 from deepbsde_pa.files.html import run_report
 from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.tables import write_csv
@@ -44,8 +46,19 @@ _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
 
 def save_result(result: Result, folder: Path, *, overwrite: bool) -> Path:
     with claim(folder, may_exist=overwrite, hint="overwrite=True"):
+        refuse_foreign_files(folder)
         write_run(result, folder)
     return folder
+
+
+def refuse_foreign_files(folder: Path) -> None:
+    """Overwriting is for an earlier run, not for a user's own file that shares a name with ours."""
+    clashes = [name for name in RUN_FILES[1:] if (folder / name).exists()]
+    if clashes and "run.json" not in clashes and not (folder / CHECKPOINT).exists():
+        raise InputError(
+            f"{folder}: holds no earlier run, and its {', '.join(clashes)} would be lost; "
+            "choose another folder"
+        )
 
 
 def write_run(
@@ -72,6 +85,10 @@ def write_run(
             _write_history(scratch / "search.csv", result.search.convergence.history)
             _write_history(scratch / "samples.csv", result.search.samples)
             _save_model(scratch / "surrogate.keras", result.search.surrogate)
+        for name in ("model.keras", "surrogate.keras") if result.folder else ():
+            assert result.folder
+            if (result.folder / name).exists() and not (scratch / name).exists():
+                shutil.copy(result.folder / name, scratch)
         write_report(result, scratch)
         if write_more:
             write_more(scratch)

@@ -113,6 +113,7 @@ def _read(folder: Path) -> Result:
         diagnostics=summary["diagnostics"],
         warnings=tuple(summary["warnings"]),
         search=search,
+        folder=folder.resolve(),
     )
 
 

@@ -13,8 +13,9 @@ from deepbsde_pa.core.result import Convergence, Result, Search, Status
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.core.solver import Progress, Solver, silent
 from deepbsde_pa.principal.memory import weight_table
-from deepbsde_pa.principal.start import starting_weights
+from deepbsde_pa.principal.start import least_weight, starting_weights
 
+_RESTARTS = 12
 _DIFFERENCE_STEP = 3e-3  # Of the total weight: well above the jitter from moving the mesh.
 _LOSS_TOLERANCE = 1e-5  # Of the loss's variation over a 10% change of the weights.
 
@@ -24,16 +25,16 @@ class DirectSearch:
 
     def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
         self.solver, self.settings = solver, settings or OptimizerSettings()
-        self.start, self.unit = starting_weights(solver.problem)
+        self.start, _ = starting_weights(solver.problem)
         self._tried: dict[bytes, tuple[int, float]] = {}
         self._steps: list[np.ndarray] = []
 
     def run(self, progress: Progress = silent) -> Result:
         """Searches, and returns the equilibrium under the best weights."""
         self._progress, self._steps = progress, [self.start]
-        # SLSQP starts from a unit Hessian, so it gets scaled variables; and a second run, in case
+        # SLSQP starts from a unit Hessian, so it gets scaled variables; and further runs, in case
         # the start was far from the scale of the answer.
-        for _ in range(3):
+        for _ in range(_RESTARTS):
             before = self._steps[-1]
             found = self._descend(before)
             moved = np.abs(self._steps[-1] - before).sum()
@@ -55,7 +56,7 @@ class DirectSearch:
         return self._tried[key][1]
 
     def _scale(self, weights: np.ndarray) -> float:
-        return max(weights.sum(), 0.1 * self.unit * len(weights))
+        return max(weights.sum(), least_weight(self.solver.problem) * len(weights))
 
     def _descend(self, start: np.ndarray) -> bool:
         scale, level = self._scale(start), self.loss(start)

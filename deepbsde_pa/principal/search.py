@@ -18,11 +18,10 @@ from deepbsde_pa.core.solver import Progress, Solver, silent
 from deepbsde_pa.principal.memory import Memory
 from deepbsde_pa.principal.outer import OuterOptimizer
 from deepbsde_pa.principal.space import Ball, Psi, felt_metric
-from deepbsde_pa.principal.start import starting_weights
+from deepbsde_pa.principal.start import least_weight, starting_weights
 
 _CENTRE_REFITS = 4  # The centre is every candidate's warm start, so it gets more training.
 _FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
-_LEAST_SIZE = 0.1  # Of the starting weights: keeps the ball open when all weights near zero.
 
 
 @dataclass
@@ -121,7 +120,7 @@ class SurrogateSearch:
             return Ball(state.u, state.radius, np.eye(len(weights)), self.psi.bounded), loss
         paths = solver.sample(generator(solver.seed, Stream.SEARCH, state.round, 0), "sobol")
         metric = felt_metric(paths, contracts, np.array(solver.problem.shares))
-        least = np.full(len(weights), _LEAST_SIZE * self.psi.unit)
+        least = np.full(len(weights), least_weight(solver.problem))
         size = max(weights @ metric @ weights, least @ metric @ least)
         return Ball.in_metric(state.u, state.radius, metric / size, self.psi), loss
 
@@ -147,13 +146,14 @@ class SurrogateSearch:
         settings, state = self.settings, self.state
         step, moved = state.u - ball.centre, ball.distance(state.u)
         onward = (ball.root @ step) @ (ball.root @ state.last_step) >= 0
-        if settings.adaptive_radius and onward and moved > 0.8 * ball.radius:
+        if held_back := settings.adaptive_radius and onward and moved > 0.8 * ball.radius:
             state.radius = min(settings.radius, state.radius / settings.radius_decay**0.5)
         else:
             state.radius *= settings.radius_decay
         # A wide ball smooths the loss and shifts its minimum, so resting there is not yet the end.
         close = not settings.least_radius or ball.radius <= settings.least_radius
-        state.small_steps = state.small_steps + 1 if close and moved < settings.tolerance else 0
+        small = close and not held_back and moved < settings.tolerance
+        state.small_steps = state.small_steps + 1 if small else 0
         state.last_step = step
 
     def _record(self, ball: Ball, loss: float, progress: Progress) -> None:

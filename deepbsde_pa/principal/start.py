@@ -16,3 +16,10 @@ def starting_weights(problem: FBSDE) -> tuple[np.ndarray, float]:
     parts = [c.weights or [scale / len(c.knots)] * len(c.knots) for c in problem.contracts]
     weights = np.concatenate(parts)
     return weights, float(weights.mean()) or scale * len(parts) / len(weights)
+
+
+def least_weight(problem: FBSDE) -> float:
+    """A weight that is small for this problem: steps stay this large when all weights near zero."""
+    assert isinstance(problem, Game)
+    weights, unit = starting_weights(problem)
+    return 0.1 * min(unit, problem.weight_scale() * len(problem.contracts) / len(weights))

@@ -15,6 +15,7 @@ from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.solver import Progress
 
 _WARM_UP = 20
+_RELAPSE = 5.0
 _BLOW_UP = 1e8  # The loss is relative to Y², so it starts near 1.
 
 
@@ -82,6 +83,10 @@ def train(
             before, after = np.reshape(losses[-2 * window :], (2, window)).mean(axis=1)
             if levelled := bool(after > (1 - settings.plateau) * before):
                 anneal_from, end = done, min(limit, done + max(settings.anneal_steps, done))
+    means = np.convolve(losses, np.ones(window) / window, "valid") if levelled else np.zeros(1)
+    if means[-1] > _RELAPSE * max(means.min(), settings.tolerance):
+        message = f"the loss rose to {means[-1] / means.min():.2g} times its lowest"
+        return Convergence("not_converged", message, history)
     if levelled:
         return Convergence("converged", f"the loss levelled off; {earlier + done} steps", history)
     message = f"the loss had not levelled off within max_steps = {settings.max_steps}"

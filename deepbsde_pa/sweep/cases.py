@@ -19,6 +19,7 @@ import numpy as np
 from deepbsde_pa import api
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.solver import require_weights
 from deepbsde_pa.core.validated import plain_key
 from deepbsde_pa.problems.market import Market
 from deepbsde_pa.runtime import configure_tensorflow
@@ -109,6 +110,8 @@ def plan(
         raise InputError(f"--vary {max(keys, key=keys.count)}: is given twice")
     if not 0 < (count := len(seeds) * math.prod(map(len, values))) <= MAX_CASES:
         raise InputError(f"a sweep must have from 1 to {MAX_CASES} cases, not {count}")
+    if not optimize and not any("weights" in key.lower() for key in keys):
+        require_weights(market.periods)
     for key in keys:
         assign(json.loads(market.model_dump_json(by_alias=True)), key, 0)
     tables = json.loads(market.model_dump_json(by_alias=True))

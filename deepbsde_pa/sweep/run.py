@@ -35,7 +35,10 @@ def run_sweep(
     if (saved := store.load()) is None:
         shutil.rmtree(scratch, ignore_errors=True)
         store.save({}, {})
-    done = saved[0] if saved else {}
+    # A failure may have been the machine's, so resuming tries it again.
+    done = {
+        key: row for key, row in (saved[0] if saved else {}).items() if row["status"] != "failed"
+    }
     scratch.mkdir(exist_ok=True)
     if remaining := {index: case for index, case in enumerate(cases) if str(index) not in done}:
         progress("sweep", len(done), len(cases), "starting")
