@@ -52,7 +52,7 @@ setup(
             "nbclient>=0.10",
             "psutil>=5.9",
             "pytest>=8",
-            "pytest-xdist>=3.5",
+            "pytest-xdist>=3.8",
         ],
         "lint": ["mypy>=1.10", "ruff>=0.6"],
     },

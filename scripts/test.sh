@@ -4,4 +4,4 @@ set -euo pipefail
 EXTRAS=test
 source "$(dirname "$0")/env.sh"
 cd "$ROOT"
-exec python -m pytest --numprocesses 2 --dist loadfile "$@"
+exec python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

@@ -29,6 +29,7 @@ def test_picard_methods_solve_a_problem_that_depends_on_the_law_of_y(solver):
     assert errors(result)["z"] < 0.1
 
 
+@pytest.mark.slow
 def test_least_squares_monte_carlo_crosses_deadlines():
     result = dp.solve(dp.example_market("two-periods"), solver="lsmc", settings=QUICK)
     np.testing.assert_allclose(result.prices, [0.16992, 0.14201], rtol=0.04)

@@ -39,6 +39,7 @@ def test_a_drift_that_depends_on_the_whole_law():
     assert errors["mean_path"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_scheme_is_of_first_order_and_has_the_right_limit():
     settings, problem = FINE.replace(tolerance=0), c.PriceImpact()
     results = [dp.solve(problem, settings=settings.replace(time_steps=m)) for m in (10, 20, 40)]

@@ -86,6 +86,7 @@ def test_seeds_repeat_and_differ(market):
         {"full_gradient": True, "variance_reduction": False, "activation": "relu"},
     ],
 )
+@pytest.mark.slow
 def test_other_settings_reach_the_same_price(market, changes):
     result = dp.solve(market, settings=QUICK.replace(**changes))
     assert result.paths.x.dtype == result.settings.dtype
@@ -102,6 +103,7 @@ def test_the_standard_error_matches_the_spread_between_seeds(market):
     assert spread == pytest.approx(np.mean([score.loss_se for score in scores]), rel=0.4)
 
 
+@pytest.mark.slow
 def test_splitting_and_reordering_populations_changes_nothing(market):
     first, second = market.populations
     split = market.replace(

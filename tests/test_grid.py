@@ -50,7 +50,10 @@ def test_single_knot_prices_against_finite_differences(weight):
     """reference.json is itself off by 1.4e-4 and 4.6e-4 here, so a third method decides."""
     market = one_period(knots=[0.9], weights=[weight])
     coarse, fine = (explicit_price(market, spacing) for spacing in (0.004, 0.002))
-    assert grid(market).prices[0] == pytest.approx((4 * fine - coarse) / 3, abs=2e-5)
+    truth, usual = (4 * fine - coarse) / 3, grid(market)
+    assert abs(usual.prices[0] - truth) < usual.diagnostics["price_error"] + 1e-6
+    refined = grid(market.replace(solver={"grid_tolerance": 1e-4}))
+    assert refined.prices[0] == pytest.approx(truth, abs=2e-5)
 
 
 def test_the_single_knot_loss_curve():

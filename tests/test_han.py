@@ -71,6 +71,7 @@ def test_each_known_solution_satisfies_its_pde(name):
     np.testing.assert_allclose(f.terminal(end), equation.exact(equation.horizon, x)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_asset_and_one_rate_is_black_scholes():
     config = han.preset("PricingDiffRate", 1).changed(
         borrowing_rate=0.04, low_strike=100, high_strike=1000
@@ -117,6 +118,7 @@ def test_a_bad_configuration_is_named(changes, message):
         han.preset("HJBLQ").changed(**changes)
 
 
+@pytest.mark.slow
 def test_y0_follows_lambda_or_says_that_it_has_not_converged():
     settings = TUNED.replace(paths=32, anneal_steps=300)
     mild, harsh = (

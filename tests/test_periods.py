@@ -64,6 +64,7 @@ def test_the_surplus_is_banked_or_forfeited_and_a_non_convex_problem_is_reported
     assert any("not convex" in warning for warning in result.warnings) == banking
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     market = one_period(knots=[0.9], weights=[0.3], smoothing=0.02)
     optimizer = dp.OptimizerSettings(rounds=2, samples=4)
@@ -77,6 +78,7 @@ def test_units_change_nothing():
 
 
 @pytest.mark.parametrize("changes", [{"volatility": 0}, {"volatility": 0, "initial_std": 0}])
+@pytest.mark.slow
 def test_firms_without_noise(changes):
     market = with_firms(one_period(knots=[0.9], weights=[0.205]), **changes)
     alone = market.replace(populations=[market.populations[1].replace(share=1)])

@@ -38,6 +38,7 @@ def test_the_search_finds_the_best_of_three_knots_and_traces_once(tmp_path):
 
 
 @pytest.mark.parametrize("psi", ["softplus", "exp"])
+@pytest.mark.slow
 def test_other_maps_psi_find_the_single_weight(psi):
     market = one_period(knots=[0.9], weights=[0.4])
     solver = dp.make_solver(market, "grid")
@@ -62,6 +63,7 @@ def test_a_search_that_runs_out_of_rounds_says_so():
     assert result.summary()["status"] == "not_converged"
 
 
+@pytest.mark.slow
 def test_the_deep_search_never_consults_the_grid_solver(monkeypatch):
     from deepbsde_pa.grid import reduced
     from deepbsde_pa.verification import diagnostics

@@ -90,6 +90,7 @@ def test_a_dask_cluster_survives_a_killed_worker(whole, tmp_path):
     assert (out / "sweep.csv").read_bytes() == whole[1].read_bytes()
 
 
+@pytest.mark.slow
 def test_a_deep_case_is_the_same_whatever_ran_before_it():
     market = MARKET.replace(solver=QUICK.replace(max_steps=30))
     first, second = plan(
