@@ -1,4 +1,4 @@
-"""Keeps XLA's compiled code between processes. It holds no results.
+"""Keeps XLA's compiled code, and some traces, between processes. It holds no results.
 
 XLA names each entry by a hash of the whole computation, constants included. What it leaves out,
 the library, the processor and the flags, names our folder. XLA trusts what it reads, so a process
@@ -9,15 +9,18 @@ published, by a rename, when it ends.
 from __future__ import annotations
 
 import atexit
+import functools
 import hashlib
 import itertools
 import os
 import platform
 import shutil
+import sys
 import tempfile
 import threading
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -31,6 +34,8 @@ TRACER = "deepbsde-pa-tracer"
 _FLAG = "--tf_xla_persistent_cache_directory="
 _PRIVATE = "process-"
 _views: list[View] = []
+_counts = {"MainThread": itertools.count(2**40), f"{TRACER}_0": itertools.count(2**41)}
+_other_count = itertools.count(2**42)
 
 
 def root() -> Path | None:
@@ -72,12 +77,57 @@ def _number_functions_apart() -> None:
     tensors so far, which any change of seed would move. A count of its own stays the same, if each
     thread that traces has one.
     """
-    counts = {"MainThread": itertools.count(2**40), f"{TRACER}_0": itertools.count(2**41)}
-    others = itertools.count(2**42)
     with suppress(ImportError):
         from tensorflow.python.framework import ops
 
-        ops.uid = lambda: next(counts.get(threading.current_thread().name, others))
+        ops.uid = lambda: next(_counts.get(threading.current_thread().name, _other_count))
+
+
+@contextmanager
+def numbering_from(start: int) -> Iterator[None]:
+    """The functions that this thread traces in the block are counted apart."""
+    thread = threading.current_thread().name
+    before, _counts[thread] = _counts.get(thread, _other_count), itertools.count(start)
+    try:
+        yield
+    finally:
+        _counts[thread] = before
+
+
+def vouch_for_the_code(only_ours: bool) -> None:
+    """Says whether this process runs no problem, and no patch, that a user has written."""
+    for view in _views:
+        view.keeps_traces = only_ours
+
+
+def keeps_traces() -> bool:
+    return any(view.keeps_traces and view.environment for view in _views)
+
+
+def read_trace(name: str) -> bytes | None:
+    with suppress(OSError):
+        return _trace_file(name).read_bytes()
+    return None
+
+
+def write_trace(name: str, content: bytes) -> None:
+    with suppress(OSError):
+        (draft := _trace_file(name).with_suffix(".draft")).write_bytes(content)
+        draft.replace(_trace_file(name))
+
+
+def _trace_file(name: str) -> Path:
+    return _views[0].private / f"trace-{hashlib.sha256((_source() + name).encode()).hexdigest()}.pb"
+
+
+@functools.cache
+def _source() -> str:
+    """A name for the Python code that a trace of ours runs."""
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(file.read_bytes())
+    libraries = [sys.modules[name].__version__ for name in ("keras", "numpy", "scipy")]
+    return repr([digest.hexdigest(), sys.version, *libraries])
 
 
 def environment() -> str:
@@ -105,6 +155,7 @@ class View:
             raise PermissionError("another user's cache holds code that we should not run")
         self.top = top
         self.environment: str | None = None
+        self.keeps_traces = False
         self.private = Path(tempfile.mkdtemp(prefix=f"{_PRIVATE}{os.getpid()}-", dir=top))
         self._lock = FileLock(self.private / "lock", thread_local=False)
         self._lock.acquire()

@@ -7,6 +7,11 @@ import gc
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -14,6 +19,8 @@ from deepbsde_pa.cache import fill_cache, open_cache
 from deepbsde_pa.core.errors import InputError
 
 _THREADS = "TF_NUM_INTRAOP_THREADS"
+_KERAS_EXTRAS = "scipy.signal", "scipy.io.wavfile", "matplotlib.pyplot", "matplotlib.patches"
+"""Keras imports these for sound and pictures. They would take a quarter of its time."""
 _set_here: dict[str, str] = {}
 
 
@@ -51,12 +58,36 @@ def spare_the_collector() -> None:
     sys.setswitchinterval(1e-4)  # Training waits this long for a tracing thread, at every call.
 
 
+class _Deferred(ModuleType):
+    """Stands for a module, and imports it at the first use."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if sys.modules.get(self.__name__) is self:
+            del sys.modules[self.__name__]
+        return getattr(import_module(self.__name__), name)
+
+
+@contextmanager
+def _deferring(*names: str) -> Iterator[None]:
+    """Whoever imports these modules during the block gets a `_Deferred` one."""
+    deferred = [sys.modules.setdefault(name, _Deferred(name)) for name in names]
+    try:
+        yield
+    finally:
+        for name, module in zip(names, deferred, strict=True):
+            if isinstance(module, _Deferred) and sys.modules.get(name) is module:
+                del sys.modules[name]
+
+
 def load_keras() -> None:
     """Imports it, with the cache of compiled code if that was asked for, or says why it cannot."""
     backend = os.environ.get("KERAS_BACKEND") or "tensorflow"
     if "keras" in sys.modules or backend == "tensorflow":
         try:
-            import keras
+            with _deferring(*_KERAS_EXTRAS):
+                import keras
 
             backend = keras.backend.backend()
         except ModuleNotFoundError as error:  # keras.json names it.

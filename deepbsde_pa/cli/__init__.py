@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from deepbsde_pa import __version__
+from deepbsde_pa.cache import vouch_for_the_code
 from deepbsde_pa.cli import baselines, runs, studies
 from deepbsde_pa.cli.terminal import exit_statuses
 from deepbsde_pa.runtime import configure_tensorflow, spare_the_collector
@@ -49,6 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ["MPLBACKEND"] = "agg"  # A notebook's shell passes on one that may not exist here.
     configure_tensorflow()
     spare_the_collector()
+    vouch_for_the_code(arguments is None)  # Otherwise a program has called this.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A name may not fit the terminal's encoding.
     with exit_statuses():

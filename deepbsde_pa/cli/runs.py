@@ -1,8 +1,12 @@
 """The commands for one market: `init`, `solve`, `optimize` and `report`."""
 
 import sys
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -111,6 +115,20 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")
         say(f"Wrote {folder / 'report.html'}")
 
 
+@contextmanager
+def _importing_meanwhile(progress: Progress) -> Iterator[Progress]:
+    """Compiled training leaves Python idle. Once it begins, a thread loads what is needed later."""
+    later = deque(["scipy.stats", "deepbsde_pa.plots.overview", "matplotlib.backends.backend_agg"])
+    with ThreadPoolExecutor(1) as pool:
+
+        def watch(stage: str, done: int, total: int, note: str) -> None:
+            while done and later:
+                pool.submit(import_module, later.popleft())  # A failure recurs at the real import.
+            progress(stage, done, total, note)
+
+        yield watch
+
+
 def run(
     out: Path,
     solver: str,
@@ -119,7 +137,7 @@ def run(
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
     try:
-        with progress_display() as progress:
+        with progress_display() as display, _importing_meanwhile(display) as progress:
             result = compute(progress)
     except DivergenceError as error:
         write_divergence(out, solver, str(error))

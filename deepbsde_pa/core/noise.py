@@ -6,7 +6,6 @@ operations, and because comparing contracts needs the same draw twice.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple
@@ -138,9 +137,8 @@ class NoiseSource:
         dim = state_dim + len(self.grid.steps) * modes * noise_dim
         if dim > _SOBOL_MAX_DIM:
             return
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")  # Still unbiased.
-            nets = [qmc.Sobol(dim, seed=rng).random(size) for _ in range(populations)]
+        power = (size - 1).bit_length()  # The start of a net is less even, but still unbiased.
+        nets = [qmc.Sobol(dim, seed=rng).random_base2(power)[:size] for _ in range(populations)]
         # Unless they are shuffled, the populations' points are correlated.
         points = [rng.permutation(net.reshape(-1, run, dim)).reshape(size, dim).T for net in nets]
         even = ndtri(np.stack(points, axis=1) + 2.0**-31).astype(initial.dtype)  # [dim, K, size]

@@ -13,24 +13,32 @@ import tensorflow as tf
 
 from deepbsde_pa.cache import TRACER
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.networks.traces import Recipe
 
 _TRACER = ThreadPoolExecutor(1, TRACER)
 _COMPILERS = ThreadPoolExecutor(2)  # Each takes some 100 MB while it works.
 
 
 class Compiled:
-    """A function traced once for each set of argument shapes."""
+    """A function traced once for each set of argument shapes; with a `recipe`, once for good."""
 
-    def __init__(self, function: Callable[..., Any], use_xla: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], use_xla: bool, recipe: Recipe | None = None
+    ) -> None:
         self._function, self._use_xla = function, use_xla
         # Unwrapped, the methods of several solvers would be warned of as one that is retraced.
-        self._graph = tf.function(partial(function), jit_compile=use_xla, autograph=False)
+        body = partial(recipe.replay, function) if recipe and use_xla else partial(function)
+        self._graph = tf.function(body, jit_compile=use_xla, autograph=False)
         self._proven = False
 
     @property
     def traces(self) -> int:
         """How often the function has been traced."""
         return int(self._graph.experimental_get_tracing_count())
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._use_xla and self._proven
 
     def do_without_xla(self) -> None:
         self._use_xla = False

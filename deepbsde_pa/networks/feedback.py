@@ -28,14 +28,15 @@ import tensorflow as tf
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.feedback_model import FeedbackBSDE
+from deepbsde_pa.networks.feedback_model import FeedbackBSDE, FeedbackNets
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import path_fields
 from deepbsde_pa.networks.scan import record_scan, row
 from deepbsde_pa.networks.scenarios import coefficients
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
-_FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
+FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
+_MOST_STRIDE, _LEAST_STEPS = 4, 6  # Of a regression on a share of the steps.
 Keep = Callable[[State], dict[str, Any]]
 
 
@@ -75,31 +76,37 @@ class FeedbackRollout:
         self.grid, self.model, self.crowd = grid, model, crowd
 
     def misfit(
-        self, noise: Noise, contracts: Sequence[Penalty], tilt: bool = False, z_weight: float = 1.0
+        self,
+        noise: Noise,
+        contracts: Sequence[Penalty],
+        tilt: bool = False,
+        z_weight: float = 1.0,
+        turn: Tensor = None,
     ) -> Tensor:
         """The mean square residual, relative to Y's size, on plain or tilted paths.
 
         Its gradient is that of a regression: it reaches Y_n and Z_n, and holds the paths fixed.
-        `z_weight` multiplies the part that reaches Z.
+        `z_weight` multiplies the part that reaches Z. Given the number of the training step as
+        its `turn`, it comes from a share of the time steps, and is right on average over turns.
         """
         tilted = [self._tilted(noise)] if tilt else []
-        legs = self.legs(noise, contracts, lambda s: {"x": s.x}, tilted)
+        legs = self.legs(noise, contracts, lambda s: {"x": s.x, "z": s.z}, tilted)
         total = 0.0
         for period, (leg, nets) in enumerate(zip(legs, self.model.periods, strict=True)):
-            y, z = nets.at(nets.by_step(), tf.stop_gradient(leg.record["x"]))
             dt = self.f.clock(period)[1][:-1, None, None, None]
             dw = noise.increments[self.grid.step_slice(period), None]
-            residual = self._residuals(leg, period)
+            residual, z = self._residuals(leg, period), leg.record["z"]
             # ΔW shows Z's mean over a step. Half of Z's change takes that back to the step's start.
             change = tf.concat([z[1:], z[-1:]], axis=0) - z
             surprise = _without_hindsight(residual, leg.defects)[:, :, None]
             z_pull = z_weight * (surprise * dw - change * dt[:, None] / 2)
-            pull = y * tf.stop_gradient(residual) + tf.reduce_sum(z * tf.stop_gradient(z_pull), 2)
-            squares = tf.stop_gradient(residual**2 + 2 * pull) - 2 * pull
             weights = nets.importance / nets.y_size**2
             for mask in tilted:
                 weights *= mask[self.grid.step_slice(period), None]
-            total += tf.reduce_mean(tf.reduce_sum(weights * squares, axis=(0, 1)))
+            pulls = leg.record["x"], weights * residual, weights[:, :, None] * z_pull
+            work = _work(nets, *map(tf.stop_gradient, pulls), turn)
+            squares = tf.reduce_sum(weights * residual**2)
+            total += (tf.stop_gradient(squares + 2 * work) - 2 * work) / np.prod(z.shape[-2:])
         return total
 
     def _tilted(self, noise: Noise) -> Tensor:
@@ -183,7 +190,7 @@ class FeedbackRollout:
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
         shock = tf.reduce_sum(z * dw, axis=1)
-        if tilted and dw.shape[0] <= _FEW_NOISES:
+        if tilted and dw.shape[0] <= FEW_NOISES:
             shock += self._second_order(period, weights, s, dw)
         x += drift * s.dt + (drift - last_drift) * node.behind + f.diffusion(s, dw)
         damping = [] if by_y is None else [tf.where(by_y > 0, by_y, 0)]
@@ -219,6 +226,26 @@ class FeedbackRollout:
         """The trapezoidal rule, but for the last step, which is Euler's. [S + 1]"""
         spans = np.convolve(self.grid.widths(period), [0.5, 0.5])
         return np.r_[spans[:-2], spans[-2:].sum(), 0]
+
+
+def _work(nets: FeedbackNets, x: Tensor, y_pull: Tensor, z_pull: Tensor, turn: Tensor) -> Tensor:
+    """Σ Y · y_pull + Z · z_pull over all steps and paths, each in the shape of its `Paths` field.
+
+    A path's residuals share most of their noise, so every fourth step tells Y nearly as much as
+    all do. With a `turn`, the nets are evaluated only at those. Each step has its own level of Y,
+    which costs nothing, and is taken at all.
+    """
+    weights, steps = nets.by_step(), x.shape[0]
+    level = tf.reduce_sum(weights.level * y_pull)
+    weights = weights._replace(level=tf.zeros_like(weights.level))
+    stride = 1 if turn is None else min(max(steps // _LEAST_STEPS, 1), _MOST_STRIDE)
+    if stride > 1:
+        rows = tf.range(0, steps, stride) + tf.cast(turn % stride, tf.int32)
+        chosen = tf.one_hot(rows, steps, dtype=x.dtype)  # A row past the end is all zeros.
+        weights = tf.nest.map_structure(lambda v: tf.tensordot(chosen, v, 1), weights)
+        x, y_pull, z_pull = row((x, y_pull, z_pull), tf.minimum(rows, steps - 1))
+    y, z = nets.at(weights, x)
+    return level + stride * (tf.reduce_sum(y * y_pull) + tf.reduce_sum(z * z_pull))
 
 
 def _without_hindsight(residual: Tensor, defects: Tensor) -> Tensor:

@@ -163,6 +163,8 @@ class Solver(ABC):
 
     def fresh_batches(self, count: int | None = None) -> Iterator[Paths]:
         """The batches behind reported figures, which nothing else sees."""
+        return map(self._fresh_batch, range(count or self.settings.evaluation_batches))
+
+    def _fresh_batch(self, number: int) -> Paths:
         sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
-        for batch in range(count or self.settings.evaluation_batches):
-            yield self.sample(generator(self.seed, Stream.REPORT, batch), sampling)
+        return self.sample(generator(self.seed, Stream.REPORT, number), sampling)

@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from itertools import islice
-from typing import Any
+from itertools import islice, repeat
+from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -20,8 +20,10 @@ from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.scan import row
+from deepbsde_pa.networks.traces import Recipe
 
 _MOST_STEPS, _MOST_BYTES = 10, 2**24
+Value = TypeVar("Value")
 
 
 def block_size(batch: Noise) -> int:
@@ -30,12 +32,17 @@ def block_size(batch: Noise) -> int:
 
 def prefetched(draw: Callable[[], Noise]) -> Iterator[Noise]:
     """`draw()` again and again, on another core, a block ahead of its use."""
-    first, pool = draw(), ThreadPoolExecutor(1)
+    yield (first := draw())
+    yield from ahead(repeat(draw), block_size(first), threads=1)
+
+
+def ahead(jobs: Iterator[Callable[[], Value]], lead: int, threads: int) -> Iterator[Value]:
+    """The jobs' values in order. Other threads compute them, up to `lead` before their use."""
+    pool = ThreadPoolExecutor(threads)
     try:
-        pending = deque(pool.submit(draw) for _ in range(block_size(first)))
-        yield first
-        while True:
-            pending.append(pool.submit(draw))
+        pending = deque(map(pool.submit, islice(jobs, lead)))
+        while pending:
+            pending.extend(map(pool.submit, islice(jobs, 1)))
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -44,7 +51,12 @@ def prefetched(draw: Callable[[], Noise]) -> Iterator[Noise]:
 class Blocks(Compiled):
     """Repeats `step(noise, contracts, rate)`, which returns a loss."""
 
-    def __init__(self, step: Callable[[Noise, Any, Tensor], Tensor], use_xla: bool) -> None:
+    def __init__(
+        self,
+        step: Callable[[Noise, Any, Tensor], Tensor],
+        use_xla: bool,
+        recipe: Recipe | None = None,
+    ) -> None:
         def block(noise: Noise, contracts: Any, rates: Tensor, count: Tensor) -> Tensor:
             def body(index: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
                 loss = step(row(noise, index), contracts, tf.gather(rates, index))
@@ -53,7 +65,7 @@ class Blocks(Compiled):
             start = 0, tf.zeros(rates.shape, noise.increments.dtype)
             return tf.while_loop(lambda i, _: i < count, body, start, parallel_iterations=1)[1]
 
-        super().__init__(block, use_xla)
+        super().__init__(block, use_xla, recipe)
 
     def run(self, batches: Iterator[Noise], contracts: Any, rates: Sequence[float]) -> np.ndarray:
         """The losses of steps at as many of `rates` as fit into a block."""

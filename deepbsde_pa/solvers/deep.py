@@ -110,6 +110,9 @@ class DeepSolver(Solver):
             raise InputError("noise: the solver has refined its grid; draw from solver.noise again")
         return self.trainer.simulate(noise)
 
+    def fresh_batches(self, count: int | None = None) -> Iterator[Paths]:
+        return self.trainer.fresh_batches(count)
+
     def report(self, training: Convergence) -> Result:
         ladder = self._ladder
         if ladder is None or not self.settings.estimate_errors:

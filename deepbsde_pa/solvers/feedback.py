@@ -13,13 +13,13 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
+from deepbsde_pa.core.problem import FBSDE, Game, Tensor, dims_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.feedback import FeedbackRollout
+from deepbsde_pa.networks.feedback import FEW_NOISES, FeedbackRollout
 from deepbsde_pa.networks.feedback_model import FeedbackBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scales import Magnitudes
@@ -95,7 +95,17 @@ class FeedbackSolver(Trainer):
 
     def _objective(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
         matters = any("z" in names for names in self.structure.reads.values())
-        return self.rollout.misfit(noise, contracts, self.tilts, _Z_WEIGHT if matters else 1.0)
+        turn = self._optimizer.iterations if self._may_skip_steps and not matters else None
+        return self.rollout.misfit(
+            noise, contracts, self.tilts, _Z_WEIGHT if matters else 1.0, turn
+        )
+
+    @property
+    def _may_skip_steps(self) -> bool:
+        """That leaves Z noisier. In a game with few noises, all private, it only steadies Y."""
+        problem, smooth = self.problem, self.settings.architecture != "per_step"
+        few = problem.noise_dim <= FEW_NOISES and not problem.common_noise_dim
+        return isinstance(problem, Game) and few and smooth
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         self.prepare(contracts, progress)

@@ -40,6 +40,9 @@ class LiteralSolver(ShootingSolver):
         super().__init__(problem, settings, seed)
         self._one_step = Compiled(self._train_step, use_xla=False)
 
+    def _recipe(self) -> None:
+        """A baseline for timing traces afresh."""
+
     def _build_rollout(self) -> Rollout:
         self.nets = [
             [[self._dense_net(p.z_nets.sizes) for _ in self.problem.shares] for _ in range(steps)]

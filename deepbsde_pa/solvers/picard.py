@@ -47,6 +47,9 @@ class PicardSolver(ShootingSolver):
         )
         self._respond = Compiled(self._frozen.simulate, self.settings.compile)
 
+    def _recipe(self) -> None:
+        """Its functions also read the frozen crowd."""
+
     def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
         return self._frozen.mismatch(noise, contracts)
 

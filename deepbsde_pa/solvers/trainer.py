@@ -14,6 +14,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.cache import keeps_traces
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
@@ -23,12 +24,14 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.model import DeepBSDE
 from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.traces import Recipe
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.solvers.blocks import Blocks, prefetched
+from deepbsde_pa.solvers.blocks import Blocks, ahead, prefetched
 from deepbsde_pa.solvers.training import Steps, cosine, run_through
 from deepbsde_pa.verification.arithmetic import miscompiled
 from deepbsde_pa.verification.bias import Nudged, removable_mismatch
 from deepbsde_pa.verification.coverage import uncovered
+from deepbsde_pa.verification.specialist import specialist_of
 
 _VALIDATION_BATCHES = 12
 _KINK_SLACK = 2e-3  # Of the range that the output covers.
@@ -63,14 +66,25 @@ class Trainer(Solver):
         self._optimizer.build(self._trained_variables())
         self._y_size = tf.Variable(np.zeros(problem.adjoint_dim, settings.dtype), trainable=False)
         self._fits = tf.Variable(0, trainable=False)
-        self.train_step = Blocks(self._train_step, settings.compile)
-        self._simulate = Compiled(self.rollout.simulate, settings.compile)
+        recipe = self._recipe()
+        self.train_step = Blocks(self._train_step, settings.compile, recipe)
+        self._simulate = Compiled(self.rollout.simulate, settings.compile, recipe)
         self._penalties: tuple[Penalty, ...] = ()
         self.compiler_checked = False
 
     def _time_grid(self) -> TimeGrid:
         grid = super()._time_grid()
         return replace(grid, steps=self._steps_by_period or grid.steps)
+
+    def _recipe(self) -> Recipe | None:
+        """What the compiled functions are made from. The contracts' weights are an argument."""
+        if not keeps_traces():
+            return None
+        market = specialist_of(self.problem).source()
+        numbers = market.with_weights(None) if market else vars(self.problem)
+        kinds = type(self).__name__, type(self.problem).__name__
+        facts = kinds, numbers, self.settings, self.grid, self.model.get_config()
+        return Recipe.of(facts, [*map(_plain, self._variables())])
 
     @abstractmethod
     def _build_model(self) -> Any: ...
@@ -169,6 +183,16 @@ class Trainer(Solver):
 
     def simulate(self, noise: Noise) -> Paths:
         return self._with_mismatch(noise)[0]
+
+    def fresh_batches(self, count: int | None = None) -> Iterator[Paths]:
+        """On two cores, but for the first, which may have to trace."""
+        yield self._fresh_batch(0)
+        later = range(1, count or self.settings.evaluation_batches)
+        jobs = (partial(self._fresh_batch, number) for number in later)
+        # Uncompiled, a simulation may call a user's Python code, which need not suit threads.
+        yield from (
+            ahead(jobs, 2, threads=2) if self._simulate.is_compiled else (job() for job in jobs)
+        )
 
     def _with_mismatch(self, noise: Noise) -> tuple[Paths, np.ndarray]:
         """The paths, and their `mismatch` had Y been run forward from the start of each period."""
