@@ -19,6 +19,16 @@ _TRACER = ThreadPoolExecutor(1, TRACER)
 _COMPILERS = ThreadPoolExecutor(2)  # Each takes some 100 MB while it works.
 
 
+@contextmanager
+def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
+    """Runs a job that traces on another thread during the block, and waits for its end."""
+    running = _TRACER.submit(job)
+    try:
+        yield
+    finally:
+        wait([running])
+
+
 class Compiled:
     """A function traced once for each set of argument shapes; with a `recipe`, once for good."""
 

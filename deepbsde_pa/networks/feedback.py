@@ -33,10 +33,10 @@ from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import path_fields
 from deepbsde_pa.networks.scan import record_scan, row
 from deepbsde_pa.networks.scenarios import coefficients
+from deepbsde_pa.networks.some_steps import gradient_at_some_steps
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
 FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
-_MOST_STRIDE, _LEAST_STEPS = 4, 6  # Of a regression on a share of the steps.
 Keep = Callable[[State], dict[str, Any]]
 
 
@@ -86,8 +86,8 @@ class FeedbackRollout:
         """The mean square residual, relative to Y's size, on plain or tilted paths.
 
         Its gradient is that of a regression: it reaches Y_n and Z_n, and holds the paths fixed.
-        `z_weight` multiplies the part that reaches Z. Given the number of the training step as
-        its `turn`, it comes from a share of the time steps, and is right on average over turns.
+        `z_weight` multiplies the part that reaches Z. With a `turn`, it is a
+        `gradient_at_some_steps`.
         """
         tilted = [self._tilted(noise)] if tilt else []
         legs = self.legs(noise, contracts, lambda s: {"x": s.x, "z": s.z}, tilted)
@@ -100,13 +100,13 @@ class FeedbackRollout:
             change = tf.concat([z[1:], z[-1:]], axis=0) - z
             surprise = _without_hindsight(residual, leg.defects)[:, :, None]
             z_pull = z_weight * (surprise * dw - change * dt[:, None] / 2)
+            y, z = _regressed(nets, leg.record["x"], turn)
+            pull = y * tf.stop_gradient(residual) + tf.reduce_sum(z * tf.stop_gradient(z_pull), 2)
+            squares = tf.stop_gradient(residual**2 + 2 * pull) - 2 * pull
             weights = nets.importance / nets.y_size**2
             for mask in tilted:
                 weights *= mask[self.grid.step_slice(period), None]
-            pulls = leg.record["x"], weights * residual, weights[:, :, None] * z_pull
-            work = _work(nets, *map(tf.stop_gradient, pulls), turn)
-            squares = tf.reduce_sum(weights * residual**2)
-            total += (tf.stop_gradient(squares + 2 * work) - 2 * work) / np.prod(z.shape[-2:])
+            total += tf.reduce_mean(tf.reduce_sum(weights * squares, axis=(0, 1)))
         return total
 
     def _tilted(self, noise: Noise) -> Tensor:
@@ -228,24 +228,16 @@ class FeedbackRollout:
         return np.r_[spans[:-2], spans[-2:].sum(), 0]
 
 
-def _work(nets: FeedbackNets, x: Tensor, y_pull: Tensor, z_pull: Tensor, turn: Tensor) -> Tensor:
-    """Σ Y · y_pull + Z · z_pull over all steps and paths, each in the shape of its `Paths` field.
-
-    A path's residuals share most of their noise, so every fourth step tells Y nearly as much as
-    all do. With a `turn`, the nets are evaluated only at those. Each step has its own level of Y,
-    which costs nothing, and is taken at all.
-    """
-    weights, steps = nets.by_step(), x.shape[0]
-    level = tf.reduce_sum(weights.level * y_pull)
-    weights = weights._replace(level=tf.zeros_like(weights.level))
-    stride = 1 if turn is None else min(max(steps // _LEAST_STEPS, 1), _MOST_STRIDE)
-    if stride > 1:
-        rows = tf.range(0, steps, stride) + tf.cast(turn % stride, tf.int32)
-        chosen = tf.one_hot(rows, steps, dtype=x.dtype)  # A row past the end is all zeros.
-        weights = tf.nest.map_structure(lambda v: tf.tensordot(chosen, v, 1), weights)
-        x, y_pull, z_pull = row((x, y_pull, z_pull), tf.minimum(rows, steps - 1))
-    y, z = nets.at(weights, x)
-    return level + stride * (tf.reduce_sum(y * y_pull) + tf.reduce_sum(z * z_pull))
+def _regressed(nets: FeedbackNets, x: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
+    """Y and Z along `x`, [S, state_dim, K, N], for the sake of their gradients alone."""
+    weights, x = nets.by_step(), tf.stop_gradient(x)
+    if turn is None:
+        return nets.at(weights, x)
+    # Each step has a level of its own, which costs nothing and is trained at every turn.
+    y, z = gradient_at_some_steps(
+        nets.at, weights._replace(level=tf.zeros_like(weights.level)), [x], turn
+    )
+    return weights.level + y, z
 
 
 def _without_hindsight(residual: Tensor, defects: Tensor) -> Tensor:

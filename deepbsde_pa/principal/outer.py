@@ -13,7 +13,7 @@ import tensorflow as tf
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.networks.surrogate import Surrogate
-from deepbsde_pa.principal.memory import Recall
+from deepbsde_pa.principal.memory import Memory, Recall
 from deepbsde_pa.principal.space import Ball, Psi
 
 # Prior variances for the quadratic fit, with the losses' spread and the radius as units.
@@ -65,6 +65,18 @@ class OuterOptimizer:
         u = self.take_steps(ball.centre, ball.root / ball.radius).numpy()
         overshoot = ball.distance(u) / ball.radius if self.settings.adaptive_radius else 0
         return ball.centre + (u - ball.centre) / overshoot if overshoot > 1 else u
+
+    def rehearse(self, samples: int, gradients: bool) -> None:
+        """Compiles, by a round on made-up losses that leaves the surrogate as it was."""
+        u, kept, memory = self._u.numpy(), self.surrogate.get_weights(), Memory()
+        ball = Ball(u, 1.0, np.eye(len(u)), self.psi.limits)
+        weights = np.ones((samples, len(u)))
+        memory.store(weights, np.zeros(samples), weights if gradients else None)
+        try:
+            self.fit(memory.recall(self.settings.memory), ball, np.random.default_rng(0))
+            self.descend(ball)
+        finally:
+            self.surrogate.set_weights(kept)
 
     def _fit_quadratic(self, memory: Recall) -> tuple[Tensor, Tensor]:
         return (self._fit_to_losses if memory.gradients is None else self._fit_to_gradients)(memory)

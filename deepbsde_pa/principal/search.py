@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from deepbsde_pa.core.noise import Sampling, Stream, generator
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result, Search
 from deepbsde_pa.core.settings import OptimizerSettings
+from deepbsde_pa.networks.compilation import meanwhile
 from deepbsde_pa.principal.choices import Choices
 from deepbsde_pa.principal.gradient import Probe
 from deepbsde_pa.principal.memory import Memory
@@ -94,7 +97,8 @@ class SurrogateSearch:
         """Learns about the loss around u, fits the surrogate, and descends it."""
         settings, state = self.settings, self.state
         rng = generator(self.solver.seed, Stream.SEARCH, state.round)
-        loss, gradient = self._solve_at_centre(progress)
+        with self._compiling_the_outer_step():
+            loss, gradient = self._solve_at_centre(progress)
         ball = self._ball()
         wide = replace(ball, radius=max(ball.radius, settings.least_radius))
         if gradient is None:
@@ -108,6 +112,11 @@ class SurrogateSearch:
         state.u = self.outer.descend(ball)
         self._update_radius(ball)
         self._record(ball, loss, progress)
+
+    def _compiling_the_outer_step(self) -> AbstractContextManager[None]:
+        if self.outer.take_steps.experimental_get_tracing_count():
+            return nullcontext()
+        return meanwhile(partial(self.outer.rehearse, self.samples, bool(self.probe)))
 
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state between two rounds, as JSON values and arrays.

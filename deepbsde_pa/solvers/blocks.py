@@ -22,7 +22,7 @@ from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.scan import row
 from deepbsde_pa.networks.traces import Recipe
 
-_MOST_STEPS, _MOST_BYTES = 10, 2**24
+_MOST_STEPS, _MOST_BYTES = 20, 2**24
 Value = TypeVar("Value")
 
 
