@@ -41,14 +41,17 @@ def _start_worker() -> None:
 
 
 @contextmanager
-def helping(jobs: Sequence[Callable[[], None]]) -> Iterator[None]:
-    """Runs each job in a process beside this one. The caller does whatever they leave undone."""
+def helping(jobs: Sequence[Callable[[], None]]) -> Iterator[Callable[[], bool]]:
+    """Runs each job in a process beside this one, and yields a test of whether any still runs.
+
+    The caller does whatever they leave undone.
+    """
     context = multiprocessing.get_context("spawn")
     helpers = [context.Process(target=_help, args=(job,), daemon=True) for job in jobs]
     try:
         for helper in helpers:
             helper.start()
-        yield
+        yield lambda: any(helper.is_alive() for helper in helpers)
     finally:
         for helper in filter(lambda one: one.is_alive(), helpers):
             helper.kill()

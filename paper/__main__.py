@@ -7,11 +7,11 @@ from paper.runs import Runs, helpers
 
 def make(runs: Runs) -> None:
     with helpers(runs):
+        searches = runs.optimized, runs.single_knot
+        for run in (*searches, runs.published, runs.at_published_weight, runs.loss_curve):
+            run("grid")  # While there is nothing to draw.
         for script in (table_1, table_2, table_3, table_4, *report.FIGURES[1:]):
             script.make(runs)
-        figure_1.grid_curve(runs)  # Now, since what is left to the end runs on one core.
-        runs.loss_curve("grid")
-        runs.share_the_work()
         figure_1.make(runs)
         report.write(runs)
 

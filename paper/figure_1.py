@@ -1,6 +1,7 @@
 """Figure 1: the search for a single weight, and the principal's loss over that weight."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from deepbsde_pa.plots.style import BLUE, INK, panels
 from paper import published
@@ -8,11 +9,11 @@ from paper.output import run_script, save_figure
 from paper.runs import Runs
 
 
-def grid_curve(runs: Runs) -> tuple[np.ndarray, list[float]]:
-    """Weights, and the principal's loss under each by the grid solver."""
-    weights, market = np.linspace(0.05, 0.4, 8 if runs.quick else 36), runs.market("single-knot")
-    results = [runs.exactly(market.with_weights([weight])) for weight in weights]
-    return weights, [result.summary()["principal_loss"] for result in results]
+def grid_curve(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Weights, and the principal's loss under each: a spline through the grid solver's."""
+    points = [(r.weights[0], r.summary()["principal_loss"]) for r in runs.loss_curve("grid")]
+    weights = np.linspace(points[0][0], points[-1][0], 100)
+    return weights, CubicSpline(*np.transpose(points))(weights)
 
 
 def make(runs: Runs) -> None:

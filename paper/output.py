@@ -39,6 +39,7 @@ def save_figure(runs: Runs, figure: Figure, name: str, title: str = "") -> None:
         figure.suptitle(heading, fontsize=10, color="firebrick" if runs.quick else "black")
     with replacing(runs.out / f"{name}.png") as draft:
         figure.savefig(draft, dpi=200)
+    figure.set_layout_engine("none")  # It has been laid out, which is half the work.
     with replacing(runs.out / f"{name}.pdf") as draft:
         figure.savefig(draft, metadata={"CreationDate": None})
 
@@ -62,7 +63,7 @@ def run_script(make: Callable[[Runs], None]) -> None:
             bool, typer.Option("--resume", help="Go on after a break; this is also the default.")
         ] = False,
         workers: Annotated[
-            int, typer.Option(min=1, help="Processes that share the runs of `python -m paper`.")
+            int, typer.Option(min=1, help="Processes that train for `python -m paper`.")
         ] = _WORKERS,
     ) -> None:
         ours = (out / "cache").is_dir()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -50,6 +51,8 @@ class Runs:
     seed: int = 0
     progress: Progress = silent
     workers: int = 1
+    is_helped: Callable[[], bool] = bool
+    """Whether other processes are at work on the deep runs."""
     waits: bool = True
     """For a run that another process is computing. If not, asking for it raises `Timeout`."""
     used: dict[str, dp.Result] = field(default_factory=dict)
@@ -85,16 +88,19 @@ class Runs:
     def at_published_weight(self, solver: str = "deep") -> dp.Result:
         return self.solve(self._one_knot().with_weights([published.SINGLE_WEIGHT]), solver)
 
-    def share_the_work(self) -> None:
-        """Computes each of the paper's deep runs that no other process has taken up."""
-        solves = [partial(self.solve, market) for market in self._curve()]
-        jobs: list[Callable[[], dp.Result]] = [self.single_knot, *solves, self.at_published_weight]
-        jobs += [self.published, self.optimized]
+    def share_the_work(self, number: int) -> None:
+        """As the helper of that number, computes each deep run that no other has taken up.
+
+        Each chain of runs shares compiled code, and its search is by far the longest of them.
+        """
+        curve = [partial(self.solve, market) for market in self._curve()]
+        ten: list[Callable[[], dp.Result]] = [self.optimized, self.published]
+        one: list[Callable[[], dp.Result]] = [self.single_knot, self.at_published_weight, *curve]
         self.waits = False
-        for job in jobs:
+        for job in [*one, *ten] if number else [*ten, *one]:
             with suppress(Timeout):
                 job()
-        self.waits = True
+            self.used.clear()
 
     def solve(self, market: dp.Market, solver: str = "deep") -> dp.Result:
         def compute(_: Path) -> dp.Result:
@@ -160,18 +166,31 @@ class Runs:
             if solver == "grid":  # Quicker to compute than to store.
                 self.used[folder.name] = compute(folder)
             else:
+                self._await(folder)
                 with FileLock(folder.with_suffix(".lock"), blocking=self.waits):
                     if not (folder / "summary.json").exists():
                         save_result(compute(folder), folder, overwrite=True, draw=False)
                 self.used[folder.name] = dp.load_result(folder)
         return self.used[folder.name]
 
+    def _await(self, folder: Path) -> None:
+        while self.is_helped() and not (folder / "summary.json").exists():
+            done = len([*folder.parent.glob("*/summary.json")])
+            self.progress("deep runs", 0, 0, f"{done} in the cache")
+            time.sleep(0.1)
 
-def helpers(runs: Runs) -> AbstractContextManager[None]:
-    """Other processes that fill the cache. Each run starts cold, so who computes it is all one."""
-    return helping([partial(_help, runs.out, runs.quick, runs.seed)] * (runs.workers - 1))
+
+@contextmanager
+def helpers(runs: Runs) -> Iterator[None]:
+    """Other processes train, so that this one draws meanwhile, and none needs memory for both.
+
+    Each run starts cold, so who computes it is all one.
+    """
+    jobs = [partial(_help, runs.out, runs.quick, runs.seed, n) for n in range(runs.workers)]
+    with helping(jobs) as runs.is_helped:
+        yield
 
 
-def _help(out: Path, quick: bool, seed: int) -> None:
+def _help(out: Path, quick: bool, seed: int, number: int) -> None:
     dp.configure_tensorflow()
-    Runs(out, quick, seed).share_the_work()
+    Runs(out, quick, seed).share_the_work(number)

@@ -1,12 +1,9 @@
 """The commands for one market: `init`, `solve`, `optimize` and `report`."""
 
 import sys
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -38,8 +35,10 @@ from deepbsde_pa.files.run_folder import (
     write_run,
 )
 from deepbsde_pa.files.run_reader import load_result
+from deepbsde_pa.plots.painter import overview_png, painter
 from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.text import blaming
+from deepbsde_pa.workers import cores
 
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
 
@@ -115,20 +114,6 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")
         say(f"Wrote {folder / 'report.html'}")
 
 
-@contextmanager
-def _importing_meanwhile(progress: Progress) -> Iterator[Progress]:
-    """Compiled training leaves Python idle. Once it begins, a thread loads what is needed later."""
-    later = deque(["scipy.stats", "deepbsde_pa.plots.overview", "matplotlib.backends.backend_agg"])
-    with ThreadPoolExecutor(1) as pool:
-
-        def watch(stage: str, done: int, total: int, note: str) -> None:
-            while done and later:
-                pool.submit(import_module, later.popleft())  # A failure recurs at the real import.
-            progress(stage, done, total, note)
-
-        yield watch
-
-
 def run(
     out: Path,
     solver: str,
@@ -136,14 +121,15 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    try:
-        with progress_display() as display, _importing_meanwhile(display) as progress:
-            result = compute(progress)
-    except DivergenceError as error:
-        write_divergence(out, solver, str(error))
-        raise
-    with showing_after(result):
-        write_run(result, out, write_more)
+    with painter() if cores() > 1 else nullcontext(overview_png) as paint:
+        try:
+            with progress_display() as progress:
+                result = compute(progress)
+        except DivergenceError as error:
+            write_divergence(out, solver, str(error))
+            raise
+        with showing_after(result):
+            write_run(result, out, write_more, paint)
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")

@@ -24,6 +24,7 @@ from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command, read_record
 from deepbsde_pa.files.tables import write_csv
 from deepbsde_pa.files.writer import Writer
+from deepbsde_pa.plots.painter import Paint, overview_png
 from deepbsde_pa.verification.specialist import specialist_of
 
 SOLVE_FILES = ("summary.json", "run.json", "training.csv", "paths.npz", "model.keras")
@@ -47,7 +48,7 @@ def refuse_clashes(folder: Path, problem: FBSDE | None, more: Sequence[str] = ()
 def save_result(result: Result, folder: Path, *, overwrite: bool, draw: bool = True) -> Path:
     with claim(folder, may_exist=overwrite, hint="overwrite=True"):
         refuse_clashes(folder, result.problem, SEARCH_FILES if result.search else ())
-        write_run(result, folder, draw=draw)
+        write_run(result, folder, paint=overview_png if draw else None)
     return folder
 
 
@@ -55,7 +56,7 @@ def write_run(
     result: Result,
     folder: Path,
     write_more: Callable[[Path], None] | None = None,
-    draw: bool = True,
+    paint: Paint | None = overview_png,
 ) -> None:
     """Writes a result into a folder that the caller has claimed, and only then draws it."""
     with run_writer(folder).replacing() as scratch:
@@ -81,17 +82,16 @@ def write_run(
     if not result.search and checkpoint_command(folder / CHECKPOINT) == "optimize":
         with suppress(OSError):  # It belonged to the run that this one has replaced.
             (folder / CHECKPOINT).unlink()
-    if draw:
-        write_report(result, folder)
+    if paint:
+        write_report(result, folder, paint)
 
 
-def write_report(result: Result, folder: Path) -> bool:
+def write_report(result: Result, folder: Path, paint: Paint = overview_png) -> bool:
     """Draws `overview.png` and `report.html`, or warns that it cannot."""
 
     def draw(scratch: Path) -> None:
-        result.plot().savefig(scratch / "overview.png", dpi=110)
-        report = run_report(result.summary(), (scratch / "overview.png").read_bytes())
-        write_text(scratch / "report.html", report)
+        (scratch / "overview.png").write_bytes(image := paint(result))
+        write_text(scratch / "report.html", run_report(result.summary(), image))
 
     return run_writer(folder).add_figures(draw)
 

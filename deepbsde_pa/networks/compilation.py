@@ -40,6 +40,7 @@ class Compiled:
         body = partial(recipe.replay, function) if recipe and use_xla else partial(function)
         self._graph = tf.function(body, jit_compile=use_xla, autograph=False)
         self._proven = False
+        self._jobs: Callable[[], list[Future[Any]]] | None = None
 
     @property
     def traces(self) -> int:
@@ -67,13 +68,21 @@ class Compiled:
                 return [_COMPILERS.submit(self._graph.get_concrete_function(*args), *args)]
             return []
 
-        wanted = self._use_xla and not self._proven
-        tracing = _TRACER.submit(trace) if wanted and familiar else None
-        jobs = trace() if wanted and not familiar else []
+        if self._use_xla and not self._proven and not self.is_compiling:
+            self._jobs = _TRACER.submit(trace).result if familiar else partial(list, trace())
         try:
             yield
         finally:
-            wait(tracing.result() if tracing else jobs)
+            self.wait()
+
+    @property
+    def is_compiling(self) -> bool:
+        return self._jobs is not None
+
+    def wait(self) -> None:
+        """Until what `compiling` began has ended."""
+        jobs, self._jobs = self._jobs, None
+        wait(jobs() if jobs else ())
 
     def __call__(self, *args: Any) -> Any:
         try:

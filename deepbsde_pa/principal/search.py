@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -91,14 +91,14 @@ class SurrogateSearch:
             while goes_on():
                 self._round(progress)
                 after_round()
-        return self._finish(progress)
+            return self._finish(progress)
 
     def _round(self, progress: Progress) -> None:
         """Learns about the loss around u, fits the surrogate, and descends it."""
         settings, state = self.settings, self.state
         rng = generator(self.solver.seed, Stream.SEARCH, state.round)
-        with self._compiling_the_outer_step():
-            loss, gradient = self._solve_at_centre(progress)
+        with self._compiling_the_outer_step(progress) as watch:
+            loss, gradient = self._solve_at_centre(watch)
         ball = self._ball()
         wide = replace(ball, radius=max(ball.radius, settings.least_radius))
         if gradient is None:
@@ -113,10 +113,19 @@ class SurrogateSearch:
         self._update_radius(ball)
         self._record(ball, loss, progress)
 
-    def _compiling_the_outer_step(self) -> AbstractContextManager[None]:
-        if self.outer.take_steps.experimental_get_tracing_count():
-            return nullcontext()
-        return meanwhile(partial(self.outer.rehearse, self.samples, bool(self.probe)))
+    @contextmanager
+    def _compiling_the_outer_step(self, progress: Progress) -> Iterator[Progress]:
+        """On the other core, which is free once the first equilibrium reports its training."""
+        waiting = [] if self.state.round else [self.outer.rehearse]
+        with ExitStack() as stack:
+
+            def watch(stage: str, done: int, total: int, note: str) -> None:
+                if done and waiting:
+                    job = partial(waiting.pop(), self.samples, bool(self.probe))
+                    stack.enter_context(meanwhile(job))
+                progress(stage, done, total, note)
+
+            yield watch
 
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state between two rounds, as JSON values and arrays.

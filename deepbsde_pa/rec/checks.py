@@ -218,16 +218,17 @@ def exact_gains(solver: Solution, result: Result, game: RECGame) -> np.ndarray:
     dt, times = grid.widths(0)[:, None, None], grid.times()[:-1]
     remaining, price = (game.horizon - times)[:, None, None], price[:-1, None, None]
     still_to_pay = np.cumsum((price * dt)[::-1], axis=0)[::-1]
-    gains, policy = [], None
+    gains, optimal = [], list[np.ndarray]()
     for _, paths in zip(range(_EXPLOITABILITY_BATCHES), solver.fresh_batches(), strict=False):
         inventory, capacity = paths.x[:-1].swapaxes(0, 1)
         m = inventory + capacity * remaining - still_to_pay / game.gamma
         m += reduced.still_to_generate(game, times)
-        if policy is None:
+        if not optimal:
             reach = m.min(axis=(0, 2))[:, None], m.max(axis=(0, 2))[:, None]
             mesh = reduced.mesh_around(game, contract, *reach, size=4096)
             policy = reduced.Policy(game, contract, mesh, steps=64)
-        y = np.array([mesh.read(policy.at(t), row) for t, row in zip(times, m, strict=True)])
+            optimal = [policy.at(t) for t in times]
+        y = np.array([*map(mesh.read, optimal, m)])
         best, taken = (
             game.cost(r, price) - y * (r["rental"] + r["trading"] + remaining * r["expansion"])
             for adjoint in (np.stack([-y, -y * remaining]), paths.y[:-1].swapaxes(0, 1))

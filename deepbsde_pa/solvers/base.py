@@ -78,7 +78,7 @@ class Solver(ABC):
         self.fit(contracts, progress)
 
     def getting_ready(self, contracts: Contracts) -> AbstractContextManager[None]:
-        """May prepare a full `fit` on another core, during a block that only fits roughly."""
+        """May prepare a full `fit` on another core, while the block searches or fits."""
         return nullcontext()
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:

@@ -166,11 +166,12 @@ class Trainer(Solver):
 
     @contextmanager
     def compiling(self, contracts: Contracts) -> Iterator[None]:
-        """Compiles on another core during the block, which must leave this solver alone.
+        """Compiles on another core, until the block ends or this solver is given contracts.
 
         Another trainer of the problem must have trained before.
         """
-        self.use(contracts)
+        if not self.train_step.is_compiling:
+            self.use(contracts)
         simulation = self._simulate.compiling(
             self._validation_noise(), self._penalties, familiar=True
         )
@@ -224,6 +225,7 @@ class Trainer(Solver):
         return [*weights.values(), *self._optimizer.variables, self._y_size, self._fits]
 
     def use(self, contracts: Contracts) -> None:
+        self.train_step.wait()  # Even a block of no steps writes its variables back.
         self.contracts = contracts
         new = penalties(contracts, self.grid, self.settings.dtype)
         self._penalties = tuple(

@@ -1,0 +1,71 @@
+"""Draws a run's overview in another process, which loads its libraries and fonts meanwhile."""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from deepbsde_pa.core.result import Result
+
+Paint = Callable[[Result], bytes]
+
+
+def overview_png(result: Result) -> bytes:
+    result.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
+    return image.getvalue()
+
+
+@contextmanager
+def painter() -> Iterator[Paint]:
+    """Yields `overview_png`, for one use. If the other process fails or warns, this one draws."""
+    helper = None
+    if "seaborn" not in sys.modules:
+        with suppress(OSError):
+            helper = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            )
+    if helper is None:
+        yield overview_png
+        return
+
+    def paint(result: Result) -> bytes:
+        search = result.search and replace(result.search, surrogate=None)
+        figures = replace(result, problem=None, model=None, search=search)
+        image = helper.communicate(pickle.dumps(figures))[0]
+        return overview_png(result) if helper.returncode else image
+
+    with helper:
+        try:
+            yield paint
+        finally:
+            helper.kill()
+
+
+def _serve() -> None:
+    from deepbsde_pa.plots import overview, style
+
+    with style.panels(1, 1) as (figure, (axes,)):  # The first text of each kind takes long.
+        axes.set(xlabel=r"$\hat g$", yscale="log")
+        axes.set_title(overview.__name__, fontweight="bold")
+    figure.savefig(io.BytesIO(), format="png", dpi=110)
+    result = pickle.load(sys.stdin.buffer)
+    with warnings.catch_warnings(record=True) as caught:
+        image = overview_png(result)
+    sys.stdout.buffer.write(image)
+    sys.stdout.flush()
+    os._exit(bool(caught))  # A tidy exit would keep the command waiting.
+
+
+if __name__ == "__main__":
+    _serve()
