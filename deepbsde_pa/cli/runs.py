@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +19,7 @@ from deepbsde_pa.cli.options import (
     SolverName,
     read_problem,
 )
+from deepbsde_pa.cli.painter import painter
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, show, showing_after
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
@@ -35,10 +35,8 @@ from deepbsde_pa.files.run_folder import (
     write_run,
 )
 from deepbsde_pa.files.run_reader import load_result
-from deepbsde_pa.plots.painter import overview_png, painter
 from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.text import blaming
-from deepbsde_pa.workers import cores
 
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
 
@@ -121,7 +119,7 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    with painter() if cores() > 1 else nullcontext(overview_png) as paint:
+    with painter() as paint:
         try:
             with progress_display() as progress:
                 result = compute(progress)

@@ -125,7 +125,8 @@ class OptimizerSettings(Validated):
             turns off the last five settings below.
         rounds: N_O, the most outer steps.
         samples: N_S, the contracts tried in a round. By default twice the choices, plus eight;
-            with `conditioning`, a contract's weights count as three at most.
+            with `conditioning`, a contract's weights count as three at most, and one or two
+            choices get six or ten.
         inner_steps: N_F, the most warm-started training steps for each of them.
         inner_learning_rate: Adam's largest step size in those steps.
         surrogate_steps: N_A, the surrogate's training steps in a round.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import platform
 import shutil
@@ -24,7 +25,6 @@ from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command, read_record
 from deepbsde_pa.files.tables import write_csv
 from deepbsde_pa.files.writer import Writer
-from deepbsde_pa.plots.painter import Paint, overview_png
 from deepbsde_pa.verification.specialist import specialist_of
 
 SOLVE_FILES = ("summary.json", "run.json", "training.csv", "paths.npz", "model.keras")
@@ -33,6 +33,12 @@ BASELINE_FILES = ("config.json", "training_history.csv")
 FINITE_FILES = ("finite.csv", "finite.png")
 FIGURES = ("overview.png", "report.html")
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
+Paint = Callable[[Result], bytes]
+
+
+def overview_png(result: Result) -> bytes:
+    result.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
+    return image.getvalue()
 
 
 def run_writer(folder: Path) -> Writer:

@@ -66,7 +66,8 @@ class SurrogateSearch:
         size = len(start) - spared * self._smooth
         wanted = self.settings.uses_gradients and smooth and solver.second_order
         self.probe = Probe.of(solver.problem, self.choices) if wanted else None
-        self.samples = self.settings.samples or (1 if self.probe else 2 * size + 8)
+        usual = min(2 * size + 8, 4 * size + 2) if self._smooth else 2 * size + 8
+        self.samples = self.settings.samples or (1 if self.probe else usual)
         rows, steps = self.samples * self.settings.memory, self.settings.surrogate_steps
         size = 64 * rows**2 + 24 * steps * self.settings.surrogate_batch
         refuse_beyond_limit(size, "samples, memory, surrogate_steps or surrogate_batch")
@@ -149,6 +150,7 @@ class SurrogateSearch:
         u, last_step = arrays["position"]
         memory = Memory(*([*arrays.get(name, ())] for name in ("weights", "losses", "gradients")))
         self.state = SearchState(u=u, last_step=last_step, memory=memory, **values)
+        self.samples = len(memory.losses[-1]) if memory.losses else self.samples
         self.solver.restore(arrays["solver"])
         self.outer.surrogate.set_weights(arrays["surrogate"])
 

@@ -8,28 +8,23 @@ import pickle
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from deepbsde_pa.core.result import Result
-
-Paint = Callable[[Result], bytes]
-
-
-def overview_png(result: Result) -> bytes:
-    result.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
-    return image.getvalue()
+from deepbsde_pa.files.run_folder import Paint, overview_png
+from deepbsde_pa.workers import cores
 
 
 @contextmanager
 def painter() -> Iterator[Paint]:
     """Yields `overview_png`, for one use. If the other process fails or warns, this one draws."""
     helper = None
-    if "seaborn" not in sys.modules:
+    if cores() > 1 and "seaborn" not in sys.modules:
         with suppress(OSError):
             helper = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
+                [sys.executable, "-P", "-c", f"import {__name__} as own; own.serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -52,7 +47,8 @@ def painter() -> Iterator[Paint]:
             helper.kill()
 
 
-def _serve() -> None:
+def serve() -> None:
+    """Reads a pickled result from standard input, and writes its PNG to standard output."""
     from deepbsde_pa.plots import overview, style
 
     with style.panels(1, 1) as (figure, (axes,)):  # The first text of each kind takes long.
@@ -65,7 +61,3 @@ def _serve() -> None:
     sys.stdout.buffer.write(image)
     sys.stdout.flush()
     os._exit(bool(caught))  # A tidy exit would keep the command waiting.
-
-
-if __name__ == "__main__":
-    _serve()

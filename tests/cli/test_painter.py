@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import deepbsde_pa as dp
-from deepbsde_pa.plots import painter
+from deepbsde_pa.cli import painter
 
 
 @pytest.mark.parametrize("program", [sys.executable, "false", "no such program"])
@@ -16,6 +16,7 @@ def test_the_overview_is_the_same_whichever_process_draws_it(market, monkeypatch
         started.append(popen([program, *command[1:]], **options))
         return started[-1]
 
+    monkeypatch.setattr(painter, "cores", lambda: 2)
     monkeypatch.delitem(sys.modules, "seaborn")
     monkeypatch.setattr(subprocess, "Popen", start)
     monkeypatch.setattr(painter, "overview_png", lambda _: drawn_here.append(1) or wanted)
