@@ -6,11 +6,13 @@ variables in place only inside one call.
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from itertools import islice, repeat
+from functools import partial
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +25,8 @@ from deepbsde_pa.networks.scan import row
 from deepbsde_pa.networks.traces import Recipe
 
 _MOST_STEPS, _MOST_BYTES = 20, 2**24
+# Lasting threads: each new one would leave its freed memory in a heap of its own.
+_DRAWER, _PAIR = ThreadPoolExecutor(1), ThreadPoolExecutor(2)
 Value = TypeVar("Value")
 
 
@@ -30,22 +34,33 @@ def block_size(batch: Noise) -> int:
     return int(np.clip(_MOST_BYTES // batch.increments.nbytes, 1, _MOST_STEPS))
 
 
-def prefetched(draw: Callable[[], Noise]) -> Iterator[Noise]:
-    """`draw()` again and again, on another core, a block ahead of its use."""
+def prefetched(draw: Callable[[], Noise], count: int = sys.maxsize) -> Iterator[Noise]:
+    """`draw()` so many times, on another core, a block ahead of its use."""
+
+    def several(size: int) -> list[Noise]:
+        return [draw() for _ in range(size)]
+
     yield (first := draw())
-    yield from ahead(repeat(draw), block_size(first), threads=1)
+    size = block_size(first)
+    starts = chain([1], range(max(size, 2), count, size))
+    jobs = (partial(several, min(size - done % size, count - done)) for done in starts)
+    yield from chain.from_iterable(_ahead(jobs, _DRAWER, 1))
 
 
-def ahead(jobs: Iterator[Callable[[], Value]], lead: int, threads: int) -> Iterator[Value]:
-    """The jobs' values in order. Other threads compute them, up to `lead` before their use."""
-    pool = ThreadPoolExecutor(threads)
+def in_pairs(jobs: Iterator[Callable[[], Value]]) -> Iterator[Value]:
+    """The jobs' values in order, computed two at a time."""
+    return _ahead(jobs, _PAIR, 2)
+
+
+def _ahead(jobs: Iterator[Callable[[], Value]], pool: Executor, lead: int) -> Iterator[Value]:
+    pending = deque(map(pool.submit, islice(jobs, lead)))
     try:
-        pending = deque(map(pool.submit, islice(jobs, lead)))
         while pending:
             pending.extend(map(pool.submit, islice(jobs, 1)))
             yield pending.popleft().result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for future in pending:
+            future.cancel()
 
 
 class Blocks(Compiled):

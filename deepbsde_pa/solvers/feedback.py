@@ -177,7 +177,8 @@ class FeedbackSolver(Trainer):
         warming = np.minimum((np.arange(count) + 1) / _WARM_UP, 1)
         rates = self.settings.learning_rate * pace * warming * (1 - shares)
         factors = widening ** np.maximum(1 - shares / _NARROWING, 0)
-        batches = map(_widened, prefetched(lambda: self._training_batch(rng)), factors.tolist())
+        drawn = prefetched(partial(self._training_batch, rng), count)
+        batches = map(_widened, drawn, factors.tolist())
         scaling = (pace == COLD) * (_SCALING if widening == 1 else _NARROWING + 0.1)
         targets, noise = self._y_size.numpy(), None
         # Adam would remember the large gradients of worse nets, and crawl.

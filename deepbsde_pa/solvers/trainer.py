@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +27,7 @@ from deepbsde_pa.networks.model import DeepBSDE
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.traces import Recipe
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.solvers.blocks import Blocks, ahead, prefetched
+from deepbsde_pa.solvers.blocks import Blocks, in_pairs, prefetched
 from deepbsde_pa.solvers.training import Steps, cosine, run_through
 from deepbsde_pa.verification.arithmetic import miscompiled
 from deepbsde_pa.verification.bias import Nudged, removable_mismatch
@@ -120,8 +121,8 @@ class Trainer(Solver):
         self.use(contracts)
         if not self.compiler_checked:  # A resumed search starts here.
             self._distrusts_the_compiler(self._validation_noise())
-        steps = self.stepper(generator(self.seed, Stream.TRAINING, 0, *key))
         count = search.inner_steps
+        steps = self.stepper(generator(self.seed, Stream.TRAINING, 0, *key), count)
         rates = [search.inner_learning_rate * cosine(done, count) for done in range(count)]
         for loss in run_through(steps, rates):
             if loss < self.settings.tolerance:
@@ -149,9 +150,9 @@ class Trainer(Solver):
                 if isinstance(function, Compiled):
                     function.do_without_xla()
 
-    def stepper(self, rng: np.random.Generator) -> Steps:
-        """Training steps on new batches from `rng`, which is then theirs alone."""
-        return partial(self._steps, prefetched(partial(self._training_batch, rng)))
+    def stepper(self, rng: np.random.Generator, count: int = sys.maxsize) -> Steps:
+        """So many training steps on new batches from `rng`, which is then theirs alone."""
+        return partial(self._steps, prefetched(partial(self._training_batch, rng), count))
 
     def step(self, rng: np.random.Generator, rate: float) -> float:
         """One training step on a new batch; returns the batch's loss."""
@@ -191,9 +192,7 @@ class Trainer(Solver):
         later = range(1, count or self.settings.evaluation_batches)
         jobs = (partial(self._fresh_batch, number) for number in later)
         # Uncompiled, a simulation may call a user's Python code, which need not suit threads.
-        yield from (
-            ahead(jobs, 2, threads=2) if self._simulate.is_compiled else (job() for job in jobs)
-        )
+        yield from (in_pairs(jobs) if self._simulate.is_compiled else (job() for job in jobs))
 
     def _with_mismatch(self, noise: Noise) -> tuple[Paths, np.ndarray]:
         """The paths, and their `mismatch` had Y been run forward from the start of each period."""
