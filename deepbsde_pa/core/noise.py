@@ -128,15 +128,15 @@ class NoiseSource:
         self, rng: np.random.Generator, initial: np.ndarray, normals: np.ndarray, run: int
     ) -> None:
         """Replaces, in place, the coordinates that matter most by runs of quasi-random points."""
-        from scipy.special import ndtri
-        from scipy.stats import qmc
-
         state_dim, populations, size = initial.shape
         noise_dim = normals.shape[1]
         modes = min(_SOBOL_MODES, *self.grid.steps)
         dim = state_dim + len(self.grid.steps) * modes * noise_dim
         if dim > _SOBOL_MAX_DIM:
             return
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
         power = (size - 1).bit_length()  # The start of a net is less even, but still unbiased.
         nets = [qmc.Sobol(dim, seed=rng).random_base2(power)[:size] for _ in range(populations)]
         # Unless they are shuffled, the populations' points are correlated.
