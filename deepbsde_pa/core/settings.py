@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole
 
 MAX_TIME_STEPS = 10_000
+USUAL_ACCURACY = 0.005
 
 
 def _even(paths: int) -> int:
@@ -67,7 +68,7 @@ class SolverSettings(Validated):
         compile: Whether to compile with XLA.
     """
 
-    accuracy: Fraction = 0.005
+    accuracy: Fraction = USUAL_ACCURACY
     refinements: Annotated[Whole, Field(le=20)] = 6
     estimate_errors: bool = True
     scheme: Literal["feedback", "shooting"] | None = None

@@ -16,7 +16,7 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Game, Tensor, dims_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence
-from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.settings import USUAL_ACCURACY, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.feedback import FEW_NOISES, FeedbackRollout
@@ -103,9 +103,10 @@ class FeedbackSolver(Trainer):
     @property
     def _may_skip_steps(self) -> bool:
         """That leaves Z noisier. In a game with few noises, all private, it only steadies Y."""
-        problem, smooth = self.problem, self.settings.architecture != "per_step"
+        problem, settings = self.problem, self.settings
         few = problem.noise_dim <= FEW_NOISES and not problem.common_noise_dim
-        return isinstance(problem, Game) and few and smooth
+        usual = settings.architecture != "per_step" and settings.accuracy >= USUAL_ACCURACY
+        return isinstance(problem, Game) and few and usual
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         self.prepare(contracts, progress)

@@ -17,6 +17,7 @@ import numpy as np
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.core.settings import USUAL_ACCURACY
 from deepbsde_pa.networks.feedback_model import MANY
 from deepbsde_pa.solvers.feedback import BRISK, COLD, GENTLE, FeedbackSolver
 from deepbsde_pa.solvers.rivals import DISTINCT, Candidate, find_solutions
@@ -37,7 +38,7 @@ _SETTLING_ROUNDS = 4
 _SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluation_batches`.
 _STILL_MOVING, _STILL_LEARNING = 0.02, 0.95
 _CLEARLY = 3.0
-_USUAL_ACCURACY, _MOST_PATHS = 0.005, 4
+_MOST_PATHS = 4
 _RESOLUTION = 0.2  # Of the accuracy: the least error that is claimed for training.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
@@ -252,7 +253,7 @@ class Ladder:
 
     def _at_least_resolution(self, moved: Figures) -> Figures:
         """Two trainings can agree by luck, or share a bias that fades too slowly to show."""
-        least = _RESOLUTION * min(self.settings.accuracy, _USUAL_ACCURACY)
+        least = _RESOLUTION * min(self.settings.accuracy, USUAL_ACCURACY)
         return {
             name: np.maximum(v, least * np.abs(self.figures[name])) for name, v in moved.items()
         }
@@ -355,4 +356,4 @@ def base_rung(trainers: Trainers) -> Rung:
     rung = Rung(settings.shoots, steps, settings.paths, settings.hidden)
     if not settings.estimate_errors:
         return rung
-    return rung.with_paths(np.clip(_USUAL_ACCURACY // settings.accuracy, 1, _MOST_PATHS))
+    return rung.with_paths(np.clip(USUAL_ACCURACY // settings.accuracy, 1, _MOST_PATHS))
