@@ -59,5 +59,5 @@ setup(
         ],
         "lint": ["import-linter>=2.18", "mypy>=1.10", "ruff>=0.6"],
     },
-    entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:main"]},
+    entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:from_the_shell"]},
 )

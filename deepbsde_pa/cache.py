@@ -18,6 +18,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -33,6 +34,7 @@ TRACER = "deepbsde-pa-tracer"
 """The name of the one thread that traces beside the main one."""
 _FLAG = "--tf_xla_persistent_cache_directory="
 _PRIVATE = "process-"
+_STARTED = time.time() - 3  # The package began to load a moment ago.
 _views: list[View] = []
 _counts = {"MainThread": itertools.count(2**40), f"{TRACER}_0": itertools.count(2**41)}
 _other_count = itertools.count(2**42)
@@ -101,7 +103,7 @@ def vouch_for_the_code(only_ours: bool) -> None:
 
 
 def keeps_traces() -> bool:
-    return any(view.keeps_traces and view.environment for view in _views)
+    return any(view.keeps_traces and view.environment for view in _views) and bool(_source())
 
 
 def read_trace(name: str) -> bytes | None:
@@ -122,10 +124,15 @@ def _trace_file(name: str) -> Path:
 
 @functools.cache
 def _source() -> str:
-    """A name for the Python code that a trace of ours runs."""
+    """A name for the Python code that a trace of ours runs. Empty if it may not be what loaded."""
     digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(file.read_bytes())
+    try:
+        for file in sorted(Path(__file__).parent.rglob("*.py")):
+            digest.update(file.read_bytes())
+            if file.stat().st_mtime > _STARTED:
+                return ""
+    except OSError:
+        return ""
     libraries = [sys.modules[name].__version__ for name in ("keras", "numpy", "scipy")]
     return repr([digest.hexdigest(), sys.version, *libraries])
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from deepbsde_pa.runtime import spare_the_collector
@@ -42,16 +43,16 @@ def _start_worker() -> None:
 
 @contextmanager
 def helping(jobs: Sequence[Callable[[], None]]) -> Iterator[Callable[[], bool]]:
-    """Runs each job in a process beside this one, and yields a test of whether any still runs.
+    """Runs each job in a process beside this one, and yields a test of whether they are at work.
 
-    The caller does whatever they leave undone.
+    That is false as soon as one fails. The caller does whatever they leave undone.
     """
     context = multiprocessing.get_context("spawn")
     helpers = [context.Process(target=_help, args=(job,), daemon=True) for job in jobs]
     try:
         for helper in helpers:
             helper.start()
-        yield lambda: any(helper.is_alive() for helper in helpers)
+        yield lambda: {helper.exitcode for helper in helpers} - {0} == {None}
     finally:
         for helper in filter(lambda one: one.is_alive(), helpers):
             helper.kill()
@@ -60,8 +61,10 @@ def helping(jobs: Sequence[Callable[[], None]]) -> Iterator[Callable[[], bool]]:
 
 def _help(job: Callable[[], None]) -> None:
     _start_worker()
-    with suppress(Exception):  # The caller meets the same fault, and reports it.
+    try:
         job()
+    except Exception:  # The caller meets the same fault, and reports it.
+        sys.exit(1)
 
 
 def run_jobs(

@@ -53,3 +53,12 @@ def test_flags_change_the_environment_and_the_cache_can_be_turned_off(monkeypatc
     assert cache.environment() != before
     monkeypatch.setenv(cache.VARIABLE, "off")
     assert cache.root() is None
+
+
+def test_no_trace_is_named_after_source_that_changed_while_it_loaded(monkeypatch):
+    import keras  # noqa: F401
+
+    monkeypatch.setattr(cache, "_STARTED", float("inf"))
+    assert cache._source.__wrapped__()
+    monkeypatch.setattr(cache, "_STARTED", os.stat(cache.__file__).st_mtime - 1)
+    assert not cache._source.__wrapped__()

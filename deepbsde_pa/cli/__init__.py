@@ -46,12 +46,17 @@ def _options(
     """
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str] | None = None, _alone: bool = False) -> None:
     os.environ["MPLBACKEND"] = "agg"  # A notebook's shell passes on one that may not exist here.
     configure_tensorflow()
     spare_the_collector()
-    vouch_for_the_code(arguments is None)  # Otherwise a program has called this.
+    vouch_for_the_code(_alone)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A name may not fit the terminal's encoding.
     with exit_statuses():
         app(arguments, prog_name="deepbsde-pa")
+
+
+def from_the_shell() -> None:
+    """`main`, in a process that has run no program of a user's."""
+    main(_alone=True)

@@ -36,7 +36,7 @@ def painter() -> Iterator[Paint]:
 
     def paint(result: Result) -> bytes:
         search = result.search and replace(result.search, surrogate=None)
-        figures = replace(result, problem=None, model=None, search=search)
+        figures = replace(result, problem=None, model=None, diagnostics={}, search=search)
         image = helper.communicate(pickle.dumps(figures))[0]
         return overview_png(result) if helper.returncode else image
 

@@ -81,8 +81,13 @@ class Compiled:
 
     def wait(self) -> None:
         """Until what `compiling` began has ended."""
-        jobs, self._jobs = self._jobs, None
-        wait(jobs() if jobs else ())
+        jobs = self._jobs
+        try:
+            wait(jobs() if jobs else ())
+        except Exception:  # After an interrupt they are still to be waited for.
+            self._jobs = None
+            raise
+        self._jobs = None
 
     def __call__(self, *args: Any) -> Any:
         try:

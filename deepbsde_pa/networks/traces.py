@@ -35,8 +35,9 @@ class Recipe:
     @classmethod
     def of(cls, facts: Any, variables: Sequence[tf.Variable]) -> Recipe | None:
         """None if some fact cannot be written down in full."""
+        kinds = [f"{variable.shape}{variable.dtype.name}" for variable in variables]
         try:
-            return cls(json.dumps(facts, default=_plain), variables)
+            return cls(json.dumps([facts, kinds], default=_plain), variables)
         except TypeError:
             return None
 

@@ -35,6 +35,7 @@ from deepbsde_pa.verification.coverage import uncovered
 from deepbsde_pa.verification.specialist import specialist_of
 
 _VALIDATION_BATCHES = 12
+_SMALL_BATCH = 2**24  # In bytes. Several of them may be in memory at once.
 _KINK_SLACK = 2e-3  # Of the range that the output covers.
 SCALE_RANGE = 3.0
 """If Y's size changes by more than this factor, the scales are stale."""
@@ -188,11 +189,13 @@ class Trainer(Solver):
 
     def fresh_batches(self, count: int | None = None) -> Iterator[Paths]:
         """On two cores, but for the first, which may have to trace."""
-        yield self._fresh_batch(0)
+        first = self._fresh_batch(0)
+        # Uncompiled, a simulation may call a user's Python code, which need not suit threads.
+        together = self._simulate.is_compiled and first.x.nbytes + first.z.nbytes < _SMALL_BATCH
+        yield first
         later = range(1, count or self.settings.evaluation_batches)
         jobs = (partial(self._fresh_batch, number) for number in later)
-        # Uncompiled, a simulation may call a user's Python code, which need not suit threads.
-        yield from (in_pairs(jobs) if self._simulate.is_compiled else (job() for job in jobs))
+        yield from in_pairs(jobs) if together else (job() for job in jobs)
 
     def _with_mismatch(self, noise: Noise) -> tuple[Paths, np.ndarray]:
         """The paths, and their `mismatch` had Y been run forward from the start of each period."""
