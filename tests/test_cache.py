@@ -1,5 +1,6 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 from helpers import python
@@ -60,5 +61,5 @@ def test_no_trace_is_named_after_source_that_changed_while_it_loaded(monkeypatch
 
     monkeypatch.setattr(cache, "_STARTED", float("inf"))
     assert cache._source.__wrapped__()
-    monkeypatch.setattr(cache, "_STARTED", os.stat(cache.__file__).st_mtime - 1)
+    monkeypatch.setattr(cache, "_STARTED", Path(cache.__file__).stat().st_mtime - 1)
     assert not cache._source.__wrapped__()
