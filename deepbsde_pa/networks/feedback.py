@@ -36,7 +36,7 @@ from deepbsde_pa.networks.scenarios import coefficients
 from deepbsde_pa.networks.some_steps import gradient_at_some_steps
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
-FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
+_FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
 Keep = Callable[[State], dict[str, Any]]
 
 
@@ -190,7 +190,7 @@ class FeedbackRollout:
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
         shock = tf.reduce_sum(z * dw, axis=1)
-        if tilted and dw.shape[0] <= FEW_NOISES:
+        if tilted and dw.shape[0] <= _FEW_NOISES:
             shock += self._second_order(period, weights, s, dw)
         x += drift * s.dt + (drift - last_drift) * node.behind + f.diffusion(s, dw)
         damping = [] if by_y is None else [tf.where(by_y > 0, by_y, 0)]

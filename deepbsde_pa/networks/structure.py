@@ -43,6 +43,10 @@ class Structure:
         return self.reads["drift"] | self.reads["diffusion"]
 
     @property
+    def reads_z(self) -> bool:
+        return any("z" in names for names in self.reads.values())
+
+    @property
     def mean_field(self) -> bool:
         return any(names & {"law_x", "law_y"} for names in self.reads.values())
 

@@ -40,7 +40,9 @@ class DeepSolver(Solver):
         self.trainers = Trainers(problem, self.settings, self.seed)
         self._ladder: Ladder | None = None
         rung = base_rung(self.trainers)
-        self._stand_on(rung.wider(rung.hidden) if self._climbs_by_feedback else rung)
+        if self._climbs_by_feedback:  # Once a fit has given up skipping, later ones do without.
+            rung = rung.wider(rung.hidden)._replace(skips=self.trainers.may_skip)
+        self._stand_on(rung)
 
     @property
     def trainer(self) -> Trainer:
@@ -85,7 +87,7 @@ class DeepSolver(Solver):
 
     @contextmanager
     def getting_ready(self, contracts: Contracts) -> Iterator[None]:
-        ladder = Ladder(self.trainers, contracts, silent)
+        ladder = Ladder(self.trainers, contracts, silent, self.rung.skips)
         rungs = ladder.next_rungs(ladder.coarse) if self._climbs_by_feedback else ()
         with ExitStack() as stack:
             for rung in dict.fromkeys(r for r in rungs if r != ladder.coarse):
@@ -98,7 +100,7 @@ class DeepSolver(Solver):
             progress(stage, done, total, note)
 
         self.contracts, self._ladder, self.trainers.seed = contracts, None, self.seed
-        ladder = Ladder(self.trainers, contracts, watch)
+        ladder = Ladder(self.trainers, contracts, watch, self.rung.skips)
         return ladder
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:

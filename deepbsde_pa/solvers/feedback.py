@@ -13,13 +13,13 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Game, Tensor, dims_of
+from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence
-from deepbsde_pa.core.settings import USUAL_ACCURACY, SolverSettings
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.feedback import FEW_NOISES, FeedbackRollout
+from deepbsde_pa.networks.feedback import FeedbackRollout
 from deepbsde_pa.networks.feedback_model import FeedbackBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scales import Magnitudes
@@ -54,8 +54,9 @@ class FeedbackSolver(Trainer):
         seed: int,
         steps: tuple[int, ...],
         structure: Structure,
+        skips: bool = False,
     ) -> None:
-        self.structure = structure
+        self.structure, self.skips = structure, skips
         self.idle_size = np.ones((problem.adjoint_dim, 1, 1))
         """The size of what the paths realise under Y = 0, as of the latest `start`."""
         super().__init__(problem, settings, seed, steps)
@@ -94,19 +95,11 @@ class FeedbackSolver(Trainer):
         return FeedbackRollout(self.problem, self.grid, self.model)
 
     def _objective(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        matters = any("z" in names for names in self.structure.reads.values())
-        turn = self._optimizer.iterations if self._may_skip_steps and not matters else None
+        matters = self.structure.reads_z
+        turn = self._optimizer.iterations if self.skips else None
         return self.rollout.misfit(
             noise, contracts, self.tilts, _Z_WEIGHT if matters else 1.0, turn
         )
-
-    @property
-    def _may_skip_steps(self) -> bool:
-        """That leaves Z noisier. In a game with few noises, all private, it only steadies Y."""
-        problem, settings = self.problem, self.settings
-        few = problem.noise_dim <= FEW_NOISES and not problem.common_noise_dim
-        usual = settings.architecture != "per_step" and settings.accuracy >= USUAL_ACCURACY
-        return isinstance(problem, Game) and few and usual
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         self.prepare(contracts, progress)

@@ -39,6 +39,7 @@ _SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluatio
 _STILL_MOVING, _STILL_LEARNING = 0.02, 0.95
 _CLEARLY = 3.0
 _MOST_PATHS = 4
+_NOISY = 0.5  # A relative loss. Where rare paths make it larger, no time step can be spared.
 _RESOLUTION = 0.2  # Of the accuracy: the least error that is claimed for training.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
@@ -49,10 +50,12 @@ class Ladder:
 
     estimate: Estimate
 
-    def __init__(self, trainers: Trainers, contracts: Contracts, progress: Progress) -> None:
+    def __init__(
+        self, trainers: Trainers, contracts: Contracts, progress: Progress, skips: bool = False
+    ) -> None:
         self.trainers, self.contracts, self._progress = trainers, contracts, progress
         problem, self.settings = trainers.problem, trainers.settings
-        self.rung = self.base = base_rung(trainers)
+        self.rung = self.base = base_rung(trainers)._replace(skips=skips)
         self.fixed = tuple(bool(self.settings.time_steps) or on for on in problem.steps_are_fixed())
         self.free = tuple(not on for on in self.fixed)
         self.round = min(self.settings.anneal_steps, self.settings.max_steps // _FIRST_ROUNDS)
@@ -100,7 +103,10 @@ class Ladder:
         """A solution on the first grid, for a search to go on from. Warm nets need one round."""
         warm = self.trainers[self.coarse].is_warm
         self._train_on_a_first_grid()
-        if not warm:
+        if noisy := self.rung.skips != self.base.skips:
+            self._hand_over(thorough := self.rung._replace(skips=False))
+            self.rung = thorough
+        if noisy or not warm:
             self._train(self.round)
 
     def climb(self) -> None:
@@ -167,6 +173,8 @@ class Ladder:
                     raise
             else:
                 break
+        if self._recent_loss() > _NOISY:
+            self.base = self.base._replace(skips=False)
         # At first order, the error is the change from half the steps, or twice that to double.
         return 2.0 if self.rung == finer and not any(self.free) else 1.0
 

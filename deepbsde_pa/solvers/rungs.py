@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 from deepbsde_pa.core.noise import pairs_in_a_scenario
-from deepbsde_pa.core.problem import FBSDE
-from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.problem import FBSDE, Game
+from deepbsde_pa.core.settings import USUAL_ACCURACY, SolverSettings
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.solvers.feedback import FeedbackSolver
 from deepbsde_pa.solvers.shooting import ShootingSolver
 from deepbsde_pa.solvers.trainer import Trainer
+
+_FEW_NOISES = 3
 
 
 class Rung(NamedTuple):
@@ -26,6 +28,8 @@ class Rung(NamedTuple):
     """A factor on the scenarios of a common noise."""
     alike: bool = False
     """The agents of a scenario coincide, so `paths` go into further scenarios instead."""
+    skips: bool = False
+    """Each training step regresses on a share of the time steps."""
 
     def regridded(self, factor: float, periods: tuple[bool, ...]) -> Rung:
         """With `factor` times the steps in the periods that are marked."""
@@ -54,6 +58,14 @@ class Trainers:
         return Structure.of(self.problem, self.settings.dtype)
 
     @property
+    def may_skip(self) -> bool:
+        """Skipping leaves Z noisier. In a game with few noises, all private, Z only steadies Y."""
+        problem, settings = self.problem, self.settings
+        few = problem.noise_dim <= _FEW_NOISES and not problem.common_noise_dim
+        usual = settings.architecture != "per_step" and settings.accuracy >= USUAL_ACCURACY
+        return isinstance(problem, Game) and few and usual and not self.structure.reads_z
+
+    @property
     def compiles(self) -> bool:
         """False also once a trainer has found the compiler's arithmetic wrong."""
         return self.settings.compile and all(t.settings.compile for t in self.built.values())
@@ -73,7 +85,7 @@ class Trainers:
             new = self.built[rung] = (
                 ShootingSolver(*arguments)
                 if rung.shoots
-                else FeedbackSolver(*arguments, self.structure)
+                else FeedbackSolver(*arguments, self.structure, rung.skips)
             )
             new.noise = replace(new.noise, alike=rung.alike)
         trainer = self.built[rung]

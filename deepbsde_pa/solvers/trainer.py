@@ -51,6 +51,8 @@ class Trainer(Solver):
     name = "deep"
     adam: ClassVar[Mapping[str, float]]
     stall_z_weight: ClassVar[float] = 1.0
+    skips = False
+    """Whether its gradient comes from a share of the time steps."""
 
     def __init__(
         self,
@@ -85,7 +87,7 @@ class Trainer(Solver):
         market = specialist_of(self.problem).source()
         numbers = market.with_weights(None) if market else vars(self.problem)
         kinds = type(self).__name__, type(self.problem).__name__
-        facts = kinds, numbers, self.settings, self.grid, self.model.get_config()
+        facts = kinds, numbers, self.settings, self.skips, self.grid, self.model.get_config()
         return Recipe.of(facts, [*map(_plain, self._variables())])
 
     @abstractmethod

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import QUICK
+from helpers import QUICK, one_period
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Threshold, Tracking
@@ -121,3 +121,19 @@ def test_a_change_that_finer_steps_do_not_shrink_is_put_down_to_training(change,
     ladder._step_to = step_to
     assert ladder._refine(5) and ladder._refine(4)
     assert ladder.rung.steps == (steps,)
+
+
+@pytest.mark.parametrize(("knot", "weight", "skips"), [(1.16, 0.17, True), (0.55, 2.0, False)])
+def test_time_steps_are_skipped_unless_rare_payers_make_training_noisy(knot, weight, skips):
+    settings = QUICK.replace(estimate_errors=True)
+    solver = dp.make_solver(one_period(knots=[knot], weights=[weight]), settings=settings)
+    assert solver.trainer.skips
+    solver.rough_fit(solver.contracts)
+    assert solver.trainer.skips == skips
+
+
+@pytest.mark.parametrize(
+    "change", [{"accuracy": 0.001}, {"architecture": "per_step"}, {"estimate_errors": False}]
+)
+def test_some_settings_use_every_time_step(market, change):
+    assert not dp.make_solver(market, settings=dp.SolverSettings(**change)).trainer.skips
