@@ -70,12 +70,14 @@ def test_a_command_gives_the_same_figures_whatever_the_cache_holds(market, tmp_p
         assert run.returncode == 0, run.stderr
         assert "warning" not in run.stderr
         summary = json.loads((tmp_path / "run" / "summary.json").read_bytes())
-        return summary["prices"], sorted(tmp_path.glob(f"{folder}/compiled/*trace-*"))
+        return summary["periods"][0]["price"], sorted(tmp_path.glob(f"{folder}/*/*trace-*"))
 
     prices, traces = solve(market, "kept")
     assert len(traces) == 2
     traces[0].write_bytes(traces[1].read_bytes())
-    assert solve(market, "kept") == (prices, traces)
+    again, traces = solve(market, "kept")
+    assert again == prices
+    assert len(traces) == len({trace.read_bytes() for trace in traces}) == 2
     lighter = market.with_weights(np.array(market.periods[0].weights) / 2)
     assert solve(lighter, "kept") == (solve(lighter, "off")[0], traces)
     dearer = market.replace(populations=[first.replace(rental_cost=2.5), second])
