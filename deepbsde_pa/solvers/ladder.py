@@ -69,6 +69,7 @@ class Ladder:
         self.solutions: list[Candidate] = []
         self.false_solutions: list[Candidate] = []
         self._efforts, self._pace = 0, BRISK
+        self._resolution = _RESOLUTION * min(self.settings.accuracy, USUAL_ACCURACY)
 
     @property
     def trainer(self) -> Trainer:
@@ -173,8 +174,9 @@ class Ladder:
                     raise
             else:
                 break
-        if self._recent_loss() > _NOISY:
+        if self.trainers.may_skip and not self.rung.shoots and self._recent_loss() > _NOISY:
             self.base = self.base._replace(skips=False)
+            self._resolution *= 2  # Noise hides a steep penalty's bias, which is as large again.
         # At first order, the error is the change from half the steps, or twice that to double.
         return 2.0 if self.rung == finer and not any(self.free) else 1.0
 
@@ -261,9 +263,9 @@ class Ladder:
 
     def _at_least_resolution(self, moved: Figures) -> Figures:
         """Two trainings can agree by luck, or share a bias that fades too slowly to show."""
-        least = _RESOLUTION * min(self.settings.accuracy, USUAL_ACCURACY)
         return {
-            name: np.maximum(v, least * np.abs(self.figures[name])) for name, v in moved.items()
+            name: np.maximum(v, self._resolution * np.abs(self.figures[name]))
+            for name, v in moved.items()
         }
 
     def _measure_fixed_steps(self) -> None:

@@ -132,6 +132,17 @@ def test_time_steps_are_skipped_unless_rare_payers_make_training_noisy(knot, wei
     assert solver.trainer.skips == skips
 
 
+@pytest.mark.parametrize(("loss", "least"), [(0.1, 0.001), (0.9, 0.002)])
+def test_noisy_training_is_not_believed_when_two_solutions_agree(market, loss, least):
+    solver = dp.make_solver(market)
+    ladder = Ladder(solver.trainers, solver.contracts, silent)
+    ladder._train = lambda *_, **__: ladder.history["loss"].append(loss)
+    ladder._train_on_a_first_grid()
+    ladder.figures = {"prices": np.array([3.0, 3.0])}
+    claimed = ladder._at_least_resolution({"prices": np.array([0.0, 0.5])})
+    assert claimed["prices"] == pytest.approx([3 * least, 0.5])
+
+
 @pytest.mark.parametrize(
     "change", [{"accuracy": 0.001}, {"architecture": "per_step"}, {"estimate_errors": False}]
 )
