@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -29,6 +30,7 @@ from deepbsde_pa.files.atomic import write_text
 from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
 from deepbsde_pa.files.run_folder import (
     SEARCH_FILES,
+    overview_png,
     refuse_clashes,
     write_divergence,
     write_report,
@@ -119,7 +121,8 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    with painter() as paint:
+    quick = solver == "grid"  # It ends before a painter would have started.
+    with nullcontext(overview_png) if quick else painter() as paint:
         try:
             with progress_display() as progress:
                 result = compute(progress)
