@@ -49,6 +49,14 @@ def test_a_tenth_of_a_percent_on_request(name, record_property):
     assert result.prices[0] == pytest.approx(REFERENCE[name]["price"], rel=0.001)
 
 
+def test_a_price_outside_its_bar_does_not_pass_in_silence():
+    market = random_market(4013)  # Half of its firms have little noise, and rest on the knot.
+    exact = dp.solve(market, solver="grid", settings=dp.SolverSettings(grid_tolerance=1e-4))
+    result = dp.solve(market)
+    inside = abs(result.prices[0] - exact.prices[0]) <= result.errors["prices"][0]
+    assert inside or any("several times its bar" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("weight", [0.25, 1.0])
 def test_two_periods_against_finite_differences(weight, record_property):
     market = dp.example_market("two-periods").with_weights([weight, weight])

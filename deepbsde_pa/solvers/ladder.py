@@ -174,7 +174,7 @@ class Ladder:
                     raise
             else:
                 break
-        if self.trainers.may_skip and not self.rung.shoots and self._recent_loss() > _NOISY:
+        if self.trainers.may_skip and not self.rung.shoots and self.recent_loss() > _NOISY:
             self.base = self.base._replace(skips=False)
             self._resolution *= 2  # Noise hides a steep penalty's bias, which is as large again.
         # At first order, the error is the change from half the steps, or twice that to double.
@@ -188,11 +188,11 @@ class Ladder:
                 count = min(count, self.settings.max_steps - self.trained - 2 * self.round)
                 if count < self.round:
                     break
-            loss = self._recent_loss()
+            loss = self.recent_loss()
             moved = self.share(self._step_to(self.rung, count))[0]
             # In many dimensions Z improves for long, and Y₀ with it, by too little in each round.
             many = self.trainers.problem.state_dim > MANY
-            if many and self._recent_loss() < _STILL_LEARNING * loss:
+            if many and self.recent_loss() < _STILL_LEARNING * loss:
                 count *= 2
             elif moved < 2 * self.settings.accuracy or done + 1 >= _SETTLING_ROUNDS:
                 break
@@ -201,7 +201,8 @@ class Ladder:
         wanted = (self.share(self.bars.sampling)[0] / _SAMPLING_SHARE / self.settings.accuracy) ** 2
         self.batches *= int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
 
-    def _recent_loss(self) -> float:
+    def recent_loss(self) -> float:
+        """Under feedback, the mean square of the residuals, relative to Y's size."""
         return float(np.mean(self.history["loss"][-5:] or [0.0]))
 
     def _look_elsewhere(self) -> None:

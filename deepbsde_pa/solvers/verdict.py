@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from deepbsde_pa.core.problem import Game
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.solvers.feedback import FeedbackSolver
 from deepbsde_pa.solvers.ladder import Ladder
@@ -39,6 +40,12 @@ def warnings(ladder: Ladder) -> list[str]:
                 f"the time steps that you fixed leave an error of about {share:.2%} in {figure}; "
                 "raise them, or leave them out"
             )
+    game = isinstance(ladder.trainers.problem, Game)  # Elsewhere a large loss is mostly Z's.
+    if game and bars.training and not ladder.rung.shoots and (loss := ladder.recent_loss()) > 1:
+        found.append(
+            f"the residuals are {loss**0.5:.1f} times the size of Y, which can hide a bias that "
+            "refining does not show; the error may be several times its bar"
+        )
     for false in ladder.false_solutions:
         found.append(
             f"one start settled at Y0 = {_y0(false)}, which other starts showed to be no solution"

@@ -9,6 +9,7 @@ import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Threshold, Tracking
 from deepbsde_pa.core.progress import silent
 from deepbsde_pa.solvers.ladder import Ladder
+from deepbsde_pa.solvers.verdict import warnings
 
 CLIMB = QUICK.replace(estimate_errors=True, time_steps=None, hidden=[8], anneal_steps=300)
 EXACT = Tracking(25).exact_y0()
@@ -141,6 +142,14 @@ def test_noisy_training_is_not_believed_when_two_solutions_agree(market, loss, l
     ladder.figures = {"prices": np.array([3.0, 3.0])}
     claimed = ladder._at_least_resolution({"prices": np.array([0.0, 0.5])})
     assert claimed["prices"] == pytest.approx([3 * least, 0.5])
+
+
+@pytest.mark.parametrize(("loss", "warned"), [(0.9, []), (9.0, ["the residuals are 3.0 times"])])
+def test_residuals_larger_than_y_are_a_warning(market, loss, warned):
+    solver = dp.make_solver(market)
+    ladder = Ladder(solver.trainers, solver.contracts, silent)
+    ladder.history["loss"], ladder.bars.training = [loss], {"y0": np.array(0.001)}
+    assert [text.partition(" the size")[0] for text in warnings(ladder)] == warned
 
 
 @pytest.mark.parametrize(
