@@ -1,7 +1,7 @@
 """Scores the default solver on random markets, against the grid solver.
 
 Each market is solved from the command line, in a process of its own. The defaults were chosen on
-markets below number 100, so report on others.
+markets below number 1040, so report on others.
 """
 
 import re
@@ -97,7 +97,7 @@ def tally(rows: list[Row]) -> list[Row]:
 
 
 def main(
-    first: int = 1000,
+    first: int = 4000,
     count: Annotated[int, typer.Option(min=1)] = 40,
     workers: Annotated[int, typer.Option(min=1)] = 1,
     against: Annotated[str | None, typer.Option(help="A git revision to time as well.")] = None,
