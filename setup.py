@@ -29,7 +29,6 @@ setup(
         "numpy>=2.1",
         "openpyxl>=3.1",
         "pandas>=2.2.2",
-        "platformdirs>=4",
         "pydantic>=2.11,<3",
         "rich>=13",
         "scipy>=1.14.1",
@@ -59,5 +58,5 @@ setup(
         ],
         "lint": ["import-linter>=2.18", "mypy>=1.10", "ruff>=0.6"],
     },
-    entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:from_the_shell"]},
+    entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:main"]},
 )

@@ -21,14 +21,14 @@ from deepbsde_pa.solvers.limits import check_memory
 
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
-    "deep": "deepbsde_pa.solvers.deep:DeepSolver",
+    "deep": "deepbsde_pa.deep.solver:DeepSolver",
     "grid": "deepbsde_pa.rec.grid_solver:GridSolver",
-    "picard": "deepbsde_pa.solvers.picard:PicardSolver",
-    "lsmc": "deepbsde_pa.solvers.lsmc:LSMCSolver",
-    "literal": "deepbsde_pa.solvers.literal:LiteralSolver",
-    "dbdp": "deepbsde_pa.solvers.schemes.dbdp:DBDPSolver",
-    "splitting": "deepbsde_pa.solvers.schemes.splitting:SplittingSolver",
-    "fbsnn": "deepbsde_pa.solvers.schemes.fbsnn:FBSNNSolver",
+    "picard": "deepbsde_pa.baselines.picard:PicardSolver",
+    "lsmc": "deepbsde_pa.baselines.lsmc:LSMCSolver",
+    "literal": "deepbsde_pa.baselines.literal:LiteralSolver",
+    "dbdp": "deepbsde_pa.baselines.dbdp:DBDPSolver",
+    "splitting": "deepbsde_pa.baselines.splitting:SplittingSolver",
+    "fbsnn": "deepbsde_pa.baselines.fbsnn:FBSNNSolver",
 }
 
 

@@ -7,25 +7,17 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
-from types import ModuleType
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from deepbsde_pa.cache import fill_cache, open_cache
 from deepbsde_pa.core.errors import InputError
 
 _THREADS = "TF_NUM_INTRAOP_THREADS"
-_KERAS_EXTRAS = "scipy.signal", "scipy.io.wavfile", "matplotlib.pyplot", "matplotlib.patches"
-"""Keras imports these for sound and pictures. They would take a quarter of its time."""
 _set_here: dict[str, str] = {}
 
 
 def configure_tensorflow(threads: int = 1) -> None:
-    """Makes TensorFlow quiet and fast on small nets, and keeps compiled code. Call it first.
+    """Makes TensorFlow quiet and fast on small nets. Call it first.
 
     One step of a rollout is too little work to share between threads: handing it over takes
     longer than doing it. Wide nets gain from more `threads`; 0 means one for each core. Variables
@@ -47,47 +39,20 @@ def configure_tensorflow(threads: int = 1) -> None:
     # Compiles sooner, to code that is no slower. No flag here may change the arithmetic: a wider
     # vector width, for one, makes XLA's atan wrong on processors with AVX-512.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-    if "tensorflow" not in sys.modules:
-        open_cache()
 
 
 def spare_the_collector() -> None:
     """For a process that is ours alone. Importing TensorFlow makes a million lasting objects."""
     gc.set_threshold(200_000, 20, 100)
     atexit.register(gc.freeze)  # Nor need they be searched for cycles on the way out.
-    sys.setswitchinterval(1e-4)  # Training waits this long for a tracing thread, at every call.
-
-
-class _Deferred(ModuleType):
-    """Stands for a module, and imports it at the first use."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
-        return getattr(import_module(self.__name__), name)
-
-
-@contextmanager
-def _deferring(*names: str) -> Iterator[None]:
-    """Whoever imports these modules during the block gets a `_Deferred` one."""
-    deferred = [sys.modules.setdefault(name, _Deferred(name)) for name in names]
-    try:
-        yield
-    finally:
-        for name, module in zip(names, deferred, strict=True):
-            if isinstance(module, _Deferred) and sys.modules.get(name) is module:
-                del sys.modules[name]
 
 
 def load_keras() -> None:
-    """Imports it, with the cache of compiled code if that was asked for, or says why it cannot."""
+    """Imports it, or says why it cannot."""
     backend = os.environ.get("KERAS_BACKEND") or "tensorflow"
     if "keras" in sys.modules or backend == "tensorflow":
         try:
-            with _deferring(*_KERAS_EXTRAS):
-                import keras
+            import keras
 
             backend = keras.backend.backend()
         except ModuleNotFoundError as error:  # keras.json names it.
@@ -97,4 +62,3 @@ def load_keras() -> None:
             f"Keras is set to use {backend}, and this package needs TensorFlow: call "
             "configure_tensorflow(), or set KERAS_BACKEND=tensorflow, before Keras is imported"
         )
-    fill_cache()

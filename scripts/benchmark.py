@@ -17,7 +17,7 @@ import deepbsde_pa as dp
 from deepbsde_pa import api, han
 from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.solvers.training import run_through
+from deepbsde_pa.deep.training import run_through
 
 app = typer.Typer(add_completion=False, help=__doc__)
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_bytes())
@@ -147,7 +147,7 @@ class Trainer:
     """A shooting solver from a cold start until it can step, with the seconds that this took."""
 
     def __init__(self, market: dp.Market, solver: str, **settings: Any) -> None:
-        from deepbsde_pa.solvers.shooting import ShootingSolver  # Imports are not timed.
+        from deepbsde_pa.deep.shooting import ShootingSolver  # Imports are not timed.
 
         kind = ShootingSolver if solver == "deep" else api.solver_class(solver)
         started = time.perf_counter()

@@ -7,7 +7,6 @@ from hypothesis import settings
 import deepbsde_pa as dp
 from deepbsde_pa.runtime import spare_the_collector
 
-os.environ.setdefault("DEEPBSDE_PA_CACHE", str(Path(__file__).parent.parent / ".pytest_cache"))
 dp.configure_tensorflow()
 spare_the_collector()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

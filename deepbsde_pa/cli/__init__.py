@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from deepbsde_pa import __version__
-from deepbsde_pa.cache import vouch_for_the_code
 from deepbsde_pa.cli import baselines, runs, studies
 from deepbsde_pa.cli.terminal import exit_statuses
 from deepbsde_pa.runtime import configure_tensorflow, spare_the_collector
@@ -46,17 +45,14 @@ def _options(
     """
 
 
-def main(arguments: list[str] | None = None, _alone: bool = False) -> None:
+def main(arguments: list[str] | None = None) -> None:
     os.environ["MPLBACKEND"] = "agg"  # A notebook's shell passes on one that may not exist here.
     configure_tensorflow()
     spare_the_collector()
-    vouch_for_the_code(_alone)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A name may not fit the terminal's encoding.
     with exit_statuses():
         app(arguments, prog_name="deepbsde-pa")
 
 
-def from_the_shell() -> None:
-    """`main`, in a process that has run no program of a user's."""
-    main(_alone=True)
+from_the_shell = main  # The name that installed copies of the command call.

@@ -1,7 +1,6 @@
 """The commands for classical equations: `baseline` and `league`."""
 
 import json
-import os
 import sys
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from deepbsde_pa import api, cache, han
+from deepbsde_pa import api, han
 from deepbsde_pa.cli.options import (
     Accuracy,
     Out,
@@ -138,7 +137,6 @@ def league(
         (name, partial(_own_problem, name)) if names_python(name) else name
         for name in names(problems) or PROBLEMS
     ]
-    os.environ.setdefault(cache.VARIABLE, "off")  # Each worker pays for its own compilation.
     with resumable(out, resume=resume, overwrite=overwrite) as checkpoint:
         league_table.refuse_clashes(out)
         with progress_display() as progress:

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -20,7 +19,6 @@ from deepbsde_pa.cli.options import (
     SolverName,
     read_problem,
 )
-from deepbsde_pa.cli.painter import painter
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, show, showing_after
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
@@ -30,7 +28,6 @@ from deepbsde_pa.files.atomic import write_text
 from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
 from deepbsde_pa.files.run_folder import (
     SEARCH_FILES,
-    overview_png,
     refuse_clashes,
     write_divergence,
     write_report,
@@ -121,16 +118,14 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    quick = solver == "grid"  # It ends before a painter would have started.
-    with nullcontext(overview_png) if quick else painter() as paint:
-        try:
-            with progress_display() as progress:
-                result = compute(progress)
-        except DivergenceError as error:
-            write_divergence(out, solver, str(error))
-            raise
-        with showing_after(result):
-            write_run(result, out, write_more, paint)
+    try:
+        with progress_display() as progress:
+            result = compute(progress)
+    except DivergenceError as error:
+        write_divergence(out, solver, str(error))
+        raise
+    with showing_after(result):
+        write_run(result, out, write_more)
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")

@@ -10,7 +10,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from deepbsde_pa.cache import vouch_for_the_code
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
@@ -62,7 +61,6 @@ def _run(path: Path) -> dict[str, Any]:
         tree = ast.parse(read_text(path), str(path))
     except (SyntaxError, ValueError) as error:
         raise InputError(f"is not valid Python: {error}") from None
-    vouch_for_the_code(False)
     module = ModuleType(f"_deepbsde_pa_{path.stem}")
     fingerprint = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()[:16]
     vars(module).update(__file__=str(path.resolve()), __fingerprint__=fingerprint)

@@ -63,8 +63,8 @@ def run_baseline(
         solver: Takes the place of the original recipe, with the default settings unless `tuned`
             gives others.
     """
+    from deepbsde_pa.deep.solver import DeepSolver
     from deepbsde_pa.han.classic import ClassicSolver, clipped_loss
-    from deepbsde_pa.solvers.deep import DeepSolver
 
     own = config if isinstance(config, Config) else None
     equation = config.equation() if isinstance(config, Config) else config

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.networks.model import Scales
+from deepbsde_pa.networks.shooting_nets import Scales
 
 _LEAST_SPREAD = 0.3  # As a share of a quantity's size: the pilot has Z = 0, and so too little.
 

@@ -12,8 +12,8 @@ import tensorflow as tf
 
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.coefficients import Coefficients
-from deepbsde_pa.networks.model import DeepBSDE
-from deepbsde_pa.networks.rollout import Pair, Rollout
+from deepbsde_pa.networks.shooting import Pair, ShootingModel
+from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.networks.subnets import Subnets
 
 Weights = dict[str, Any]
@@ -124,18 +124,20 @@ class ValueBSDE(DeepBSDE):
         return ValueNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
 
 
-class ValueRollout(Rollout):
+class ValueModel(ShootingModel):
     """Euler's scheme, in which each step begins at the nets' Y and not at the last step's."""
 
-    def _recorded_step(self, state: Any, now: Pair, inputs: Any) -> tuple[Pair, dict[str, Any]]:
+    def _recorded_step(
+        self, period: int, contract: Any, now: Pair, inputs: Any
+    ) -> tuple[Pair, dict[str, Any]]:
         weights, (node, dw) = inputs
-        s = state(now, weights, node, reset=True)
+        s = self.state(period, contract, now, weights, node, reset=True)
         return self.euler(s, dw), self.f.record(s)
 
-    def _state(
+    def state(
         self, period: int, contract: Any, now: Pair, weights: Any, node: Any, reset: bool = False
     ) -> State:
-        (x, y), (t, *crowd), nets = now, node, self.model.periods[period]
+        (x, y), (t, *crowd), nets = now, node, self.nets.periods[period]
         zero = tf.zeros((y.shape[0], self.f.problem.noise_dim, *y.shape[1:]), y.dtype)
         fresh, z = nets.at(weights, self.f.state(t, x, y, zero, period, contract, crowd), self.f)
         return self.f.state(t, x, fresh if reset else y, z, period, contract, crowd)

@@ -57,14 +57,14 @@ def price_errors(
     if len(firms) == 0 or not all(1 <= n <= MAX_FIRMS for n in firms) or markets < 2:
         raise InputError(f"firms: each must be from 1 to {MAX_FIRMS}, and markets at least 2")
     from deepbsde_pa.networks.compilation import Compiled
-    from deepbsde_pa.networks.feedback import FeedbackRollout
-    from deepbsde_pa.networks.feedback_model import FeedbackBSDE
+    from deepbsde_pa.networks.feedback import FeedbackModel
+    from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
     from deepbsde_pa.networks.penalty import penalties
-    from deepbsde_pa.networks.rollout import Rollout
-    from deepbsde_pa.networks.value import ValueBSDE, ValueRollout
+    from deepbsde_pa.networks.shooting import ShootingModel
+    from deepbsde_pa.networks.value import ValueBSDE, ValueModel
 
-    kinds: dict[type, Any] = {FeedbackBSDE: FeedbackRollout, ValueBSDE: ValueRollout}
-    kind = kinds.get(type(model), Rollout)
+    kinds: dict[type, Any] = {FeedbackBSDE: FeedbackModel, ValueBSDE: ValueModel}
+    kind = kinds.get(type(model), ShootingModel)
     grid, dtype, rows = result.means.grid, result.settings.dtype, []
     contracts = penalties(result.contracts, grid, dtype)
     scale = np.abs(result.prices).max() or 1.0

@@ -81,14 +81,14 @@ class RECGame(Game):
         return self._checks(self) if self._checks else None
 
     @cached_property
-    def _clearing_price(self) -> ClearingPrice:
+    def price_layer(self) -> ClearingPrice:
         from deepbsde_pa.networks import ClearingPrice
 
         return ClearingPrice(self.gamma[:, 0].tolist())
 
     def price(self, s: State) -> Tensor:
         """Equation (4.12)."""
-        return self._clearing_price(s.law_y)
+        return self.price_layer(s.law_y)
 
     def rates(self, y: Tensor, price: Tensor) -> dict[str, Tensor]:
         """Equations (4.9) to (4.11), with the sign of S in Γ that lets the market clear.

@@ -1,1 +1,1 @@
-"""Solvers for the agents' problem, behind one interface."""
+"""The one interface of all solvers."""

@@ -16,11 +16,11 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.model import DeepBSDE, StepWeights
 from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.networks.scales import Magnitudes, scales_of
 from deepbsde_pa.networks.scan import scan
 from deepbsde_pa.networks.scenarios import coefficients
+from deepbsde_pa.networks.shooting_nets import DeepBSDE, StepWeights
 from deepbsde_pa.verification.solution import Solution
 
 _TRAINING_BATCHES, _TEST_BATCHES, _PROBES = 16, 16, 3

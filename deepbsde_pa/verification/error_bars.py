@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 Figures = Mapping[str, np.ndarray]
-"""`y0`, [adjoint_dim, K]; the `spread` of X_T, [K]; and if the problem has them, `prices` and
+"""`y0`, [adjoint_dim, K]; the `spread` of X_T, [K]; `y_rms`, the root mean square of Y along the
+paths, [adjoint_dim, K]; and if the problem has them, `prices` and
 `price_stds`, [periods], `principal_loss`, `phi0` and the average `agent_cost`."""
 
 STANDARD_ERRORS = 2.0
@@ -18,11 +19,13 @@ LABELS = {
     "y0": "Y0",
     "principal_loss": "the principal's loss",
     "spread": "the spread of X",
+    "y_rms": "Y along the paths",
+    "agent_cost": "an agent's cost",
 }
 
 
-def change(before: Figures, after: Figures, factor: float = 1.0) -> Figures:
-    return {name: factor * np.abs(after[name] - before[name]) for name in after}
+def change(before: Figures, after: Figures) -> Figures:
+    return {name: np.abs(after[name] - before[name]) for name in after}
 
 
 def largest_share(scales: Figures, *parts: Figures | None) -> tuple[float, str]:
@@ -68,7 +71,10 @@ class ErrorBars:
                     {"price_stds": found.get("price_stds")} if "price_stds" in self.sampling else {}
                 ),
                 "y0": float(part["y0"].flat[worst]) if part else None,
-                **{name: found.get(name) for name in ("principal_loss", "phi0", "agent_cost")},
+                **{
+                    name: found.get(name)
+                    for name in ("principal_loss", "phi0", "agent_cost", "y_rms")
+                },
             }
 
         return plain(total) | {

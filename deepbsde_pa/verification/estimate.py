@@ -22,7 +22,8 @@ from deepbsde_pa.verification.error_bars import Figures
 from deepbsde_pa.verification.specialist import specialist_of
 
 _NEAR_ZERO = 0.4  # Of a figure's natural size.
-_SPREAD_SLACK = 4.0  # The spread of X_T may be so many times less accurate.
+_COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
+"""Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
 
 
 def penalties(paths: Paths, contracts: Contracts) -> np.ndarray:
@@ -94,6 +95,7 @@ class Estimate:
     def __init__(self, problem: FBSDE, contracts: Contracts, batches: Iterable[Paths]) -> None:
         self.problem, self.contracts = problem, contracts
         self._means: list[Paths] = []
+        self._y_rms: list[np.ndarray] = []
         outcomes, terminal, losses = [], [], []
         for paths in batches:
             means = combine([paths], _over_paths)
@@ -106,6 +108,8 @@ class Estimate:
                 self.first = paths
             self._means.append(means)
             outcomes.append(astuple(outcome_of(paths, contracts, problem)))
+            squares = np.square(paths.y).mean(axis=-1, dtype=float)
+            self._y_rms.append(np.sqrt(np.average(squares, 0, paths.grid.trapezoid())))
             terminal.append(paths.assessed[-1])
             losses.append(np.square(paths.mismatch, dtype=float).sum(axis=(0, 1)).mean())
         self._outcome = Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
@@ -139,6 +143,7 @@ class Estimate:
         grid, count = self.first.grid, len(self._means)
         by_batch = {
             "y0": np.array([batch.y[0, :, :, 0] for batch in self._means]),
+            "y_rms": np.array(self._y_rms),
             "spread": np.array([x.std(axis=-1) for x in np.split(self._terminal, count, axis=-1)]),
         }
         if isinstance(self.problem, Game):
@@ -175,7 +180,12 @@ class Estimate:
             "y0": np.maximum(y0, y_size if "prices" in values else _NEAR_ZERO * y_size),
             "spread": _SPREAD_SLACK
             * np.maximum(values["spread"], max(x_size, 1e-3 * np.abs(x).max())),
+            "y_rms": _SPREAD_SLACK * np.maximum(values["y_rms"], _NEAR_ZERO * y_size),
         }
+        if "agent_cost" in values:
+            terms = np.abs(paths.agent_cost) + np.abs(penalties(paths, self.contracts))
+            natural = _NEAR_ZERO * terms.mean(axis=-1) @ self.problem.shares
+            found["agent_cost"] = _COST_SLACK * np.maximum(np.abs(values["agent_cost"]), natural)
         if paths.price is not None:
             natural = _NEAR_ZERO * np.abs(paths.price).max()
             found["prices"] = np.maximum(np.abs(values["prices"]), least.get("prices", natural))

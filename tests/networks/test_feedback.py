@@ -7,7 +7,7 @@ from helpers import QUICK
 
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue as c
-from deepbsde_pa.networks.feedback_model import FeedbackNets
+from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.structure import Structure
 
 

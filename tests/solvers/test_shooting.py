@@ -3,7 +3,7 @@ import pytest
 from helpers import SHOOTING
 
 import deepbsde_pa as dp
-from deepbsde_pa.solvers.training import run_through, train
+from deepbsde_pa.deep.training import run_through, train
 
 
 def test_an_undertrained_model_is_flagged(market):

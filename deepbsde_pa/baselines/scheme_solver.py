@@ -9,8 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.baselines.fixed_point import RATE_DECAY, FixedPoint, damped
+from deepbsde_pa.baselines.scheme import Node, Scheme
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
@@ -20,9 +22,6 @@ from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.solvers.fixed_point import RATE_DECAY, FixedPoint, damped
-from deepbsde_pa.solvers.schemes.scheme import Node, Scheme
-from deepbsde_pa.solvers.training import checked
 from deepbsde_pa.verification.coverage import bend, uncovered
 from deepbsde_pa.verification.error_bars import STANDARD_ERRORS, ErrorBars, change, largest_share
 from deepbsde_pa.verification.estimate import Estimate
@@ -30,6 +29,7 @@ from deepbsde_pa.verification.estimate import Estimate
 _POOL, _POOL_FLOATS = (16, 128), 2**25  # Times `paths`: the more, where so many numbers allow.
 _MOST_ROUNDS, _MOST_DOUBLINGS = 30, 2
 _BATCHES = 8
+_BLOW_UP = 1e8  # The loss is relative to Y².
 
 
 class SchemeSolver(Solver):
@@ -148,8 +148,10 @@ class SchemeSolver(Solver):
                 for data, length in scheme.sweep(period, nodes, warm=count > 0):
                     seed, done = int(rng.integers(2**30)), int(sum(history["step"][-1:])) + length
                     loss = scheme.train(period, data, length, RATE_DECAY**count, seed)
+                    if not abs(loss) < _BLOW_UP:
+                        raise DivergenceError("training diverged; try a lower learning_rate")
                     history["step"].append(done)
-                    history["loss"].append(checked(abs(loss), done))
+                    history["loss"].append(abs(loss))
                     progress("equilibrium", done, 0, f"loss {loss:.2e}")
             if self.decoupled:
                 break

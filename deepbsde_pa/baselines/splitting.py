@@ -6,9 +6,9 @@ Uₙ minimises E|Uₙ + driver(Uₙ₊₁, σᵀ∇Uₙ₊₁) Δt − Uₙ₊�
 
 from __future__ import annotations
 
+from deepbsde_pa.baselines.scheme import BackwardScheme
+from deepbsde_pa.baselines.scheme_solver import SchemeSolver
 from deepbsde_pa.core.problem import State, Tensor
-from deepbsde_pa.solvers.schemes.scheme import BackwardScheme
-from deepbsde_pa.solvers.schemes.solver import SchemeSolver
 
 
 class Splitting(BackwardScheme):

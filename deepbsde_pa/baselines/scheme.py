@@ -20,7 +20,7 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scan import record_scan
-from deepbsde_pa.networks.value import ValueBSDE, ValueRollout, Weights
+from deepbsde_pa.networks.value import ValueBSDE, ValueModel, Weights
 
 _WIDER = 2.0  # Inputs are in units of so many standard deviations.
 
@@ -49,7 +49,7 @@ class Scheme(ABC):
         widths = [width + problem.state_dim for width in settings.hidden]
         shape = len(problem.shares), grid.steps, widths, self.architecture, settings.activation
         self.model = ValueBSDE(dims_of(problem), *shape, dtype=settings.dtype)
-        self.f = ValueRollout(problem, grid, self.model).f
+        self.f = ValueModel(problem, grid, self.model).f
         self.contracts: Sequence[Penalty] = ()
         self._simulate = Compiled(self._simulation, settings.compile)
         self._defects = Compiled(self._sum_of_defects, settings.compile)
@@ -73,8 +73,7 @@ class Scheme(ABC):
         return Paths(self.grid, price=next(iter(fields.pop("price")), None), **fields)
 
     def _simulation(self, noise: Noise, contracts: Any, crowd: Any) -> dict[str, Any]:
-        rollout = ValueRollout(self.f.problem, self.grid, self.model, crowd=crowd)
-        return rollout.simulate(noise, contracts)
+        return ValueModel(self.f.problem, self.grid, self.model, crowd).simulate(noise, contracts)
 
     def defects(self, paths: Paths, noise: Noise) -> np.ndarray:
         """What the paths realise of Y₀, less the nets' Y₀, [adjoint_dim, K, N]."""

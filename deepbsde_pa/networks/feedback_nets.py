@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.mean_field import CrowdState
-from deepbsde_pa.networks.model import DeepBSDE
+from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.networks.subnets import Curves, Subnets
 
 MANY = 10
@@ -85,10 +85,13 @@ class FeedbackNets(keras.Model):
             variable = getattr(self, name)
             variable.assign(np.broadcast_to(value, variable.shape).astype(variable.dtype))
 
-    def place(self, times: np.ndarray, jumps: bool) -> None:
-        """Takes up the period's S + 1 nodes. Z grows towards its end if Y's target `jumps` in X."""
+    def place(self, times: np.ndarray, jumps: bool, stiffness: float = 0.0) -> None:
+        """Takes up the period's S + 1 nodes, and the size that Z has beside Y's spread.
+
+        That grows towards the end if Y's target `jumps` in X, and with the period's `stiffness`.
+        """
         roots, left = np.sqrt(np.diff(times)), times[-1] - times[:-1]
-        growth = (left[0] / left) ** (0.25 * jumps)
+        growth = np.sqrt((left[0] / left) ** (0.5 * jumps) + 2 * stiffness)
         self.set(
             times=times - times[0],
             importance=(roots / roots.sum())[:, None, None, None],
@@ -114,6 +117,12 @@ class FeedbackNets(keras.Model):
         self.own.set(own)
         self.trend.set(self.trend.stack.numpy() * level)
         self.set(offsets=self.offsets.numpy() * level, y_size=y_size, y_spread=y_spread)
+
+    def raise_level(self, change: np.ndarray) -> None:
+        """Adds so much to Y at each step, [S, adjoint_dim, K, 1]."""
+        change = change / self.y_size.numpy()
+        self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * change).sum(axis=0))
+        self.set(offsets=self.offsets.numpy() + change)
 
     def take_over(self, other: FeedbackNets) -> None:
         """Starts from the function that nets on another grid, or narrower ones, have learned."""

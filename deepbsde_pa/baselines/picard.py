@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.baselines.fixed_point import RATE_DECAY, FixedPoint, damped
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE, Tensor
-from deepbsde_pa.core.progress import Progress, silent
+from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.deep.schedule import cosine
+from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.rollout import Rollout
-from deepbsde_pa.solvers.fixed_point import RATE_DECAY, FixedPoint, damped
-from deepbsde_pa.solvers.shooting import ShootingSolver
-from deepbsde_pa.solvers.training import Steps, cosine, run_through
+from deepbsde_pa.networks.shooting import ShootingModel
 
 _STEPS_PER_ITERATION = 50
 
 
-class PicardSolver(ShootingSolver):
+class PicardSolver(ShootingTrainer):
     """Solves an ordinary FBSDE against fixed laws, moves the laws towards its paths, and repeats.
 
     It has the deep solver's nets, scaling and compiled step. The laws are particles on one fixed
@@ -42,16 +42,13 @@ class PicardSolver(ShootingSolver):
             tf.Variable(tf.zeros((nodes, dim, *agents), self.settings.dtype), trainable=False)
             for dim in (problem.state_dim, problem.adjoint_dim)
         )
-        self._frozen = Rollout(
-            problem, self.grid, self.model, self.settings.full_gradient, self._crowd
+        self._frozen = ShootingModel(
+            problem, self.grid, self.nets, self._crowd, self.settings.full_gradient
         )
         self._respond = Compiled(self._frozen.simulate, self.settings.compile)
 
-    def _recipe(self) -> None:
-        """Its functions also read the frozen crowd."""
-
     def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        return self._frozen.mismatch(noise, contracts)
+        return self._frozen(noise, contracts)
 
     def _variables(self) -> list[Any]:
         return [*super()._variables(), *self._crowd]
@@ -59,7 +56,9 @@ class PicardSolver(ShootingSolver):
     def refit(self, contracts: Any, search: OptimizerSettings, key: Sequence[int]) -> None:
         self.fit(contracts)  # The laws must move too, so there is no short cut.
 
-    def _train(self, steps: Steps, progress: Progress = silent, after: Any = None) -> Convergence:
+    def _train(
+        self, batches: Iterator[Noise], count: int, progress: Progress, after: Any = None
+    ) -> Convergence:
         settings = self.settings
         noise = self.noise.draw(generator(self.seed, Stream.VALIDATION, 2), settings.paths, "sobol")
         first = self.simulate(noise)
@@ -67,13 +66,13 @@ class PicardSolver(ShootingSolver):
             particles.assign(values)
         iteration = FixedPoint()
         history: dict[str, list[float]] = {"step": [], "loss": []}
-        for count in range(max(1, settings.max_steps // _STEPS_PER_ITERATION)):
+        for number in range(max(1, settings.max_steps // _STEPS_PER_ITERATION)):
             peak, done = (
-                settings.learning_rate * RATE_DECAY**count,
-                (count + 1) * _STEPS_PER_ITERATION,
+                settings.learning_rate * RATE_DECAY**number,
+                (number + 1) * _STEPS_PER_ITERATION,
             )
             rates = [peak * cosine(i, _STEPS_PER_ITERATION) for i in range(_STEPS_PER_ITERATION)]
-            losses = list(run_through(steps, rates, done - len(rates)))
+            losses = self.descend(batches, rates)
             history["step"].append(done)
             history["loss"].append(float(np.mean(losses[-10:])))
             response = self._respond(noise, self._penalties)

@@ -1,4 +1,4 @@
-"""Looks for another solution than the one that training came to first.
+"""Restarts, which look for another solution than the one that training came to first.
 
 A small loss shows only that the equation holds where the paths went. So training starts again: on
 far wider paths, and in a mean field, from a Y on either side of the first solution's.
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,18 @@ from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import Game
 from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.deep.feedback import FeedbackTrainer
+from deepbsde_pa.deep.rounds import Rounds
+from deepbsde_pa.deep.trainer import COLD, Trainer
 from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.solvers.feedback import COLD, FeedbackSolver
-from deepbsde_pa.solvers.trainer import Trainer
 from deepbsde_pa.verification.estimate import penalties
+from deepbsde_pa.verification.specialist import specialist_of
 
-DISTINCT = 0.1
+_DISTINCT = 0.1
 """Solutions are two if their Y₀ differ by this share of Y's size."""
 _WIDENINGS = 10.0, 3.0  # The second is tried if the first leaves the problem's domain.
 _FAR = 3.0  # Times Y's size.
-_ROUNDS, _AT_REST = 4, 0.05  # A rival is at rest if a round moves it by this share of its gap.
+_ROUNDS, _AT_REST = 4, 0.05  # A restart is at rest if a round moves it by this share of its gap.
 _CHEAPER = 0.02  # Of an agent's cost.
 
 
@@ -56,13 +59,35 @@ class Candidate:
         return float(np.max(np.abs(self.y0 - other.y0) / np.maximum(self.size, other.size)))
 
 
-def find_solutions(
-    solver: FeedbackSolver, steps: int, progress: Progress
-) -> tuple[list[Candidate], list[Candidate]]:
-    """The solutions that hold up, and those that only looked like one.
+class Solutions(NamedTuple):
+    """Those that hold up, the reported one first, and those that only looked like one."""
 
-    `solver` has been trained, and is left at the first that holds up. A round has `steps` steps.
-    """
+    true: list[Candidate]
+    false: list[Candidate]
+
+
+def restart(rounds: Rounds) -> Solutions:
+    """Trains from other starts, unless the problem is known to have one solution."""
+    own, contracts = rounds.trainer, rounds.contracts
+    if specialist_of(own.problem).has_one_solution(contracts) or not rounds.length:
+        return Solutions([], [])
+    # Only the feedback scheme can start from a given Y, so it searches for the other one too.
+    searcher = rounds.trainers[rounds.resolution._replace(shoots=False)]
+    assert isinstance(searcher, FeedbackTrainer)
+    if searcher is own:
+        return _multistart(searcher, rounds.length, rounds.progress)
+    try:
+        searcher.fit(contracts)
+        searcher.train(rounds.length)
+    except DivergenceError:
+        return Solutions([], [])
+    found, reported = _multistart(searcher, rounds.length, rounds.progress).true, Candidate.of(own)
+    is_new = min(map(reported.gap, found)) > 2 * _DISTINCT
+    return Solutions([reported, *found] if is_new else found, [])
+
+
+def _multistart(solver: FeedbackTrainer, steps: int, progress: Progress) -> Solutions:
+    """`solver` has been trained, and is left at the first solution that holds up."""
     found = [Candidate.of(solver)]
     for key, (y, widenings) in enumerate(_starts(solver, found[0]), start=1):
         progress("other starts", key, 0, "training")
@@ -76,24 +101,24 @@ def find_solutions(
     true = [one for one in found if not any(one is other for other in false)]
     true, false = (true, false) if true else (found, [])
     solver.restore(true[0].snapshot)
-    return true, false
+    return Solutions(true, false)
 
 
 def _starts(
-    solver: FeedbackSolver, first: Candidate
+    solver: FeedbackTrainer, first: Candidate
 ) -> Iterator[tuple[np.ndarray | None, tuple[float, ...]]]:
     yield None, _WIDENINGS
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
-        size = first.size[..., None]
+        size, idle = first.size[..., None], solver.idle_size[:, None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
-        if np.any(size > _FAR * solver.idle_size):  # Feedback has carried Y far from zero.
-            yield -np.sign(y) * _FAR * solver.idle_size, (1.0,)
+        if np.any(size > _FAR * idle):  # Feedback has carried Y far from zero.
+            yield -np.sign(y) * _FAR * idle, (1.0,)
 
 
-def _is_unique(solver: FeedbackSolver) -> bool:
+def _is_unique(solver: FeedbackTrainer) -> bool:
     """Without a mean field, only a non-degenerate noise is needed for there to be one solution."""
     structure, problem = solver.structure, solver.problem
     additive = structure.reads["diffusion"] <= {"t", "dt", "dw"}
@@ -103,22 +128,22 @@ def _is_unique(solver: FeedbackSolver) -> bool:
 
 
 def _if_new(
-    solver: FeedbackSolver, known: list[Candidate], steps: int, wide: bool
+    solver: FeedbackTrainer, known: list[Candidate], steps: int, wide: bool
 ) -> list[Candidate]:
     """Trains on while the solver is far from all known solutions; returns it if it rests there."""
     now = Candidate.of(solver, wide)
     for _ in range(_ROUNDS):
-        if not min(map(now.gap, known)) > DISTINCT:
+        if not min(map(now.gap, known)) > _DISTINCT:
             break
         solver.train(steps)
         before, now = now, Candidate.of(solver, wide)
         gap = min(map(now.gap, known))
-        if gap > DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled(now.paths):
+        if gap > _DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled(now.paths):
             return [now]
     return []
 
 
-def _refuted(solver: FeedbackSolver, one: Candidate, found: list[Candidate]) -> bool:
+def _refuted(solver: FeedbackTrainer, one: Candidate, found: list[Candidate]) -> bool:
     """In a game, if another's policy is cheaper in its crowd. Else, if only one can be right."""
     if not isinstance(solver.problem, Game):
         return _is_unique(solver) and not one.wide

@@ -12,11 +12,11 @@ from typing import Any
 
 import tensorflow as tf
 
+from deepbsde_pa.baselines.scheme import Node, Scheme
+from deepbsde_pa.baselines.scheme_solver import SchemeSolver
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scan import row
-from deepbsde_pa.solvers.schemes.scheme import Node, Scheme
-from deepbsde_pa.solvers.schemes.solver import SchemeSolver
 
 _TIMES = 2  # Steps that a batch looks at, besides the last.
 _TERMINAL_WEIGHT = 10.0

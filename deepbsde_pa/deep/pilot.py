@@ -1,4 +1,7 @@
-"""A first guess at the solution: Z = 0, and the constant Y₀ at which the mean mismatch vanishes."""
+"""The scales of the shooting nets, from a pilot run, so that no setting depends on units.
+
+The pilot is a first guess: Z = 0, and the constant Y₀ at which the mean mismatch vanishes.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,8 @@ import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.networks.model import DeepBSDE, Scales
+from deepbsde_pa.networks.scales import Magnitudes, scales_of
+from deepbsde_pa.networks.shooting_nets import DeepBSDE, Scales
 
 _DAMPED_ROUNDS = 24
 _SETTLED = 1e-3
@@ -17,8 +21,28 @@ _GOOD_ENOUGH = 5e-3
 _DIFFERENCE = 5e-3  # Wide enough to move some paths across a kink.
 
 
-def pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:
-    """The paths of that guess, for fresh nets. `simulate` must use the same noise each time."""
+def calibrate(model: DeepBSDE, simulate: Callable[[], Paths]) -> np.ndarray:
+    """Sets the scales of fresh nets, and returns the size of Y, [adjoint_dim].
+
+    `simulate` must run them on the same noise each time.
+    """
+    paths = _pilot(model, simulate)
+    magnitudes = Magnitudes.of(paths, decoupled=not model.reads_y)
+    for period, nets in enumerate(model.periods):
+        nets.set_scales(scales_of(paths, period, magnitudes.y_unit()))
+    return magnitudes.nonzero_size()
+
+
+def recalibrate(model: DeepBSDE, paths: Paths) -> np.ndarray:
+    """Fits the scales to trained nets' paths without changing their outputs; returns Y's size."""
+    magnitudes = Magnitudes.of(paths)
+    for period, nets in enumerate(model.periods):
+        scales = scales_of(paths, period, magnitudes.y_unit())
+        nets.rescale(scales.spread, scales.y_unit)
+    return magnitudes.nonzero_size()
+
+
+def _pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:
     state_dim, adjoint_dim, _ = model.dims
 
     def run(y0: np.ndarray) -> Paths:

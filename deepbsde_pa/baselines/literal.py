@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import keras
@@ -14,13 +13,13 @@ from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Tensor
 from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.rollout import Rollout
-from deepbsde_pa.solvers.shooting import ShootingSolver
+from deepbsde_pa.networks.shooting import ShootingModel
 
 
-class LiteralSolver(ShootingSolver):
+class LiteralSolver(ShootingTrainer):
     """A separate Keras net for Z at each step and population, in an unrolled graph without XLA.
 
     Only the training step differs from the deep solver's. Scaling, the schedule and evaluation
@@ -40,15 +39,12 @@ class LiteralSolver(ShootingSolver):
         super().__init__(problem, settings, seed)
         self._one_step = Compiled(self._train_step, use_xla=False)
 
-    def _recipe(self) -> None:
-        """A baseline for timing traces afresh."""
-
-    def _build_rollout(self) -> Rollout:
-        self.nets = [
+    def _build_model(self) -> ShootingModel:
+        self.dense = [
             [[self._dense_net(p.z_nets.sizes) for _ in self.problem.shares] for _ in range(steps)]
-            for p, steps in zip(self.model.periods, self.grid.steps, strict=True)
+            for p, steps in zip(self.nets.periods, self.grid.steps, strict=True)
         ]
-        return Rollout(self.problem, self.grid, self.model, full_gradient=True)
+        return ShootingModel(self.problem, self.grid, self.nets, full_gradient=True)
 
     def _dense_net(self, sizes: Sequence[int]) -> keras.Sequential:
         dtype, activation = self.settings.dtype, self.settings.activation
@@ -57,20 +53,18 @@ class LiteralSolver(ShootingSolver):
         return keras.Sequential([keras.Input((sizes[0],), dtype=dtype), *hidden, output])
 
     def _trained_variables(self) -> list[Any]:
-        starts = [v for p in self.model.periods for n in (p.y0_net, p.y0_linear) for v in n.weights]
+        starts = [v for p in self.nets.periods for n in (p.y0_net, p.y0_linear) for v in n.weights]
         return starts + [
-            v for period in self.nets for step in period for net in step for v in net.weights
+            v for period in self.dense for step in period for net in step for v in net.weights
         ]
 
     def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        rollout, increments = self.rollout, iter(tf.unstack(noise.increments))
-        (x, y), mismatches = rollout.start(noise), []
-        for period, (scaled, contract) in enumerate(
-            zip(self.model.periods, contracts, strict=True)
-        ):
+        model, increments = self.model, iter(tf.unstack(noise.increments))
+        (x, y), mismatches = model.start(noise), []
+        for period, (scaled, contract) in enumerate(zip(self.nets.periods, contracts, strict=True)):
             times = tf.unstack(tf.constant(self.grid.period_times(period), x.dtype))
             for t, centre, nets in zip(
-                times, tf.unstack(scaled.centre), self.nets[period], strict=False
+                times, tf.unstack(scaled.centre), self.dense[period], strict=False
             ):
                 inputs = tf.unstack(
                     tf.transpose((tf.concat([x, y], 0) - centre) / scaled.spread, (1, 2, 0))
@@ -78,10 +72,8 @@ class LiteralSolver(ShootingSolver):
                 outputs = tf.stack([net(own) for net, own in zip(nets, inputs, strict=True)])
                 shape = (scaled.adjoint_dim, scaled.noise_dim, *x.shape[1:])
                 z = scaled.z_unit * tf.reshape(tf.transpose(outputs, (2, 0, 1)), shape)
-                x, y = rollout.euler(
-                    rollout.f.state(t, x, y, z, period, contract), next(increments)
-                )
-            mismatch, (x, y) = rollout.close(rollout.f.state(times[-1], x, y, z, period, contract))
+                x, y = model.euler(model.f.state(t, x, y, z, period, contract), next(increments))
+            mismatch, (x, y) = model.close(model.f.state(times[-1], x, y, z, period, contract))
             mismatches.append(mismatch)
         return tf.stack(mismatches)
 
@@ -90,12 +82,9 @@ class LiteralSolver(ShootingSolver):
         loss = self._one_step(next(batches), self._penalties, np.array(rates[0], np.float32))
         return np.array([float(loss)])
 
-    def _compiling_the_step(self, familiar: bool = False) -> AbstractContextManager[None]:
-        return nullcontext()
-
     def simulate(self, noise: Noise) -> Paths:
         if self._stacks_are_stale:
-            for nets, stacked in zip(self.nets, self.model.periods, strict=True):
+            for nets, stacked in zip(self.dense, self.nets.periods, strict=True):
                 for index, stack in enumerate(stacked.z_nets.stacks):
                     values = [[net.weights[index].numpy().T for net in step] for step in nets]
                     stack.assign(np.reshape(values, stack.shape))
@@ -106,10 +95,10 @@ class LiteralSolver(ShootingSolver):
         super().restore(snapshot)
         self._stacks_are_stale = True
 
-    def _start_over(self, y_size: np.ndarray) -> None:
+    def _reset_adam(self, y_size: np.ndarray) -> None:
         """The stacked nets have just been initialised or rescaled: take them over."""
-        super()._start_over(y_size)
-        for nets, stacked in zip(self.nets, self.model.periods, strict=True):
+        super()._reset_adam(y_size)
+        for nets, stacked in zip(self.dense, self.nets.periods, strict=True):
             stacks = [stack.numpy() for stack in stacked.z_nets.stacks]
             for m, k in np.ndindex(stacks[0].shape[:2]):
                 nets[m][k].set_weights(

@@ -1,13 +1,12 @@
-"""The learning-rate schedule and the stopping rule."""
+"""The learning rate and the stopping rule of the shooting scheme."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence, History
 from deepbsde_pa.core.settings import SolverSettings
@@ -15,10 +14,9 @@ from deepbsde_pa.core.settings import SolverSettings
 _WARM_UP = 20
 _REPORT_EVERY = 10
 _RELAPSE = 5.0
-_BLOW_UP = 1e8  # The loss is relative to Y², so it starts near 1.
 
-Steps = Callable[[Sequence[float]], np.ndarray]
-"""Trains at the first few of these learning rates, one step each, and returns those losses."""
+Descend = Callable[[Sequence[float]], Sequence[float]]
+"""Takes a training step at each of these learning rates, and returns their losses."""
 
 
 def cosine(done: int, total: int) -> float:
@@ -26,27 +24,8 @@ def cosine(done: int, total: int) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * done / total)
 
 
-def checked(loss: float, step: int, limit: float = _BLOW_UP) -> float:
-    """XLA drops assertions, so losses are checked here."""
-    if not loss < limit:
-        raise DivergenceError(
-            f"training diverged at step {step}, with a loss of {loss:.3g}; "
-            "try a lower learning_rate or more time steps"
-        )
-    return loss
-
-
-def run_through(steps: Steps, rates: Sequence[float], earlier: int = 0) -> Iterator[float]:
-    """The checked loss of a step at each rate, after `earlier` steps."""
-    done = 0
-    while done < len(rates):
-        for loss in np.atleast_1d(steps(rates[done:])):
-            done += 1
-            yield checked(float(loss), earlier + done)
-
-
-def train(
-    steps: Steps,
+def train_to_a_plateau(
+    descend: Descend,
     settings: SolverSettings,
     progress: Progress,
     after: History | None = None,
@@ -73,7 +52,7 @@ def train(
     while (done := len(losses)) < end:
         pause = min(end, *(done - done % every + every for every in (_REPORT_EVERY, window)))
         rates = [rate(step) for step in range(done, pause)]
-        losses += run_through(steps, rates, done)
+        losses += descend(rates)
         done, recent = pause, float(np.mean(losses[-_REPORT_EVERY:]))
         if done % _REPORT_EVERY == 0 or done == end:
             row = earlier + done, recent, rates[-1]

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import tensorflow as tf
 
+from deepbsde_pa.baselines.scheme import BackwardScheme
+from deepbsde_pa.baselines.scheme_solver import SchemeSolver
 from deepbsde_pa.core.problem import State, Tensor
-from deepbsde_pa.solvers.schemes.scheme import BackwardScheme
-from deepbsde_pa.solvers.schemes.solver import SchemeSolver
 
 
 class DBDP(BackwardScheme):

@@ -1,0 +1,1 @@
+"""Classical solvers of the agents' problem, to compare the deep solver with."""

@@ -1,0 +1,195 @@
+"""The error estimate: each change from one solution to a finer one is a part of the error.
+
+Doubling the time steps shows their error. Doubling the paths and widening the nets, or training
+twice as long, shows that of training. Under a common noise, more paths are more particles in each
+scenario, and show their bias, while training gains from more scenarios.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.settings import USUAL_ACCURACY
+from deepbsde_pa.deep.refinement import Refinement, Shares, fine_resolution
+from deepbsde_pa.deep.resolution import Resolution
+from deepbsde_pa.deep.rounds import Rounds
+from deepbsde_pa.deep.trainer import BRISK, COLD, GENTLE
+from deepbsde_pa.networks.feedback_nets import MANY
+from deepbsde_pa.verification.error_bars import (
+    STANDARD_ERRORS,
+    ErrorBars,
+    Figures,
+    change,
+    largest_share,
+)
+from deepbsde_pa.verification.estimate import Estimate
+
+_SETTLING_ROUNDS = 4
+_SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluation_batches`.
+_FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
+_STILL_LEARNING = 0.95  # A round that leaves less of the loss.
+_SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
+_MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
+_LEAST, _USUAL_LOSS = 0.2, 0.15
+
+
+def least_training_error(loss: float, accuracy: float) -> float:
+    """The relative error that is claimed even if two trainings agree, given their relative loss.
+
+    They can agree by luck, or share a bias that fades too slowly to show. Large residuals hide
+    more of it, so beyond their usual size it grows with them.
+    """
+    return _LEAST * min(accuracy, USUAL_ACCURACY) * max(1.0, loss / _USUAL_LOSS) ** 0.5
+
+
+class ErrorEstimate:
+    """Measures the solution that `rounds` stands at, and solves again to fill in its `bars`."""
+
+    def __init__(self, rounds: Rounds) -> None:
+        self.rounds, self.trainers, self.settings = rounds, rounds.trainers, rounds.settings
+        self.bars, self.batches = ErrorBars(), self.settings.evaluation_batches
+        self.record: list[dict[str, Any]] = []
+        """The size and the figures of each solution on the way."""
+        self.failure: str | None = None
+        self._pace = BRISK
+        self.measure()
+        if self.estimate.first.particles_coincide():
+            self._solve_at(rounds.resolution._replace(alike=True), rounds.length)
+
+    def share(self, *parts: Figures | None) -> tuple[float, str]:
+        """The relative error of some parts, by default all that count, and the worst figure."""
+        bars = self.bars
+        return largest_share(
+            self.scales, *(parts or (bars.free_steps, bars.training, bars.sampling, bars.particles))
+        )
+
+    def shares(self) -> Shares:
+        parts = self.bars.free_steps, self.bars.training, self.bars.particles, self._least()
+        return Shares(self.share()[0], *(self.share(part)[0] for part in parts))
+
+    def settle(self) -> None:
+        """Trains on where it is cheap, so that the first comparison is not of a raw solution."""
+        rounds, accuracy, count = self.rounds, self.settings.accuracy, self.rounds.length
+        for done in itertools.count(1):
+            loss = rounds.loss
+            moved = self.share(self._solve_at(rounds.resolution, count))[0]
+            # In many dimensions Z improves for long, and Y₀ with it, by too little in each round.
+            if self.trainers.problem.state_dim > MANY and rounds.loss < _STILL_LEARNING * loss:
+                count *= 2
+            elif moved < 2 * accuracy or done >= _SETTLING_ROUNDS:
+                break
+            if moved > _FAR and done < _SETTLING_ROUNDS - 1:
+                self._pace = COLD  # The scales are stale too.
+            count = min(count, self.settings.max_steps - rounds.trained - 2 * rounds.length)
+            if count < rounds.length:
+                break
+        wanted = (self.share(self.bars.sampling)[0] / _SAMPLING_SHARE / accuracy) ** 2
+        self.batches *= int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
+
+    def compare_with_finer(self) -> None:
+        """The first estimate: with twice the time steps, and then with all paths and wider nets."""
+        base, free, count = self.trainers.base, self.trainers.free, self.rounds.length
+        coarse = self.rounds.resolution
+        fine = fine_resolution(coarse, base, free)
+        moved = self._solve_at(fine, count)
+        if any(free):
+            self.bars.free_steps = moved
+        elif fine.steps == base.steps:
+            self.bars.fixed_steps = moved
+        else:  # It goes back to the coarser grid, whose error at first order is twice the change.
+            self.bars.fixed_steps = {name: 2 * value for name, value in moved.items()}
+            self._solve_at(fine := coarse, count)
+        full = fine._replace(paths=base.paths).wider(base.hidden)
+        if self.trainers.problem.common_noise_dim and not full.alike:
+            moved, self.bars.particles = self._with_more_particles(full, count)
+        else:
+            moved = self._solve_at(full, count)
+        self.bars.training = _larger(moved, self._least())
+
+    def refine(self, refinement: Refinement) -> None:
+        """Takes its change as the new size of its part. If it fails, the last solution stands."""
+        rounds, bars, (part, resolution, _) = self.rounds, self.bars, refinement
+        count = min(rounds.length * refinement.rounds, self.settings.max_steps)
+        before, snapshot, old = rounds.resolution, rounds.trainer.snapshot(), getattr(bars, part)
+        try:
+            if part == "particles":
+                moved = self._with_more_particles(resolution, count)[1]
+            else:
+                moved = self._solve_at(resolution, count)
+        except (DivergenceError, InputError) as error:
+            rounds.resolution, self.failure = before, f"refining failed: {error}"
+            rounds.trainer.restore(snapshot)
+            return
+        if part == "free_steps" and self.share(moved)[0] > _SHRINKING * self.share(old)[0]:
+            bars.training = _larger(moved, bars.training or moved)
+        moved = _larger(moved, {name: _MEMORY * value for name, value in old.items()})
+        setattr(bars, part, _larger(moved, self._least()) if part == "training" else moved)
+
+    def finish(self) -> None:
+        """Measures the error of fixed steps beside free ones, and the figures on all batches."""
+        rounds, fixed = self.rounds, self.trainers.fixed
+        if any(fixed) and self.bars.fixed_steps is None:
+            here, failure = rounds.resolution, rounds.failure
+            factor = 1 if here.with_steps(0.5, fixed) != here else 2
+            moved = self._solve_at(here.with_steps(0.5 if factor == 1 else 2, fixed), rounds.length)
+            self.bars.fixed_steps = {name: factor * value for name, value in moved.items()}
+            rounds.resolution, rounds.failure = here, failure
+        self.measure(self.batches)
+
+    def measure(self, batches: int | None = None) -> None:
+        """On an eighth of the batches, unless told. The sampling error is that of all of them."""
+        count, trainer = batches or max(2, self.batches // 8), self.rounds.trainer
+        self.estimate = Estimate(trainer.problem, trainer.contracts, trainer.fresh_batches(count))
+        (self.figures, errors), self.scales = self.estimate.figures(), self.estimate.scales()
+        factor = STANDARD_ERRORS * (count / self.batches) ** 0.5
+        self.bars.sampling = {name: factor * error for name, error in errors.items()}
+        _, steps, paths, hidden, _, alike, _ = self.rounds.resolution
+        if alike and not self.estimate.first.particles_coincide():
+            self.failure = "the agents of a scenario coincided at first, but do not any longer"
+        if not batches:
+            size = {"steps": [*steps], "paths": paths, "hidden": [*hidden]}
+            size["trained"] = self.rounds.trained
+            if (scenarios := trainer.noise.scenarios) > 1:
+                size["scenarios"] = scenarios
+            self.record.append(size | {name: v.tolist() for name, v in self.figures.items()})
+
+    def _least(self) -> Figures:
+        share = least_training_error(self.rounds.loss, self.settings.accuracy)
+        return {name: share * np.abs(value) for name, value in self.figures.items()}
+
+    def _solve_at(self, resolution: Resolution, count: int) -> Figures:
+        """Trains at this resolution, from the present solution. Returns the change."""
+        self.rounds.move_to(resolution)
+        return self._train(count)
+
+    def _train(self, count: int) -> Figures:
+        before = self.figures
+        self.rounds.train(count, self._pace)
+        self.measure()
+        moved = change(before, self.figures)
+        self._pace = BRISK if self.share(moved)[0] > _STILL_MOVING else GENTLE
+        return moved
+
+    def _with_more_particles(self, resolution: Resolution, count: int) -> tuple[Figures, Figures]:
+        """The change from training on here, and the further one from doing so at `resolution`.
+
+        Both start from this solution and see the same scenarios, so most of training's noise
+        drops out of the second, which is then the particles' bias. That goes like 1/M. But their
+        noise adds to a price's spread, and a small spread may then fall like 1/√M.
+        """
+        pace = self._pace
+        self.trainers[resolution].take_over(self.rounds.trainer)
+        trained = self._train(count)
+        self.rounds.resolution, self._pace = resolution, pace
+        moved = dict(self._train(count))
+        if "price_stds" in moved:
+            moved["price_stds"] = moved["price_stds"] / (2**0.5 - 1)
+        return trained, moved
+
+
+def _larger(one: Figures, other: Figures) -> Figures:
+    return {name: np.maximum(value, other[name]) for name, value in one.items()}

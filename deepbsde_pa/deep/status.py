@@ -1,0 +1,91 @@
+"""Whether a fit of the deep solver has converged, and if not, why not and what would help."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.deep.errors import ErrorEstimate
+from deepbsde_pa.deep.restarts import Candidate, Solutions
+from deepbsde_pa.deep.rounds import Rounds
+
+
+def status(errors: ErrorEstimate, solutions: Solutions) -> Convergence:
+    rounds = errors.rounds
+    causes = [_several_solutions(solutions, rounds.trainer.advice), errors.failure, rounds.failure]
+    if not causes[0]:
+        causes.append(_too_large(errors))
+    apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
+    success = f"estimated error {errors.share()[0]:.2%}{apart}; {rounds.trained} training steps"
+    return _judged(rounds, causes, success)
+
+
+def status_without_errors(rounds: Rounds) -> Convergence:
+    limit, failure = rounds.settings.max_steps, rounds.failure
+    if not failure and rounds.trained >= limit and limit < 2 * rounds.settings.anneal_steps:
+        failure = f"max_steps = {limit} cut the training short"
+    return _judged(rounds, [failure], f"{rounds.trained} steps; the error was not estimated")
+
+
+def _judged(rounds: Rounds, causes: list[str | None], success: str) -> Convergence:
+    if failure := "; ".join(filter(None, causes)) or rounds.trainer.failed_check():
+        return Convergence("not_converged", failure, rounds.history)
+    return Convergence("converged", success, rounds.history)
+
+
+def warnings(errors: ErrorEstimate, solutions: Solutions) -> list[str]:
+    found, bars, accuracy = [], errors.bars, errors.settings.accuracy
+    if bars.fixed_steps:
+        parts = bars.fixed_steps, bars.free_steps, bars.training, bars.sampling, bars.particles
+        share, figure = errors.share(bars.fixed_steps)
+        if errors.share(*parts)[0] > accuracy and share > accuracy / 2:
+            found.append(
+                f"the time steps that you fixed leave an error of about {share:.2%} in {figure}; "
+                "raise them, or leave them out"
+            )
+    for false in solutions.false:
+        found.append(
+            f"one start settled at Y0 = {_y0(false)}, which other starts showed to be no solution"
+        )
+    return found
+
+
+def _several_solutions(solutions: Solutions, advice: str) -> str | None:
+    if len(solutions.true) < 2:
+        return None
+    first, *others = map(_y0, solutions.true)
+    return (
+        f"different starts find {len(solutions.true)} solutions: these figures are of the one "
+        f"near Y0 = {first}, and there is another near {' and near '.join(others)}"
+        + f"; {advice}"
+        * bool(advice)
+    )
+
+
+def _too_large(errors: ErrorEstimate) -> str | None:
+    settings, bars, (share, figure) = errors.settings, errors.bars, errors.share()
+    if share <= settings.accuracy:
+        return None
+    budget = "max_steps" if errors.rounds.length < settings.anneal_steps else "refinements"
+    training = f"training; raise {budget}, anneal_steps or paths"
+    if errors.shares().least > settings.accuracy:
+        training = (
+            f"residuals of {errors.rounds.loss**0.5:.1f} times the size of Y, which can hide a "
+            "bias; smooth any kink in the costs, or accept a coarser accuracy"
+        )
+    parts = {
+        f"the time steps; raise {budget}": bars.free_steps,
+        training: bars.training,
+        "sampling; raise evaluation_batches": bars.sampling,
+        f"too few particles in a scenario; raise {budget} or paths": bars.particles,
+    }
+    cause = max(parts, key=lambda name: errors.share(parts[name])[0])
+    return (
+        f"the estimated error of {figure}, {share:.2%}, is above accuracy = {settings.accuracy:g}. "
+        f"Most of it is from {cause}"
+    )
+
+
+def _y0(candidate: Candidate) -> str:
+    values = [f"{value:.3g}" for value in np.ravel(candidate.y0)[:6]]
+    return values[0] if len(values) == 1 else f"({', '.join(values)})"

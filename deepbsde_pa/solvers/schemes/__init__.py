@@ -1,1 +1,0 @@
-"""The classical deep schemes that learn the value function, as baselines."""
