@@ -1,6 +1,7 @@
 """Errors on problems whose solutions are known. Each command prints a table."""
 
 import sys
+import time
 from typing import Annotated, Any
 
 import numpy as np
@@ -46,6 +47,28 @@ def hard(names: Annotated[list[str] | None, typer.Argument()] = None, seed: int 
                 row["spread"] = f"{result.populations[0].terminal_std / case.spread - 1:+.1%}"
             rows.append(row | {"status": result.status})
             print(rows[-1], result.training.message, file=sys.stderr, flush=True)
+    print(markdown(rows))
+
+
+@app.command()
+def models(names: Annotated[list[str] | None, typer.Argument()] = None, seed: int = 0) -> None:
+    """The games after other people's models, with default settings: all, or those named."""
+    from deepbsde_pa.catalogue import model_cases
+
+    cases, rows = model_cases(), []
+    if unknown := set(names or ()) - set(cases):
+        sys.exit(f"{', '.join(unknown)}: the models are {', '.join(cases)}")
+    for name in names or cases:
+        started = time.perf_counter()
+        try:
+            result = dp.solve(cases[name].game, seed=seed)
+            errors = [f"{key} {error:+.2%}" for key, error in cases[name].errors(result).items()]
+            status, message = result.status, result.training.message
+        except (dp.InputError, dp.DivergenceError) as error:
+            errors, status, message = [], type(error).__name__, str(error)
+        row = {"model": name, "status": status, "errors": ", ".join(errors)}
+        rows.append(row | {"seconds": round(time.perf_counter() - started)})
+        print(rows[-1], message, file=sys.stderr, flush=True)
     print(markdown(rows))
 
 

@@ -16,6 +16,7 @@ from deepbsde_pa.catalogue.hard import (
     Tracking,
     hard_cases,
 )
+from deepbsde_pa.catalogue.linear_quadratic import LinearQuadratic, random_game
 from deepbsde_pa.catalogue.mean_field import (
     Linear,
     PriceImpact,
@@ -26,6 +27,7 @@ from deepbsde_pa.catalogue.mean_field import (
     benchmarks,
     errors,
 )
+from deepbsde_pa.catalogue.models import model_cases
 
 __all__ = [
     "AmericanPut",
@@ -39,6 +41,7 @@ __all__ = [
     "GuardedLog",
     "HardCase",
     "Linear",
+    "LinearQuadratic",
     "Oscillating",
     "PriceImpact",
     "QuadraticMarket",
@@ -54,4 +57,6 @@ __all__ = [
     "benchmarks",
     "errors",
     "hard_cases",
+    "model_cases",
+    "random_game",
 ]
