@@ -13,6 +13,8 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.verification.solution import Solution
 from deepbsde_pa.verification.specialist import Specialist
 
+_STRAYS = 0.002  # The nets are rough for this share of the agents, who are furthest out.
+
 
 class ControlSpecialist(Specialist):
     """Of a `ControlGame`. If that is a planner's problem, `anarchy` is the game without one."""
@@ -22,12 +24,24 @@ class ControlSpecialist(Specialist):
 
     def objections(self, solution: Solution, result: Result) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
-        from deepbsde_pa.control.form import form_at
+        from deepbsde_pa.control.form import form_at, with_y
         from deepbsde_pa.verification.optimality import states_along
 
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
         try:
             for _, s in states_along(solution, result.paths):
+                if hamiltonian.safeguard is not None:
+                    held = hamiltonian.safeguarded(s)
+                    if (shares := held.mean(axis=2) @ self.game.shares).max() > _STRAYS:
+                        return [
+                            f"at t = {s.t:.3g}, {shares.max():.1%} of the agents have a Y at which "
+                            f"the Hamiltonian has no minimum in "
+                            f"{hamiltonian.controls.names[shares.argmax()]!r}, or a very distant "
+                            "one, so a safeguard chose that control; if so large a control is "
+                            "right, give it wide bounds"
+                        ]
+                    plausible = hamiltonian.safeguard.adjoint[..., None]
+                    s = with_y(hamiltonian, s, np.where(held.any(axis=0), plausible, s.y))
                 if (
                     form_at(hamiltonian, s, hamiltonian.start) | hamiltonian.form
                     != hamiltonian.form

@@ -14,8 +14,8 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import State, Tensor, dims_of
 from deepbsde_pa.networks.penalty import Penalty
 
-_PATHS = 256
-_DECADES = -4, 6  # Controls come in any units.
+PATHS = 256
+DECADES = -4, 6  # Controls come in any units.
 _ROUNDING = 1e-3
 
 
@@ -28,24 +28,31 @@ class Form(NamedTuple):
     """It has products of different controls."""
     coupled: bool = False
     """The best control depends on the law of the controls."""
+    intricate: bool = False
+    """It does so otherwise than by a term that is linear in that law's mean."""
 
     def __or__(self, other: Form) -> Form:
         return Form(*(ours or theirs for ours, theirs in zip(self, other, strict=True)))
 
 
+def sample_penalties(h: Pointwise) -> Iterator[Penalty]:
+    """Each period's, with weights of one where a search is still to choose them."""
+    for contract in h.game.contracts or [None] * len(h.f.grid.periods):
+        if contract and contract.weights is None:
+            contract = contract.replace(weights=[1.0] * len(contract.knots))
+        yield Penalty.of(contract, h.dtype)
+
+
 def sample_states(h: Pointwise) -> Iterator[State]:
     """Early and late in each period, with X spread by its noise and Y between 0 and ∂ₓg."""
     game, rng = h.game, np.random.default_rng(0)
-    f, agents, (dx, _, dw) = h.f, (len(game.shares), _PATHS), dims_of(game)
+    f, agents, (dx, _, dw) = h.f, (len(game.shares), PATHS), dims_of(game)
 
     def normal(*shape: int) -> Tensor:
         return tf.constant(rng.standard_normal((*shape, *agents)), h.dtype)
 
     start, z = f.initial_state(normal(dx)), 0 * normal(dx, dw)
-    for period, contract in enumerate(game.contracts or [None] * len(f.grid.periods)):
-        if contract and contract.weights is None:
-            contract = contract.replace(weights=[1.0] * len(contract.knots))
-        penalty = Penalty.of(contract, h.dtype)
+    for period, penalty in enumerate(sample_penalties(h)):
         for t in f.grid.start(period) + f.grid.length(period) * np.array([0.1, 0.9]):
             s = f.state(tf.constant(t, h.dtype), start, 0 * start, z, period, penalty)
             # Half the noise: one long step must not carry X out of its domain.
@@ -53,6 +60,19 @@ def sample_states(h: Pointwise) -> Iterator[State]:
             y = final_slope(h, f.state(s.t, x, 0 * x, z, period, penalty))
             y *= np.maximum(rng.uniform(-0.2, 1, agents), 0).astype(h.dtype)
             yield f.state(s.t, x, y, z, period, penalty)
+
+
+def with_y(h: Pointwise, s: State, y: np.ndarray) -> State:
+    """The state with another Y, which broadcasts against [d, K, N]."""
+    y = tf.constant(np.broadcast_to(y, s.y.shape), h.dtype)
+    return replace(s, y=y, law_y=h.law(y), memo={})
+
+
+def with_any_y(h: Pointwise, s: State) -> State:
+    """The state with Y of both signs, and from far below its size to far above."""
+    rng, size = np.random.default_rng(2), np.nan_to_num(np.abs(s.y), posinf=0).max() or 1.0
+    signs = rng.choice([-1, 1], s.y.shape)
+    return with_y(h, s, size * signs * 10 ** rng.uniform(-2, 2, s.y.shape))
 
 
 def final_slope(h: Pointwise, s: State) -> Tensor:
@@ -74,9 +94,10 @@ def finite_start(h: Pointwise, s: State) -> np.ndarray:
     raise refusal(h, f"is not finite at the controls {start.ravel().tolist()}; give them bounds")
 
 
-def spread_out(controls: np.ndarray, s: State) -> Tensor:
+def spread_out(controls: Tensor, s: State) -> Tensor:
     """[C, 1, 1] → [C, K, N]"""
-    return tf.broadcast_to(tf.constant(controls, s.x.dtype), (len(controls), *s.x.shape[1:]))
+    shape = controls.shape[0], *s.x.shape[1:]
+    return tf.broadcast_to(tf.convert_to_tensor(controls, s.x.dtype), shape)
 
 
 def refusal(h: Pointwise, complaint: str) -> InputError:
@@ -86,12 +107,13 @@ def refusal(h: Pointwise, complaint: str) -> InputError:
 def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
     """Refuses an H that is not convex at this state."""
     rng, centre = np.random.default_rng(1), spread_out(start, s)
-    offsets = rng.standard_normal(centre.shape) * 10 ** rng.uniform(*_DECADES, centre.shape[1:])
+    offsets = rng.standard_normal(centre.shape) * 10 ** rng.uniform(*DECADES, centre.shape[1:])
     a = tf.constant(np.clip(centre + offsets, h.low, h.high), h.dtype)
     near = tf.constant(np.clip(centre + rng.uniform(0.1, 1, a.shape), h.low, h.high), h.dtype)
     near = tf.where(centre < h.high, near, np.maximum(h.low, centre - 1))
     s = replace(s, law_a=h.law((centre + near) / 2))
     _refuse_unless_convex(h, s, centre, a)
+    unmoved = h.slopes(s, centre)[1].numpy()
     # A Y or an instrument that happens to be zero must not hide the term that it multiplies.
     s = replace(
         s,
@@ -105,14 +127,30 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
     with np.errstate(all="ignore"):
         terms, size = m0 * (a - centre).numpy(), np.abs(g0).max(axis=(1, 2), keepdims=True)
         linear = np.abs(g - g0 - terms.sum(1)) <= 1e-5 * (size + np.abs(terms).sum(1))
-    quadratic = linear.all() and np.allclose(m, m0, 1e-5, 0) and _least_eigenvalue(m0).min() > 1e-5
+    # A safeguard sees to the Y at which the curvature vanishes.
+    strict = _least_eigenvalue(m0 if h.safeguard is None else unmoved).min() > 1e-5
+    quadratic = linear.all() and np.allclose(m, m0, 1e-5, 0) and strict
     elsewhere = replace(s, law_a=h.law(near))
     reads = not np.array_equal(h.gradient(elsewhere, tf.identity(a)), g, equal_nan=True)
+    planned = bool(np.any(h.externality(elsewhere, near)))
     return Form(
         curved=not quadratic,
         entangled=bool(m[~np.eye(len(m), dtype=bool)].any()),
-        coupled=reads or bool(np.any(h.externality(elsewhere, near))),
+        coupled=reads or planned,
+        intricate=planned or (reads and not _linear_in_the_mean(h, s, centre, a)),
     )
+
+
+def _linear_in_the_mean(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> bool:
+    """Whether ∂H/∂a reads only the mean of the controls' law, and linearly. `a` is far flung."""
+    here, there = s.law_a, h.law(a)
+    middle = here._replace(mean=(here.mean + there.mean) / 2)
+    (g0, m0), (g1, m1), (g, _) = (
+        map(np.asarray, h.slopes(replace(s, law_a=law), centre)) for law in (here, there, middle)
+    )
+    with np.errstate(all="ignore"):
+        straight = np.abs(g0 + g1 - 2 * g) <= 1e-5 * (np.abs(g0) + np.abs(g1))
+    return bool(straight.all()) and np.array_equal(m0, m1)
 
 
 def _refuse_unless_convex(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> None:

@@ -36,7 +36,8 @@ class ControlGame(Game):
 
     Write `initial_state`, `dynamics`, `diffusion` and `cost`, with the controls `a` of shape
     [control_dim, K, N]. `terminal_cost`, `principal_cost`, `principal_terminal_cost` and
-    `state_after_deadline` are optional. The Hamiltonian must be convex in `a`, and have a minimum.
+    `state_after_deadline` are optional. The Hamiltonian must be convex in `a`, and have a minimum,
+    at the Y that agents have.
 
     Args:
         control_dim: The number of controls. By default that of `bounds` or `control_names`, or 1.
@@ -115,6 +116,10 @@ class ControlGame(Game):
     @property
     def has_principal_costs(self) -> bool:
         return overrides(self, ControlGame, "principal_cost", "principal_terminal_cost")
+
+    def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
+        safeguard = self.hamiltonian(dtype).safeguard
+        return None if safeguard is None else safeguard.adjoint
 
     def drift(self, s: State) -> Components:
         return self.hamiltonian(s.x.dtype).drift(s)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +23,16 @@ from deepbsde_pa.control.form import (
     refusal,
     sample_states,
     spread_out,
+    with_any_y,
+    with_y,
 )
-from deepbsde_pa.control.pointwise import Pointwise
+from deepbsde_pa.control.pointwise import Pointwise, Safeguard
+from deepbsde_pa.control.reference import best_constant_controls
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 
 _ENDLESS = 1e14  # A control beyond this has run off towards infinity.
+_ROOM = 10.0  # A safeguard's bounds lie so many times the largest plausible control further out.
+_FLAT = 0.01  # Its least curvature, as a share of a plausible one.
 
 
 class Optimum(NamedTuple):
@@ -50,23 +57,57 @@ class Hamiltonian(Pointwise):
 
     def _examine(self) -> None:
         states = list(sample_states(self))
-        self.start, self.form = finite_start(self, states[0]), Form()
-        for s in states:
-            self.form |= form_at(self, s, self.start)
+        self.start = finite_start(self, states[0])
+        self.form = Form(curved=True, entangled=len(self.low) > 1)  # Until more is known.
+        endless = np.abs(self._alone(with_any_y(self, states[-1]))[0]) > _ENDLESS
+        if endless.any():
+            states = self._set_safeguard(states, endless.any(axis=(1, 2), keepdims=True))
+        self.form = reduce(or_, (form_at(self, s, self.start) for s in states))
         self._noise_moves = self._noise_depends_on_x(states[-1])
         self.refuse_unless_solved(states[-1])
 
+    def _set_safeguard(self, states: list[State], endless: np.ndarray) -> list[State]:
+        """For the controls [C, 1, 1] that run off at some Y. Gives the states a plausible Y."""
+        plausible, adjoint = best_constant_controls(self, self.start)
+        states = [with_y(self, s, adjoint[..., None]) for s in states]
+        form_at(self, states[-1], self.start)  # If it is not convex, that is the cause to name.
+        self.refuse_unless_solved(states[-1])
+        best = self._alone(states[-1])[0]
+        self.start = np.median(best, axis=(1, 2), keepdims=True)
+        size = np.maximum(np.abs(plausible), np.abs(best)).max(axis=(1, 2), keepdims=True)
+        far = np.where(endless, (1 + _ROOM) * np.where(size > 0, size, 1), np.inf)
+        self.low = np.where(np.isfinite(self.low), self.low, -far).astype(self.dtype)
+        self.high = np.where(np.isfinite(self.high), self.high, far).astype(self.dtype)
+        self.controls = replace(self.controls, low=self.low, high=self.high)
+        among = (replace(s, law_a=self.law(best)) for s in states)
+        curvatures = [iterations.diagonal(self.slopes(s, best)[1]) for s in among]
+        least = _FLAT * np.median(curvatures, axis=-1, keepdims=True).min(axis=0)
+        self.safeguard = Safeguard(adjoint, np.where(endless, least, 0).astype(self.dtype))
+        return states
+
+    def safeguarded(self, s: State) -> np.ndarray:
+        """Which controls are the safeguard's and not the best, [C, K, N]. For plain tensors."""
+        assert self.safeguard is not None
+        best, own = self.optimum(s), self.game.control_set  # type: ignore[attr-defined]
+        a = best.a.numpy()
+        held = ((a <= self.low) & np.isinf(own.low)) | ((a >= self.high) & np.isinf(own.high))
+        curvature = iterations.diagonal(self.slopes(best.state, best.a)[1]).numpy()
+        return held | (curvature < (self.safeguard.least_curvature if self._has_formula else 0))
+
+    def _alone(self, s: State) -> tuple[Tensor, Tensor]:
+        """The best controls in a crowd that stays at the start, and whether they settled."""
+        return self._search(replace(s, law_a=self.law(spread_out(self.start, s))), 0.0)
+
     def refuse_unless_solved(self, s: State) -> None:
         """At a state of plain tensors."""
-        start = spread_out(self.start, s)
-        a, settled = self._search(replace(s, law_a=self.law(start)), 0.0)
-        if self.form.curved and not (settled and np.abs(a).max() < _ENDLESS):
+        a, settled = self._alone(s) if self.form.curved else (0.0, True)
+        if not (settled and np.abs(a).max() < _ENDLESS):
             index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), a.shape)
             y = ", ".join(f"{value:.3g}" for value in s.y.numpy()[:, *agent])
             raise refusal(
                 self,
-                f"is unbounded, or has no minimum, in {self.controls.names[index]!r} at Y = ({y}); "
-                "give that control bounds, or a cost that grows faster",
+                f"is unbounded, or has no minimum, in {self.controls.names[index]!r} at the "
+                f"plausible Y = ({y}); give that control bounds, or a cost that grows faster",
             )
         settles = tf.function(lambda: self.optimum(replace(s, memo={})).settled, autograph=False)
         if self.form.coupled and not settles():
@@ -120,7 +161,14 @@ class Hamiltonian(Pointwise):
             return self._cleared(among, self.externality(among, crowd))
 
         crowd, settled = spread_out(self.start, s), True
-        if self.form.coupled:
+        linear = self._has_formula and not (self.form.intricate or self.controls.bounded.any())
+        if self.form.coupled and linear:
+            mean, settled = iterations.affine_fixed_point(
+                lambda m: s.law_x.expect(best_among(spread_out(m, s))[0]),
+                tf.constant(self.start, self.dtype),
+            )
+            crowd = spread_out(mean, s)
+        elif self.form.coupled:
             crowd, settled = iterations.fixed_point(
                 lambda a: best_among(a)[0], crowd, self.low, self.high
             )
@@ -176,7 +224,13 @@ class Hamiltonian(Pointwise):
         gradient, hessian = self.slopes(s, start, separable=not self.form.entangled)
 
         def inverse(vector: Tensor) -> Tensor:
-            return iterations.solve(hessian, vector) if self.form.entangled else vector / hessian
+            if self.form.entangled:
+                return iterations.solve(hessian, vector)
+            if self.safeguard is None:
+                return vector / hessian
+            # As the curvature vanishes, the step falls back to zero and does not grow without end.
+            enough = tf.maximum(hessian, self.safeguard.least_curvature)
+            return vector / enough * (tf.nn.relu(hessian) / enough)
 
         return start - inverse(gradient + charge), inverse
 
@@ -190,7 +244,9 @@ class Hamiltonian(Pointwise):
     def _full_slopes(self, s: State, a: Tensor, charge: Tensor) -> tuple[Tensor, Tensor]:
         gradient, hessian = self.slopes(s, a, separable=not self.form.entangled)
         identity = np.eye(len(self.low), dtype=self.dtype)[..., None, None]
-        return gradient + charge, hessian if self.form.entangled else identity * hessian
+        hessian = hessian if self.form.entangled else identity * hessian
+        # At a Y that makes H concave, the search must still go downhill.
+        return gradient + charge, hessian + identity * tf.nn.relu(-hessian)
 
     def _clipped(self, a: Tensor) -> Tensor:
         return tf.minimum(tf.maximum(a, self.low), self.high) if self.controls.bounded.any() else a

@@ -1,4 +1,4 @@
-"""The three iterations behind a best control, as loops that compile into a training step.
+"""The iterations behind a best control, as loops that compile into a training step.
 
 Each returns its answer, without a gradient, and whether it settled. SciPy's cannot be compiled,
 and would solve one agent's problem at a time.
@@ -52,10 +52,10 @@ def solve(matrix: Tensor, right: Tensor, shift: Tensor = 0.0, free: Tensor = Non
     count = right.shape[0]
     mask = tf.ones_like(right) if free is None else tf.cast(free, right.dtype)
     identity = np.eye(count, dtype=right.dtype.as_numpy_dtype)[..., None, None]
-    matrix = matrix * mask * mask[:, None] + identity * (shift + 1 - mask)
+    matrix = matrix * mask * mask[:, None] + identity * (shift + (1 - mask))
     rows = tf.unstack(tf.concat([matrix, (right * mask)[:, None]], axis=1))
     for i in range(count):
-        rows[i] /= tf.maximum(rows[i][i], TINY)
+        rows[i] /= tf.where(tf.abs(rows[i][i]) > TINY, rows[i][i], TINY)
         rows = [row if j == i else row - row[i] * rows[i] for j, row in enumerate(rows)]
     return tf.stack([row[count] for row in rows])
 
@@ -108,6 +108,20 @@ def root(function: Callable[[Tensor], Tensor], left: Tensor, right: Tensor) -> T
         return (value == 0) | (near & (count > 0)), *kept, trial, value
 
     return _loop(step, left, 0 * left, left, 0 * left)[3]
+
+
+def affine_fixed_point(
+    function: Callable[[Tensor], Tensor], start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """m = function(m) for an affine function of [C, 1, 1]. One step of Newton's method is exact."""
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(start)
+        gap = start - function(start)
+        rows = tf.unstack(gap)
+    jacobian = tf.stack([tape.gradient(row, start) for row in rows])  # [C, C, 1, 1]
+    regular = tf.reduce_all(tf.abs(diagonal(jacobian)) > 25 * _tolerance(start))
+    found = tf.stop_gradient(start - solve(jacobian, gap))
+    return found, regular & tf.reduce_all(tf.abs(found) < 1 / np.sqrt(TINY))
 
 
 def fixed_point(

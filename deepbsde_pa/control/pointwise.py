@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -15,12 +16,23 @@ from deepbsde_pa.networks.coefficients import Coefficients
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
+class Safeguard(NamedTuple):
+    """For an H that has a minimum only for some Y. Its controls also get bounds, far out."""
+
+    adjoint: np.ndarray
+    """A plausible Y at which there is a minimum, [d, K]."""
+    least_curvature: np.ndarray
+    """A quadratic H that is flatter counts as having none, [C, K, 1]."""
+
+
 class Pointwise:
     """H = dynamics · Y + cost, for each agent. Controls are [C, K, N].
 
     An agent holds the laws fixed in every derivative. A planner differentiates through them too:
     its derivative is that of the average over all agents, by one particle, over its weight.
     """
+
+    safeguard: Safeguard | None = None
 
     def __init__(self, game: FBSDE, controls: Controls, dtype: str) -> None:
         self.game, self.controls, self.dtype = game, controls, dtype

@@ -211,6 +211,13 @@ class FBSDE(ABC):
         """The hook for a problem's own checks and exact solver: a `Specialist`, or None."""
         return None
 
+    def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
+        """A constant Y for a solver to start from, [adjoint_dim, K], or None for zero.
+
+        Override it if the coefficients make no sense at Y = 0.
+        """
+        return None
+
     @abstractmethod
     def initial_state(self, normal: Tensor) -> Components:
         """X₀, as a function of independent standard normals [state_dim, K, N]."""

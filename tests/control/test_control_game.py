@@ -1,5 +1,7 @@
 """Games by their costs, solved and optimised, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -73,6 +75,23 @@ def test_a_cost_that_is_concave_only_where_the_paths_go_is_not_converged():
     result = dp.solve(game, settings=QUICK.replace(anneal_steps=60))
     assert not result.converged
     assert "not convex" in result.training.message
+
+
+def test_a_solution_that_rests_on_the_safeguard_is_not_converged():
+    """This Hamiltonian has a minimum only where |Y| < 1."""
+
+    def cost(s, a):
+        return tf.sqrt(1 + a[0] ** 2)
+
+    def final(s):
+        return s.x[0] ** 2 / 20
+
+    game = game_of(cost, final=final)
+    solver = dp.make_solver(game, settings=QUICK.replace(time_steps=4, anneal_steps=60))
+    result = solver.solve()
+    assert not game.specialist().objections(solver, result)
+    steep = replace(result, paths=replace(result.paths, y=result.paths.y + 2))
+    assert "safeguard" in game.specialist().objections(solver, steep)[0]
 
 
 def assert_close(result, y0, mean, record_property):

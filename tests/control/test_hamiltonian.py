@@ -8,6 +8,7 @@ from scipy.optimize import brentq, minimize
 
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue
+from deepbsde_pa.control.form import with_y
 
 
 def controls(game, dtype="float64", **options):
@@ -148,7 +149,7 @@ def test_a_planner_differentiates_through_both_laws():
         (lambda s, a: a[0] ** 2 + a[1] ** 2 + 3 * a[0] * a[1], {"control_dim": 2}, "not convex"),
         (lambda s, a: (1 - 2 * s.t) * a[0] ** 2, {}, "not convex"),
         (lambda s, a: a[0], {}, "unbounded"),
-        (lambda s, a: tf.sqrt(1 + a[0] ** 2), {}, "unbounded"),
+        (lambda s, a: tf.exp(a[0]), {"final": lambda s: s.x[0]}, "unbounded"),
         (lambda s, a: a[0] ** 2, {"control_dim": 2}, "unbounded.* 'control_2'"),
         (lambda s, a: a[0] ** 2 / 2 - a[0] * s.law_a.mean[0], {}, "their own law"),
         (lambda s, a: s.instruments["tax"], {}, r"Mine.cost .*instruments: none"),
@@ -158,6 +159,80 @@ def test_a_planner_differentiates_through_both_laws():
 def test_a_hamiltonian_without_one_minimum_is_refused(cost, options, cause):
     with pytest.raises(dp.InputError, match=cause):
         dp.solve(game_of(cost, **options))
+
+
+def savers(unit=1.0, **options):
+    """Log utility of spending, and of what is left: a = X₀/2 and Y = −2/X₀."""
+    game = game_of(
+        lambda s, a: -tf.math.log(a[0]),
+        lambda s, a: -a,
+        lambda s: -tf.math.log(s.x[0]),
+        lambda s, dw: 0.0,
+        **options,
+    )
+    type(game).initial_state = lambda self, normal: unit
+    return game
+
+
+def exponential_utility():
+    """The cost of effort is a state. Then a = 1/2, and Y is (−1, 2) times the expected cost."""
+    game = game_of(
+        lambda s, a: 0.0,
+        lambda s, a: [a[0], a[0] ** 2 / 2],
+        lambda s: tf.exp(2 * s.x[1] - s.x[0]),
+        lambda s, dw: [0.5 * dw[0], 0.0],
+        state_dim=2,
+    )
+    type(game).initial_state = lambda self, normal: 0.0
+    return game
+
+
+def at_adjoints(game, *y):
+    """The controls of 64 agents with these Y, and whether each is the safeguard's."""
+    h, (_, s) = game.hamiltonian("float32"), state_of(game, np.random.default_rng(0), "float32")
+    s = with_y(h, s, np.stack(np.broadcast_arrays(*y))[:, None])
+    return h.optimum(s).a.numpy().ravel(), h.safeguarded(s).ravel()
+
+
+@pytest.mark.parametrize(("unit", "bounds"), [(0.03, [(0, None)]), (4e3, None)])
+def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds):
+    game = savers(unit, bounds=bounds)
+    assert game.starting_adjoint("float32") == pytest.approx(np.array([[-2 / unit]]), rel=0.01)
+    y = np.linspace(-8, 2, 64) / unit
+    a, held = at_adjoints(game, y)
+    np.testing.assert_allclose(a[~held], -1 / y[~held], rtol=1e-4)
+    assert not held[y < -0.3 / unit].any()
+    assert held[y > 0].all()
+    assert (np.diff(a) >= 0).all()
+    assert a.max() < 10 * unit
+
+
+def test_exponential_utility_has_moderate_controls_at_any_adjoint():
+    game = exponential_utility()
+    np.testing.assert_allclose(game.starting_adjoint("float32"), [[-0.88], [1.77]], rtol=0.15)
+    multiplier = np.linspace(-1, 2, 64)
+    a, held = at_adjoints(game, -0.3, multiplier)
+    np.testing.assert_allclose(a[multiplier > 0.1], 0.3 / multiplier[multiplier > 0.1], rtol=1e-5)
+    np.testing.assert_array_equal(
+        held[np.abs(multiplier) > 0.1], multiplier[abs(multiplier) > 0.1] < 0
+    )
+    np.testing.assert_allclose(a[multiplier <= 0], 0.5, rtol=0.01)
+
+
+def test_a_game_with_a_minimum_at_every_adjoint_starts_at_zero():
+    assert game_of(lambda s, a: a[0] ** 4).starting_adjoint("float32") is None
+
+
+def test_several_controls_that_read_their_means():
+    mixing = np.array([[0.5, 2.0], [-1.0, -3.0]])
+    game = game_of(
+        lambda s, a: tf.reduce_sum(
+            a**2 / 2 + a * tf.tensordot(tf.constant(mixing, a.dtype), s.law_a.mean, 1), 0
+        ),
+        control_dim=2,
+    )
+    a, y, _ = controls(game)
+    np.testing.assert_allclose(a + y + (mixing @ a.mean(axis=(1, 2)))[:, None, None], 0, atol=1e-9)
 
 
 def test_a_planner_needs_convexity_in_the_crowds_control_too():
