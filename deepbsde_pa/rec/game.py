@@ -20,10 +20,15 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import Components, Game, State, Tensor
 from deepbsde_pa.rec.records import Period, Population
-from deepbsde_pa.rec.schedule import Schedule, positive
+from deepbsde_pa.rec.schedule import Schedule
 
 if TYPE_CHECKING:
     from deepbsde_pa.networks import ClearingPrice
+
+
+def positive(value: Tensor) -> Tensor:
+    """value⁺, for tensors and arrays alike, so that the grid solver needs no TensorFlow."""
+    return (value + abs(value)) / 2
 
 
 class Description(Protocol):
@@ -118,8 +123,7 @@ class RECGame(Game):
     def drift(self, s: State) -> Components:
         """Equations (4.5) and (4.6)."""
         rates, capacity, in_time = self.controls(s), s.x[1], self._in_time(s)
-        start, length = s.span
-        generation = in_time * capacity + self.h.at(start + length / 2) + rates["rental"]
+        generation = in_time * capacity + self.h.average(*s.span) + rates["rental"]
         return self._used(
             generation + rates["trading"], rates["expansion"], (1 - in_time) * capacity
         )

@@ -48,7 +48,8 @@ class Population(Validated):
         name: A label for summaries and plots.
         share: π, its share of all firms.
         baseline_rate: h, the certificates that it generates per unit of time at no cost. A
-            list of (time, rate) points makes it vary, linearly between them.
+            list of (time, rate) points makes it vary, linearly between them. A time that is
+            given twice is a jump.
         volatility: σ, of its inventory.
         rental_cost: ζ: renting at the rate g costs ζg²/2.
         trading_cost: γ: trading at the rate Γ costs γΓ²/2, besides the price.
@@ -83,6 +84,7 @@ class Population(Validated):
     @field_validator("baseline_rate")
     @classmethod
     def _times_increase(cls, rate: Any) -> Any:
-        if isinstance(rate, tuple) and np.any(np.diff([time for time, _ in rate]) <= 0):
-            raise ValueError("its times must increase")
+        steps = np.diff([time for time, _ in rate] if isinstance(rate, tuple) else [])
+        if np.any(steps < 0) or np.any(steps[1:] + steps[:-1] == 0):
+            raise ValueError("its times must increase, or be given twice for a jump")
         return rate

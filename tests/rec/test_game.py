@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 from helpers import QUICK, REFERENCE, in_units, one_period, with_firms
 from scipy.optimize import minimize
 from scipy.stats import norm
@@ -135,8 +136,31 @@ def test_banking_without_noise_agrees_with_a_quadratic_programme(initial_std):
 
 def test_a_schedule_interpolates_and_integrates():
     schedule = Schedule([2.0, [(1, 0), (3, 4)]])
-    np.testing.assert_allclose([schedule.at(t)[:, 0] for t in (0, 2, 5)], [[2, 0], [2, 2], [2, 4]])
+    rates = [schedule.average(tf.constant(t), 0.0)[:, 0] for t in (0.0, 2.0, 5.0)]
+    np.testing.assert_allclose(rates, [[2, 0], [2, 2], [2, 4]])
+    np.testing.assert_allclose(schedule.average(tf.constant(0.5), 3.0), [[2], [2]], rtol=1e-6)
     np.testing.assert_allclose(schedule.total(4.0), [[8], [8]])
+
+
+@pytest.mark.parametrize("width", [0, 1e-9, 1e-6])
+def test_a_step_in_a_schedule_is_exact_in_float32(width):
+    schedule = Schedule([[(0, 0.2), (0.5, 0.2), (0.5 + width, 0.8)], 1.0])
+    rates = [schedule.average(tf.constant(t), 0.1)[0, 0] for t in (0.1, 0.475, 0.9)]
+    np.testing.assert_allclose(rates, [0.2, 0.65, 0.8], rtol=1e-5)
+    totals = schedule.total(np.array([0.25, 1.0])[:, None, None])[..., 0]
+    np.testing.assert_allclose(totals, [[0.05, 0.25], [0.5, 1]], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_both_solvers_integrate_a_jump_between_two_nodes(market):
+    """Only the total matters to the price, and it is that of a constant rate of 0.5."""
+    season = with_firms(market, baseline_rate=[(0.4, 0.2), (0.4, 0.7)])
+    flat = dp.solve(with_firms(market, baseline_rate=0.5), solver="grid")
+    assert dp.solve(season, solver="grid").prices == pytest.approx(flat.prices)
+    deep = dp.solve(season, settings=QUICK)
+    assert deep.prices == pytest.approx(flat.prices, rel=0.02)
+    with pytest.raises(dp.InputError, match="given twice for a jump"):
+        with_firms(market, baseline_rate=[(0.4, 0.2), (0.4, 0.7), (0.4, 0.1)])
 
 
 def test_only_the_total_of_a_varying_rate_matters_in_one_period(market):
