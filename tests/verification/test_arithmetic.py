@@ -8,6 +8,10 @@ from scipy.stats import norm
 from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
 
 import deepbsde_pa as dp
+from deepbsde_pa.core.noise import NoiseSource
+from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.penalty import penalties
+from deepbsde_pa.verification.arithmetic import imprecise
 
 
 class Arctan(dp.FBSDE):
@@ -52,6 +56,38 @@ def test_wrong_arithmetic_is_named_and_avoided():
     with pytest.warns(RuntimeWarning, match=r"computes Miscompiled\.terminal wrongly"):
         result = dp.solve(Miscompiled(), settings=QUICK.replace(time_steps=4))
     assert result.y0.item() == pytest.approx(EXACT, rel=0.01)
+
+
+class Cancelling(Arctan):
+    def driver(self, s):
+        """A step from 0 to 1, as the difference of two steep ramps."""
+        return 1e9 * tf.nn.relu(s.t - 0.25) - 1e9 * tf.nn.relu(s.t - 0.25 - 1e-9) + 0.1
+
+    def terminal(self, s):
+        return (s.x + 1e6) - 1e6
+
+
+class SingleOnly(Cancelling):
+    def diffusion(self, s, dw):
+        return tf.constant(1.0) * dw
+
+
+@pytest.mark.parametrize(
+    ("problem", "names"),
+    [
+        (Arctan(), []),
+        (dp.example_market("two-periods").game(), []),
+        (Cancelling(), ["driver", "terminal"]),
+        (SingleOnly(), []),
+    ],
+)
+def test_terms_that_cancel_in_float32_are_named(problem, names):
+    grid, rng = problem.time_grid(4), np.random.default_rng(0)
+    noise = NoiseSource(problem, grid, "float32").draw(rng, 64, "plain")
+    x, y = rng.standard_normal((2, len(grid.times()), *noise.initial.shape))
+    paths = dp.Paths(grid, x, y, 0 * x[:, :, None], 0 * x[:1], x[0, 0], {}, None)
+    f, contracts = Coefficients(problem, grid, "float32"), problem.contracts
+    assert imprecise(f, penalties(contracts, grid, "float32"), noise, paths) == names
 
 
 def test_no_flag_sets_the_vector_width():
