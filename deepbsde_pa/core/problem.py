@@ -7,6 +7,8 @@ Every tensor has its components first, then the K populations, then the N paths.
 from __future__ import annotations
 
 import copy
+import difflib
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +28,9 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.core.validated import Count, Positive, Validated, Whole
 
 _USUAL_STEPS = 50
+CONTROLLED_NOISE = (
+    "takes the control, but agents cannot control their volatility here: it gets (s, dw) alone"
+)
 
 Components = Any
 """A tensor [d, K, N], or a list of d entries [K, N]. Numbers and axes of size 1 broadcast."""
@@ -147,7 +152,10 @@ class FBSDE(ABC):
         deadlines: Sequence[float] = (),
         time_steps: int | Sequence[int] | None = None,
         names: Sequence[str] | None = None,
+        **unknown: Any,
     ) -> None:
+        _refuse_unknown_arguments(type(self), unknown)
+        _refuse_controlled_noise(self)
         self._steps_given = time_steps is not None
         steps: Any = _USUAL_STEPS if time_steps is None else time_steps
         steps = steps if np.ndim(steps) else [steps] * (len(deadlines) + 1)
@@ -351,6 +359,25 @@ def dims_of(problem: FBSDE) -> tuple[int, int, int]:
 def overrides(problem: FBSDE, base: type, *methods: str) -> bool:
     """Whether the problem's class replaces any of these methods of `base`."""
     return any(getattr(type(problem), name) is not getattr(base, name) for name in methods)
+
+
+def _refuse_unknown_arguments(kind: type, unknown: Mapping[str, Any]) -> None:
+    for name in unknown:
+        constructors = (vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base))
+        parameters = (p for one in constructors for p in inspect.signature(one).parameters.values())
+        named = (p.name for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD))
+        known = sorted(set(named) - {"self"})
+        close = difflib.get_close_matches(name, known, 1)
+        advice = f"did you mean {close[0]}?" if close else f"it takes {', '.join(known)}"
+        raise InputError(f"{name}: is not an argument of {kind.__name__}; {advice}")
+
+
+def _refuse_controlled_noise(problem: FBSDE) -> None:
+    for name in "diffusion", "common_diffusion":
+        parameters = inspect.signature(getattr(problem, name)).parameters.values()
+        needed = [p.name for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+        if len(needed) > 2 or {"a", "control", "controls"} & set(needed):
+            raise InputError(f"{type(problem).__name__}.{name} {CONTROLLED_NOISE}")
 
 
 def _checked_instruments(given: Any) -> dict[str, Instrument]:

@@ -29,6 +29,31 @@ class Law(Protocol):
     def expect(self, values: Tensor) -> Tensor:
         """The mean over all agents of a function of the particles: [..., K, N] → [..., 1, 1]."""
 
+    @property
+    def variance(self) -> Tensor:
+        """Of each component, over all agents, [d, 1, 1]."""
+
+    @property
+    def population_variances(self) -> Tensor:
+        """[d, K, 1]"""
+
+    def quantile(self, level: float) -> Tensor:
+        """Of each component, over all agents, [d, 1, 1]."""
+
+    def population_quantiles(self, level: float) -> Tensor:
+        """[d, K, 1]"""
+
+    def density(self, x: Tensor, bandwidth: float, period: float | None = None) -> Tensor:
+        """The smoothed density of all agents at `x`: [d, K, N] → [1, K, N]."""
+
+    def population_densities(
+        self, x: Tensor, bandwidth: float, period: float | None = None
+    ) -> Tensor:
+        """That of each population: [d, K, N] → [populations, K, N]."""
+
+    def marginal(self, *components: int) -> Law:
+        """The law of some components alone."""
+
 
 class Penalty(Protocol):
     """A period's ĝ, as a function of tensors."""

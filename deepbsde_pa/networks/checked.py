@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -10,8 +11,32 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.core.problem import CONTROLLED_NOISE, FBSDE, State, Tensor
+from deepbsde_pa.core.protocols import Law
 from deepbsde_pa.runtime import load_keras
+
+_REPEATS = 4  # The first calls may have a control of zero, which hides what it multiplies.
+METHOD = "method_"
+"""With a method's name, the name scope of its operations."""
+RANDOM = (
+    "draws random numbers, but a coefficient must be a function of its arguments. Randomness "
+    "enters only by `normal` in initial_state and `dw` in diffusion; raise noise_dim for more, "
+    "and use (1 + tf.math.erf(normal / 2**0.5)) / 2 for a uniform start"
+)
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Up to the order of a sum. What is not a number is left to the other checks."""
+    a, b = np.asarray(first), np.asarray(second)
+    return a.dtype.kind not in "fiu" or np.allclose(a, b, 1e-5, 0, equal_nan=True)
+
+
+def _misses_the_control(error: Exception) -> bool:
+    """Whether it came from `s.a`, or from `s.law_a`, which is None where there is no control."""
+    missing = isinstance(error, AttributeError) and error.name
+    return missing in ("a", "control", "controls") or (
+        missing in dir(Law) and "NoneType" in str(error)
+    )
 
 
 def _known_shape(value: Any) -> tuple[int | None, ...]:
@@ -23,12 +48,14 @@ def _known_shape(value: Any) -> tuple[int | None, ...]:
 class Checked:
     """Each call returns a full tensor, or raises an error that names the method.
 
-    The checks run while a function is traced, so they cost nothing during training.
+    The checks run while a function is traced, so they cost nothing during training. The first
+    few times that a method runs at once, it runs twice, to show whether it draws random numbers.
     """
 
     def __init__(self, problem: FBSDE, dtype: Any) -> None:
         load_keras()
         self.problem, self.dtype = problem, tf.as_dtype(dtype)
+        self._repeated: Counter[str] = Counter()
 
     def per_agent(self, name: str, s: State, *args: Any) -> Tensor:
         """A method's value for each agent, [K, N]."""
@@ -69,6 +96,15 @@ class Checked:
         return tf.broadcast_to(value, wanted)
 
     def call(self, name: str, *args: Any) -> Any:
+        with tf.name_scope(METHOD + name):
+            value = self._call(name, *args)
+        if tf.executing_eagerly() and self._repeated[name] < _REPEATS:
+            self._repeated[name] += 1
+            if not all(map(_same, *map(tf.nest.flatten, (value, self._call(name, *args))))):
+                raise self.error(name, RANDOM)
+        return value
+
+    def _call(self, name: str, *args: Any) -> Any:
         method: Callable[..., Any] = getattr(self.problem, name)
         try:
             return method(*args)
@@ -79,6 +115,8 @@ class Checked:
             if isinstance(error, KeyError) and args and isinstance(args[0], State):
                 names = ", ".join(args[0].instruments) or "none"
                 advice = f"looks up a key that does not exist (the game's instruments: {names})"
+            elif name.endswith("diffusion") and _misses_the_control(error):
+                advice = CONTROLLED_NOISE
             elif "numpy" in str(error).lower() or "must be real number" in cause:
                 advice = "calls NumPy or math on a tensor; expected TensorFlow operations (tf.exp)"
             elif isinstance(error, tf.errors.OperatorNotAllowedInGraphError):

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.networks.smoothing import CELLS, kernel_densities, smoothed_quantile
+
+STATISTICS = "variance", "quantile", "density"
+"""What a finite sample biases. A graph that reads one has it as a name scope, after `law_`."""
 
 
 class Law(NamedTuple):
@@ -26,8 +32,78 @@ class Law(NamedTuple):
 
     def expect(self, values: Tensor) -> Tensor:
         """The mean over all agents of a function of the particles: [..., K, N] → [..., 1, 1]."""
-        means = tf.reduce_mean(values, axis=-1, keepdims=True)
-        return tf.reduce_sum(self.shares * means, axis=-2, keepdims=True)
+        return tf.reduce_sum(self.shares * _by_population(values), axis=-2, keepdims=True)
+
+    @property
+    def variance(self) -> Tensor:
+        """Of each component, over all agents, [d, 1, 1]."""
+        with tf.name_scope("law_variance"):
+            return self.expect((self.particles - self.mean) ** 2)
+
+    @property
+    def population_variances(self) -> Tensor:
+        """[d, K, 1]"""
+        with tf.name_scope("law_variance"):
+            return _by_population((self.particles - self.population_means) ** 2)
+
+    def quantile(self, level: float) -> Tensor:
+        """Of each component, over all agents, [d, 1, 1]. The level 0.5 gives the median."""
+        with tf.name_scope("law_quantile"):
+            return smoothed_quantile(self.particles, _checked_level(level), self.expect)
+
+    def population_quantiles(self, level: float) -> Tensor:
+        """[d, K, 1]"""
+        with tf.name_scope("law_quantile"):
+            return smoothed_quantile(self.particles, _checked_level(level), _by_population)
+
+    def density(self, x: Tensor, bandwidth: float, period: float | None = None) -> Tensor:
+        """The density of all agents at `x`: [d, K, N] → [1, K, N].
+
+        It is smoothed by a Gaussian whose standard deviation is `bandwidth`, on a circle of length
+        `period` if there is one. If d is 1, `x` may lack that axis, and then so does the result.
+        """
+        found = self._densities(x, bandwidth, period, tf.transpose(self.shares))
+        return found if len(x.shape) == 3 else found[0]
+
+    def population_densities(
+        self, x: Tensor, bandwidth: float, period: float | None = None
+    ) -> Tensor:
+        """The density of each population at `x`: [d, K, N] → [populations, K, N]."""
+        each = tf.eye(self.shares.shape[0], dtype=self.shares.dtype)
+        return self._densities(x, bandwidth, period, each)
+
+    def marginal(self, *components: int) -> Law:
+        """The law of some components alone."""
+        particles, means, mean = (
+            tf.stack([field[index] for index in components])
+            for field in (self.particles, self.population_means, self.mean)
+        )
+        return Law(particles, self.shares, means, mean)
+
+    def _densities(self, x: Tensor, bandwidth: Any, period: Any, mixtures: Tensor) -> Tensor:
+        x, dim = tf.convert_to_tensor(x, self.particles.dtype), self.particles.shape[0]
+        x = x[None] if x.shape.rank == 2 else x
+        if x.shape.rank != 3 or x.shape[0] != dim or dim not in CELLS:
+            raise InputError(
+                f"density: expected x of shape [d, K, N] for a law of d = 1 or 2 components, but "
+                f"x is {x.shape.as_list()} and the law has {dim}; law.marginal(0) has the first"
+            )
+        for name, value in ("bandwidth", bandwidth), ("period", 1 if period is None else period):
+            if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise InputError(f"density: {name} must be a positive number (got {value!r:.60})")
+        with tf.name_scope("law_density"):
+            circle = None if period is None else float(period)
+            return kernel_densities(self.particles, x, float(bandwidth), circle, mixtures)
+
+
+def _by_population(values: Tensor) -> Tensor:
+    return tf.reduce_mean(values, axis=-1, keepdims=True)
+
+
+def _checked_level(level: Any) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"quantile: level must be a number between 0 and 1 (got {level!r:.60})")
+    return float(level)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -40,7 +116,7 @@ class EmpiricalLaw(keras.layers.Layer):
 
     def call(self, particles: Tensor) -> Law:
         shares = tf.constant(np.array(self.shares)[:, None], particles.dtype)
-        means = tf.reduce_mean(particles, axis=-1, keepdims=True)
+        means = _by_population(particles)
         return Law(particles, shares, means, tf.reduce_sum(shares * means, axis=-2, keepdims=True))
 
     def get_config(self) -> dict[str, Any]:

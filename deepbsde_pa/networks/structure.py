@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.checked import METHOD, RANDOM
 from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.mean_field import STATISTICS
 from deepbsde_pa.networks.penalty import Penalty
 
 _PATHS = 64  # Any number would do, but an error about shapes shows it.
@@ -24,14 +28,16 @@ class Structure:
     """For `drift`, `diffusion`, `driver` and `target`, the members of `State` that it reads."""
     uneven_steps: bool
     """False if the problem hands `s.dt` to NumPy or to an `if`, and so needs a plain number."""
+    statistics: frozenset[str] = frozenset()
+    """Which of a law's `variance`, `quantile` and `density` it reads. Few particles bias them."""
 
     @classmethod
     def of(cls, problem: FBSDE, dtype: str) -> Structure:
         grid = problem.time_grid(2)
         try:
-            found = cls(_reads(problem, grid.graded(), dtype), True)
+            found = _traced(problem, grid.graded(), dtype)
         except InputError:
-            found = cls(_reads(problem, grid, dtype), False)
+            found = _traced(problem, grid, dtype)
         if problem.decoupled and found.forward & {"y", "z", "law_y"}:
             name = type(problem).__name__
             raise InputError(f"{name}.decoupled is true, but its drift or diffusion uses Y or Z")
@@ -51,29 +57,49 @@ class Structure:
         return any(names & {"law_x", "law_y"} for names in self.reads.values())
 
 
-def _reads(problem: FBSDE, grid: TimeGrid, dtype: str) -> dict[str, set[str]]:
+def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     f = Coefficients(problem, grid, dtype)
     dx, dy, dw = dims_of(problem)
     shapes = [(*d, len(problem.shares), _PATHS) for d in ([dx], [dy], [dy, dw], [dw], [dx], [dy])]
     specs = [tf.TensorSpec(shape, dtype) for shape in [(), (), *shapes]]
-    found: dict[str, set[str]] = {}
+    reads: dict[str, set[str]] = {}
+    statistics: set[str] = set()
 
     def inspect(period: int, *arguments: Tensor) -> None:
-        t, dt, x, y, z, noise, *crowd = arguments
-        s = f.state(t, x, y, z, period, Penalty.of(None, dtype), crowd, dt)
-        f.record(s), f.costs(s, "terminal")  # They too must take the step as it comes.
-        ending = [f.target(s, tf.zeros(y.shape, dtype)), f.x_after(s)]
-        values = {"drift": [f.drift(s)], "diffusion": [f.diffusion(s, noise)]}
-        for name, outputs in (values | {"driver": [f.driver(s)], "target": ending}).items():
+        for name, outputs in _evaluate(f, period, *arguments).items():
             sources = _ancestors(outputs)
             pairs = zip(_ARGUMENTS, arguments, strict=True)
-            found.setdefault(name, set()).update(key for key, v in pairs if v.op in sources)
+            reads.setdefault(name, set()).update(key for key, v in pairs if v.op in sources)
 
     for period in grid.periods:
-        tf.function(partial(inspect, period), autograph=False).get_concrete_function(*specs)
+        function = tf.function(partial(inspect, period), autograph=False)
+        for op in function.get_concrete_function(*specs).graph.get_operations():
+            statistics |= {name for name in STATISTICS if f"law_{name}" in op.name}
+            methods = re.findall(f"{METHOD}([a-z_]*[a-z])", op.name)
+            if methods and re.search("Random|Multinomial|TruncatedNormal", op.type):
+                raise f.checked.error(methods[-1], RANDOM)
+    # A draw by NumPy or by Python is a constant in a graph, and shows only if it is repeated.
+    rng = np.random.default_rng(0)
+    normal, y, z, noise, *_ = (tf.constant(rng.standard_normal(shape), dtype) for shape in shapes)
+    for period in {0, grid.periods[-1]}:
+        times, steps = f.clock(period)
+        _evaluate(f, period, times[1], steps[1], f.initial_state(normal), y, z, noise)
     if problem.cooperative:  # A planner makes its laws from X itself.
-        found["driver"].add("law_x")
-    return found
+        reads["driver"].add("law_x")
+    return Structure(reads, bool(grid.nodes), frozenset(statistics))
+
+
+def _evaluate(f: Coefficients, period: int, *arguments: Tensor) -> dict[str, list[Tensor]]:
+    """Calls every method, and returns the values of those that make up the equations."""
+    t, dt, x, y, z, noise, *crowd = arguments
+    s = f.state(t, x, y, z, period, Penalty.of(None, f.dtype.name), crowd, dt)
+    f.initial_state(x), f.record(s), f.costs(s, "terminal")
+    return {
+        "drift": [f.drift(s)],
+        "diffusion": [f.diffusion(s, noise)],
+        "driver": [f.driver(s)],
+        "target": [f.target(s, tf.zeros(y.shape, f.dtype)), f.x_after(s)],
+    }
 
 
 def _ancestors(outputs: list[Tensor]) -> set[Any]:

@@ -1,10 +1,14 @@
+import random
+
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from games import game_of
 from helpers import QUICK
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Linear, QuadraticMarket, errors
+from deepbsde_pa.catalogue import Crowd, Linear, QuadraticMarket, errors
 
 
 def broken(**methods):
@@ -36,6 +40,52 @@ def test_a_faulty_function_is_named_before_training(methods, message):
 
     with pytest.raises(dp.InputError, match=message):
         dp.solve(broken(**methods), settings=QUICK, progress=no_training)
+
+
+OWN = np.random.default_rng(0)
+DRAWS = {
+    "tensorflow": lambda: tf.random.normal(()),
+    "seeded": lambda: tf.random.stateless_uniform((), (1, 2)),
+    "keras": lambda: keras.random.normal(()),
+    "numpy": OWN.normal,
+    "python": random.random,
+}
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+@pytest.mark.parametrize("method", ["initial_state", "driver"])
+def test_a_random_draw_is_refused(method, draw):
+    with pytest.raises(dp.InputError, match=f"Mine.{method} draws random numbers"):
+        dp.solve(broken(**{method: lambda self, _: draw()}), settings=QUICK)
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_a_random_cost_is_refused(draw):
+    with pytest.raises(dp.InputError, match="Mine.cost draws random numbers"):
+        dp.solve(game_of(lambda s, a: a[0] ** 2 + draw() * a[0]), settings=QUICK)
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        lambda self, s, a, dw: a * dw,
+        lambda self, s, a: a,
+        lambda self, s, dw: s.a * dw,
+        lambda self, s, dw: s.law_a.mean * dw,
+    ],
+)
+def test_a_controlled_volatility_is_refused(diffusion):
+    with pytest.raises(dp.InputError, match="Mine.diffusion .*cannot control their volatility"):
+        dp.solve(type("Mine", (Crowd,), {"diffusion": diffusion})())
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("horizn", "mean horizon"), ("bound", "mean bounds"), ("T", "it takes .*horizon.*tax")],
+)
+def test_an_unknown_argument_is_named(name, advice):
+    with pytest.raises(dp.InputError, match=f"^{name}: is not an argument of Crowd.*{advice}"):
+        Crowd(**{name: 1})
 
 
 def test_code_that_xla_cannot_compile_runs_with_a_warning():

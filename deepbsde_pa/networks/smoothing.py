@@ -1,0 +1,120 @@
+"""A quantile and a density of particles, by kernels, in time proportional to their number.
+
+Neither sorts, which XLA does slowly, and neither compares all pairs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.problem import Tensor
+
+_BLUR = 3.0  # Narrower kernels bias a central quantile of few particles, wider ones an outer one.
+_SECTIONS, _ROUNDS = 6, 3  # They narrow a quantile's bracket 216 times.
+_SPACING = 0.7  # Of the density's grid, in bandwidths. The grid's error is then 1e-4.
+_REACH = 3.2  # Of each half of the kernel, in bandwidths: 4.5 of its standard deviations.
+CELLS = {1: 1024, 2: 128}
+"""Along each axis, by dimension. The grid wraps around, so it needs to know no range."""
+
+
+def smoothed_quantile(
+    particles: Tensor, level: float, average: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Where a smoothed distribution function of [d, K, N] equals `level`, in `average`'s shape.
+
+    The kernel narrows as 1/√N, so the bias is of order 1/N. It is less than that suggests, since
+    the variance that the kernel adds and the skewness that it takes are both made up for.
+    """
+    mean = average(particles)
+    std = tf.sqrt(average((particles - mean) ** 2) + 1e-30)
+    standard = (particles - mean) / std
+    blur = tf.clip_by_value(
+        _BLUR * average(tf.abs(standard)) / particles.shape[-1] ** 0.5, 1e-3, 0.9
+    )
+    shrink = tf.sqrt(1 - blur**2)
+
+    def distances(point: Tensor) -> Tensor:
+        return (point - shrink * standard) / (blur * 2**0.5)
+
+    def excess(point: Tensor) -> Tensor:
+        return (1 + average(tf.math.erf(distances(point)))) / 2 - level
+
+    # By Cantelli's inequality, the quantile lies in this bracket.
+    odds = (level / (1 - level)) ** 0.5
+    low, length = tf.zeros_like(mean) - 1 / odds, odds + 1 / odds
+    marks = np.arange(1, _SECTIONS, dtype=mean.dtype.as_numpy_dtype)[:, None, None, None]
+    for _ in range(_ROUNDS):
+        length /= _SECTIONS
+        below = excess(low + length * marks) < 0
+        low += length * tf.reduce_sum(tf.cast(below, mean.dtype), axis=0)
+    # A step of Newton's method ends the search, and gives a planner the derivative.
+    middle = low + length / 2
+    slope = average(tf.exp(-(distances(middle) ** 2))) / (blur * (2 * np.pi) ** 0.5)
+    step = excess(middle) / tf.stop_gradient(slope + 1e-12)
+    root = middle - tf.clip_by_value(step, -length, length)
+    lost_skewness = average(standard**3) * (1 - shrink**3)
+    return mean + std * (root + lost_skewness * (root**2 - 1) / 6)  # Cornish and Fisher's term.
+
+
+def kernel_densities(
+    particles: Tensor, x: Tensor, bandwidth: float, period: float | None, shares: Tensor
+) -> Tensor:
+    """Mixtures of the populations' Gaussian kernel estimates, by the rows of `shares`, [J, K].
+
+    `particles` is [d, K, N], `x` is [d, A, B], and the result is [J, A, B]. A Gaussian is the
+    convolution of two narrower ones. One spreads the particles on a grid, and one reads it at `x`.
+    """
+    dim, populations, paths = particles.shape
+    if period is None:
+        cells, ratio, spacing = CELLS[dim], _SPACING, _SPACING * bandwidth
+    else:
+        cells = int(np.ceil(period / (_SPACING * bandwidth)))
+        ratio, spacing = period / cells / bandwidth, period / cells
+    index, weights = _footprints(particles / spacing, ratio, cells)
+    index += cells**dim * np.arange(populations, dtype="int32")[:, None]
+    grids = tf.math.unsorted_segment_sum(weights, index, populations * cells**dim)
+    mixed = tf.matmul(shares, tf.reshape(grids, (populations, -1)))
+    index, weights = _footprints(x / spacing, ratio, cells)
+    total = tf.reduce_sum(tf.gather(mixed, index, axis=1) * weights, axis=1) / spacing**dim
+    if x.shape != particles.shape or paths < 4:
+        return total / paths
+
+    # These are the agents. Each one's own particle, and its antithetic twin, are no sample of the
+    # others. What is left may be nothing, so it is kept smoothly above one particle's weight.
+    peak = shares[..., None] / (bandwidth * (2 * np.pi) ** 0.5) ** dim
+    half = paths // 2
+    for own in particles, tf.concat([particles[..., half:], particles[..., :half]], axis=-1):
+        total -= peak * _bell(x - own, bandwidth, period)
+    return tf.sqrt(total**2 + tf.reduce_max(peak) ** 2) / (paths - 2 * shares[..., None])
+
+
+def _bell(gap: Tensor, bandwidth: float, period: float | None) -> Tensor:
+    """The kernel over its peak, [d, K, N] → [K, N]."""
+    images = [gap]
+    if period is not None:
+        turns = int(_REACH * 2**0.5 * bandwidth / period + 0.5)
+        nearest = gap - period * tf.round(gap / period)
+        images = [nearest + period * turn for turn in range(-turns, turns + 1)]
+    return math.prod(tf.unstack(sum(tf.exp(-((one / bandwidth) ** 2) / 2) for one in images)))
+
+
+def _footprints(points: Tensor, ratio: float, cells: int) -> tuple[Tensor, Tensor]:
+    """The cells near points [d, A, B], and half the kernel's weight on each: both [taps, A, B].
+
+    The points are in units of the spacing, which is `ratio` bandwidths.
+    """
+    reach = int(np.ceil(_REACH / ratio - 0.5))
+    taps = np.arange(-reach, reach + 1, dtype="int32")[:, None, None]
+    nearest = tf.stop_gradient(tf.round(points))
+    gaps = (points - nearest)[:, None] - taps.astype(points.dtype.as_numpy_dtype)
+    weights = tf.exp(-((ratio * gaps) ** 2)) * (ratio / np.pi**0.5)
+    index = (tf.cast(nearest, tf.int32)[:, None] + taps) % cells
+    if points.shape[0] == 1:
+        return index[0], weights[0]
+    shape = -1, *points.shape[1:]
+    pairs = index[0][:, None] * cells + index[1], weights[0][:, None] * weights[1]
+    return tf.reshape(pairs[0], shape), tf.reshape(pairs[1], shape)
