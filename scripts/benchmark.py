@@ -5,6 +5,7 @@ import shlex
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,6 @@ import deepbsde_pa as dp
 from deepbsde_pa import api, han
 from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.deep.training import run_through
 
 app = typer.Typer(add_completion=False, help=__doc__)
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_bytes())
@@ -77,13 +77,13 @@ def headline(seeds: int = 3) -> None:
 def revision(name: str, repeats: int = 2, only: str = "") -> None:
     """Whole processes of this checkout against those of a git revision, taking turns.
 
-    Each gets an empty cache of compiled code, and the quickest turn counts. --only picks the
-    commands that hold a text.
+    The quickest turn counts. --only picks the commands that hold a text.
     """
     work = [
         "deepbsde_pa --help",
         "deepbsde_pa solve ten-knots.toml --solver grid",
         "deepbsde_pa solve ten-knots.toml",
+        "deepbsde_pa solve single-knot.toml",
         "deepbsde_pa solve two-periods.toml",
         "deepbsde_pa optimize ten-knots.toml",
         "deepbsde_pa optimize single-knot.toml",
@@ -93,21 +93,20 @@ def revision(name: str, repeats: int = 2, only: str = "") -> None:
     ]
     rows = []
 
-    def cost(line: str, source: Path, cache: str) -> Row:
+    def cost(line: str, source: Path) -> Row:
         examples = source / "deepbsde_pa" / "examples"
         words = [str(examples / w) if w.endswith(".toml") else w for w in line.split()]
         command = [sys.executable, "-m", *words, *["--out", "run"] * ("--help" not in words)]
         with tempfile.TemporaryDirectory() as scratch:
-            variables = {"PYTHONPATH": str(source), "DEEPBSDE_PA_CACHE": cache}
+            variables = {"PYTHONPATH": str(source), "DEEPBSDE_PA_CACHE": "off"}  # Of 0.2.
             return whole_process(command, Path(scratch), **variables)[0]
 
     with checked_out(name) as old:
         for line in (line for line in work if only in line):
-            with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
-                turns = [(cost(line, old, theirs), cost(line, ROOT, ours)) for _ in range(repeats)]
+            turns = [(cost(line, old), cost(line, ROOT)) for _ in range(repeats)]
             seconds = np.array([[one["seconds"] for one in turn] for turn in turns])
             then, now = seconds.min(axis=0)
-            row = {"command": line.removeprefix("deepbsde_pa "), name: then, "first": seconds[0, 1]}
+            row = {"command": line.removeprefix("deepbsde_pa "), name: then}
             rows.append(row | {"now": now, "speed-up": then / now, "GiB": turns[0][1]["GiB"]})
             print(rows[-1], file=sys.stderr, flush=True)
     print(markdown(rows, ".3g"))
@@ -147,20 +146,20 @@ class Trainer:
     """A shooting solver from a cold start until it can step, with the seconds that this took."""
 
     def __init__(self, market: dp.Market, solver: str, **settings: Any) -> None:
-        from deepbsde_pa.deep.shooting import ShootingSolver  # Imports are not timed.
+        from deepbsde_pa.deep.shooting import ShootingTrainer  # Imports are not timed.
 
-        kind = ShootingSolver if solver == "deep" else api.solver_class(solver)
+        kind = ShootingTrainer if solver == "deep" else api.solver_class(solver)
         started = time.perf_counter()
         trainer: Any = dp.make_solver(market, kind, dp.SolverSettings(**settings))
         trainer.prepare(trainer.contracts)
-        self._steps = trainer.stepper(np.random.default_rng(0))
+        self._steps = partial(trainer.descend, trainer.batches(np.random.default_rng(0)))
         self._steps([1e-3])
         self.start_up = time.perf_counter() - started
 
     def step_ms(self) -> float:
         """The mean over thirty steps, noise included."""
         started = time.perf_counter()
-        losses = list(run_through(self._steps, [1e-3] * 30))
+        losses = self._steps([1e-3] * 30)
         return 1e3 * (time.perf_counter() - started) / len(losses)
 
 

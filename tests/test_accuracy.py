@@ -54,7 +54,7 @@ def test_a_price_outside_its_bar_does_not_pass_in_silence():
     exact = dp.solve(market, solver="grid", settings=dp.SolverSettings(grid_tolerance=1e-4))
     result = dp.solve(market)
     inside = abs(result.prices[0] - exact.prices[0]) <= result.errors["prices"][0]
-    assert inside or any("several times its bar" in warning for warning in result.warnings)
+    assert inside or not result.converged
 
 
 @pytest.mark.parametrize("weight", [0.25, 1.0])

@@ -28,18 +28,3 @@ def test_tensorflows_numpy_behaviour_changes_nothing(folder):
     run = python("-c", f"{switch}; {SOLVE}", cwd=folder)
     assert run.returncode == 0, run.stderr
     assert float(run.stdout) == pytest.approx(0.148, rel=0.01)
-
-
-def test_what_keras_loads_for_sound_and_pictures_waits_and_still_works(monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    program = """
-import sys, numpy, deepbsde_pa as dp
-dp.runtime.load_keras()
-assert not {"scipy.stats", "matplotlib.figure"} & sys.modules.keys()
-import keras
-keras.visualization.plot_image_gallery(numpy.zeros((1, 4, 4, 3)), path=sys.argv[1])
-import scipy.signal
-assert scipy.signal.__file__
-"""
-    run = python("-c", program, os.devnull)
-    assert run.returncode == 0, run.stderr

@@ -12,10 +12,11 @@ import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.deep.scales import fit_inputs
+from deepbsde_pa.deep.scales import exploration, input_scales
 from deepbsde_pa.networks.feedback import FeedbackModel
 
 _MOST_GAIN = 10.0  # What one step of Picard's iteration may multiply Y's size by.
+_FIRST_UNIT = 0.1  # What unchecked paths realise overstates Y, and its effect on X, often by far.
 _SHORTENINGS = 3.0 ** -np.arange(13)
 Run = Callable[[np.ndarray], tuple[Paths, np.ndarray]]
 """From a constant Y, [periods, adjoint_dim, K, 1], to its paths and what they realise of Y."""
@@ -48,29 +49,30 @@ def cold_start(
         start += own[..., None]
     for share in longest * _SHORTENINGS:
         model.horizon_share.assign(share)
-        paths, realised = run(start)
-        if np.isfinite(realised).all() and np.isfinite(paths.x).all() and _is_tame(run, realised):
+        idle, realised = run(start)
+        if not (np.isfinite(realised).all() and np.isfinite(idle.x).all()):
+            continue
+        # One step of Picard's iteration, or nearly: a Y as large as what the paths realise.
+        size, sign = _size(realised), np.where(realised.mean(axis=-1, keepdims=True) < 0, -1, 1)
+        pushed, again = run(
+            sign * np.sqrt(np.square(realised, dtype=float).mean(-1, keepdims=True))
+        )
+        if np.all((_size(again) <= _MOST_GAIN * size) | (size == 0)):
             break
     else:
         raise DivergenceError("the coefficients give NaN or infinity before any training")
-    size, level = _with_driven_sizes(run, start, _size(realised)), start if y is None else y
+    size, level = _with_driven_sizes(run, start, size), start if y is None else y
     paths = run(level)[0]
-    for nets, own in zip(periods, level, strict=True):
-        # What unchecked paths realise overstates Y, often by far.
-        unit = 0.1 * size[:, None, None] + np.abs(own)
-        nets.set(y_size=unit, y_spread=unit)
+    for period, (nets, own) in enumerate(zip(periods, level, strict=True)):
+        unit = _FIRST_UNIT * size[:, None, None] + np.abs(own)
+        centre, spread = input_scales(paths, period)
+        reach = np.abs(input_scales(pushed, period)[0] - input_scales(idle, period)[0]).max(axis=0)
+        spread = np.maximum(spread, _FIRST_UNIT * reach)
+        spread = np.where(spread > 0, spread, spread.max() or 1.0)
+        nets.set(y_size=unit, y_spread=unit, centre=centre, spread=spread)
         nets.trend.set(own / unit)
-    fit_inputs(model.nets, paths)
+    model.exploration.assign(exploration(pushed, model.stiffness.numpy()).astype(model.dtype))
     return size
-
-
-def _is_tame(run: Run, realised: np.ndarray) -> bool:
-    """Whether a Y as large as what the paths realise leads to not much more."""
-    size = _size(realised)
-    with np.errstate(all="ignore"):
-        sign = np.where(realised.mean(axis=-1, keepdims=True) < 0, -1, 1)
-        again = _size(run(sign * np.sqrt(np.square(realised).mean(axis=-1, keepdims=True)))[1])
-    return bool(np.all((again <= _MOST_GAIN * size) | (size == 0)))
 
 
 def _with_driven_sizes(run: Run, start: np.ndarray, size: np.ndarray) -> np.ndarray:

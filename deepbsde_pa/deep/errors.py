@@ -14,7 +14,7 @@ import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.settings import USUAL_ACCURACY
-from deepbsde_pa.deep.refinement import Refinement, Shares, fine_resolution
+from deepbsde_pa.deep.refinement import Refinement, Shares, fine_resolution, full_resolution
 from deepbsde_pa.deep.resolution import Resolution
 from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.deep.trainer import BRISK, COLD, GENTLE
@@ -29,12 +29,13 @@ from deepbsde_pa.verification.error_bars import (
 from deepbsde_pa.verification.estimate import Estimate
 
 _SETTLING_ROUNDS = 4
+_QUIET = 0.4  # Of the accuracy: a change so small that training needs no closer look.
 _SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluation_batches`.
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
-_LEAST, _USUAL_LOSS = 0.2, 0.15
+_LEAST, _USUAL_LOSS = 0.2, 0.1
 
 
 def least_training_error(loss: float, accuracy: float) -> float:
@@ -76,11 +77,12 @@ class ErrorEstimate:
         rounds, accuracy, count = self.rounds, self.settings.accuracy, self.rounds.length
         for done in itertools.count(1):
             loss = rounds.loss
-            moved = self.share(self._solve_at(rounds.resolution, count))[0]
+            self.bars.training = self._solve_at(rounds.resolution, count)
+            moved = self.share(self.bars.training)[0]
             # In many dimensions Z improves for long, and Y₀ with it, by too little in each round.
             if self.trainers.problem.state_dim > MANY and rounds.loss < _STILL_LEARNING * loss:
                 count *= 2
-            elif moved < 2 * accuracy or done >= _SETTLING_ROUNDS:
+            elif moved < (_QUIET if done < 2 else 2) * accuracy or done >= _SETTLING_ROUNDS:
                 break
             if moved > _FAR and done < _SETTLING_ROUNDS - 1:
                 self._pace = COLD  # The scales are stale too.
@@ -91,10 +93,18 @@ class ErrorEstimate:
         self.batches *= int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
 
     def compare_with_finer(self) -> None:
-        """The first estimate: with twice the time steps, and then with all paths and wider nets."""
+        """The first estimate: with twice the time steps, and then with all paths and wider nets.
+
+        If training has been quiet, one solution takes both steps, and its change counts as the
+        time steps'.
+        """
         base, free, count = self.trainers.base, self.trainers.free, self.rounds.length
-        coarse = self.rounds.resolution
+        coarse, common = self.rounds.resolution, self.trainers.problem.common_noise_dim
         fine = fine_resolution(coarse, base, free)
+        self.bars.training = training = _larger(self.bars.training or {}, self._least())
+        if any(free) and not common and self.share(training)[0] < _QUIET * self.settings.accuracy:
+            self.bars.free_steps = self._solve_at(full_resolution(fine, base), count)
+            return
         moved = self._solve_at(fine, count)
         if any(free):
             self.bars.free_steps = moved
@@ -103,8 +113,8 @@ class ErrorEstimate:
         else:  # It goes back to the coarser grid, whose error at first order is twice the change.
             self.bars.fixed_steps = {name: 2 * value for name, value in moved.items()}
             self._solve_at(fine := coarse, count)
-        full = fine._replace(paths=base.paths).wider(base.hidden)
-        if self.trainers.problem.common_noise_dim and not full.alike:
+        full = full_resolution(fine, base)
+        if common and not full.alike:
             moved, self.bars.particles = self._with_more_particles(full, count)
         else:
             moved = self._solve_at(full, count)

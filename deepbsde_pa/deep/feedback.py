@@ -19,7 +19,7 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.deep.cold_start import cold_start
 from deepbsde_pa.deep.regression import regression_loss
 from deepbsde_pa.deep.scales import exploration, follow
-from deepbsde_pa.deep.stiffness import RateMeter, period_stiffness, stiff_grid
+from deepbsde_pa.deep.stiffness import RateMeter, period_stiffness, stiff_grid, stiff_part
 from deepbsde_pa.deep.trainer import BRISK, COLD, EVERY, SCALE_RANGE, Trainer
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.feedback import FeedbackModel
@@ -54,6 +54,7 @@ class FeedbackTrainer(Trainer):
         stiffness: Sequence[float],
     ) -> None:
         self.structure, self._foreseen = structure, stiffness
+        self._kinked = bool(problem.contracts or problem.deadlines)
         grid = stiff_grid(grid, stiffness) if structure.uneven_steps else grid
         super().__init__(problem, settings, seed, grid)
         self.idle_size = np.ones(problem.adjoint_dim)
@@ -71,11 +72,11 @@ class FeedbackTrainer(Trainer):
             architecture=settings.architecture,
             activation=settings.activation,
             reads_y=False,
+            zooms=True,
             dtype=settings.dtype,
         )
-        jumps = bool(problem.contracts or problem.deadlines)
         for period, nets in enumerate(found.periods):
-            nets.place(self.grid.period_times(period), jumps, self._foreseen[period])
+            nets.place(self.grid.period_times(period), self._kinked, self._foreseen[period])
         return found
 
     def _build_model(self) -> FeedbackModel:
@@ -105,8 +106,8 @@ class FeedbackTrainer(Trainer):
         """New nets, with Z = 0 and a constant Y. `y` is as for `cold_start`."""
         noise = _widened(self._validation_noise(), widening)
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, key))
-        self.model.stiffness.assign(0 * self.model.stiffness)
-        self.model.exploration.assign(0 * self.model.exploration)
+        for variable in self._by_step:
+            variable.assign(tf.zeros_like(variable))
         longest = self.caution**3  # After a divergence, it comes by an easier problem in any case.
         self.idle_size = cold_start(self.model, lambda: self._with_residual(noise), y, longest)
         self._first_share = float(self.model.horizon_share)
@@ -121,8 +122,8 @@ class FeedbackTrainer(Trainer):
             nets.take_over(given)
         times = (np.delete(grid.times(), grid.last_nodes()) for grid in (other.grid, self.grid))
         before = np.searchsorted(*times, side="right") - 1
-        self.model.stiffness.assign(other.model.stiffness.numpy()[before])
-        self.model.exploration.assign(other.model.exploration.numpy()[before])
+        for ours, theirs in zip(self._by_step, other._by_step, strict=True):
+            ours.assign(theirs.numpy()[before])
         self._fits.assign(other._fits)
         self._reset_adam(other._y_size.numpy())
 
@@ -166,21 +167,21 @@ class FeedbackTrainer(Trainer):
 
     def _follow_the_rates(self, paths: Paths, share: float, cold: bool) -> None:
         """Measures the feedback's rates, and takes up this `share` of the horizon if it can."""
-        model, rates = self.model, self._rates(paths, self._penalties)
-        if not (self.settings.time_steps or any(self.problem.steps_are_fixed())):
-            stiffest = max(
-                stiffness / steps
-                for stiffness, steps in zip(
-                    period_stiffness(self.grid, rates), self.grid.steps, strict=True
-                )
-            )
-            if cold and stiffest * share > _LONGEST_STEP:
-                share = _LONGEST_STEP / stiffest
-        model.horizon_share.assign(share)
-        model.stiffness.assign((share * rates).astype(self.settings.dtype))
-        model.exploration.assign(
-            exploration(paths, rates, cold).astype(self.settings.dtype) * share**0.5
-        )
+        rates = self._rates(paths, self._penalties)
+        stiff = stiff_part(self.grid, rates)
+        if cold and not (self.settings.time_steps or any(self.problem.steps_are_fixed())):
+            longest_step = np.max(np.divide(period_stiffness(self.grid, stiff), self.grid.steps))
+            share /= max(1.0, share * longest_step / _LONGEST_STEP)
+        # Near a kink the rate differs so much between paths that its mean would damp wrongly.
+        damping = stiff if self._kinked else rates
+        values = share * stiff, share * damping, share**0.5 * exploration(paths, stiff)
+        for variable, value in zip(self._by_step, values, strict=True):
+            variable.assign(value.astype(self.settings.dtype))
+        self.model.horizon_share.assign(share)
+
+    @property
+    def _by_step(self) -> list[tf.Variable]:
+        return [self.model.stiffness, self.model.damping, self.model.exploration]
 
     def stiffness(self) -> tuple[float, ...]:
         rates = self.model.stiffness.numpy() / float(self.model.horizon_share)
@@ -198,8 +199,9 @@ class FeedbackTrainer(Trainer):
         return self._as_paths(Compiled(model.simulate, False)(noise, self._penalties))[0]
 
     def _variables(self) -> list[Any]:
-        model = self.model
-        return [*super()._variables(), model.stiffness, model.exploration, model.horizon_share]
+        """Those that a checkpoint of format 2 lacks come last."""
+        usual = sorted(super()._variables(), key=lambda v: "zoom" in getattr(v, "path", ""))
+        return [*usual, *self._by_step, self.model.horizon_share]
 
 
 def _widened(noise: Noise, factor: float) -> Noise:

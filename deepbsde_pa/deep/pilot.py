@@ -21,12 +21,15 @@ _GOOD_ENOUGH = 5e-3
 _DIFFERENCE = 5e-3  # Wide enough to move some paths across a kink.
 
 
-def calibrate(model: DeepBSDE, simulate: Callable[[], Paths]) -> np.ndarray:
+def calibrate(
+    model: DeepBSDE, simulate: Callable[[], Paths], start: np.ndarray | None
+) -> np.ndarray:
     """Sets the scales of fresh nets, and returns the size of Y, [adjoint_dim].
 
-    `simulate` must run them on the same noise each time.
+    `simulate` must run them on the same noise each time. The pilot begins at Y₀ = `start`,
+    [adjoint_dim, K], or at zero.
     """
-    paths = _pilot(model, simulate)
+    paths = _pilot(model, simulate, 0.0 if start is None else start[..., None])
     magnitudes = Magnitudes.of(paths, decoupled=not model.reads_y)
     for period, nets in enumerate(model.periods):
         nets.set_scales(scales_of(paths, period, magnitudes.y_unit()))
@@ -42,7 +45,7 @@ def recalibrate(model: DeepBSDE, paths: Paths) -> np.ndarray:
     return magnitudes.nonzero_size()
 
 
-def _pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:
+def _pilot(model: DeepBSDE, simulate: Callable[[], Paths], first: np.ndarray | float) -> Paths:
     state_dim, adjoint_dim, _ = model.dims
 
     def run(y0: np.ndarray) -> Paths:
@@ -52,7 +55,7 @@ def _pilot(model: DeepBSDE, simulate: Callable[[], Paths]) -> Paths:
         return simulate()
 
     trials = _Trials(run)
-    _damped(trials, np.zeros((len(model.periods), adjoint_dim, model.populations, 1)))
+    _damped(trials, first + np.zeros((len(model.periods), adjoint_dim, model.populations, 1)))
     if trials.best()[1] > _GOOD_ENOUGH:
         _powell(trials)
     return run(trials.best()[0])

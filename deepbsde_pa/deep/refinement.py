@@ -78,3 +78,8 @@ def fine_resolution(coarse: Resolution, base: Resolution, free: tuple[bool, ...]
     if coarse.steps != base.steps:
         return coarse._replace(steps=base.steps)
     return coarse.with_steps(2, (True,) * len(free))
+
+
+def full_resolution(fine: Resolution, base: Resolution) -> Resolution:
+    """The steps of `fine`, with all the paths of `base`, and wider nets."""
+    return fine._replace(paths=base.paths).wider(base.hidden)

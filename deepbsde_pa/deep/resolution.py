@@ -97,9 +97,11 @@ class Trainers:
     def _build(self, resolution: Resolution) -> Trainer:
         problem, given, paths = self.problem, self.settings, resolution.paths
         sizes = {"paths": paths, "hidden": resolution.hidden, "compile": self.compiles}
-        if problem.common_noise_dim:  # More paths must show the bias of the evaluation's laws too.
+        if self.structure.statistics or problem.common_noise_dim:
+            # Few particles bias these laws. More paths must show that of the evaluation too.
             share = 0 if resolution.alike else paths / given.paths
             sizes["evaluation_paths"] = 2 * max(1, int(share * given.evaluation_paths / 2))
+        if problem.common_noise_dim:
             spare = pairs_in_a_scenario(paths) if resolution.alike else 1
             sizes["scenarios"] = given.scenarios * resolution.scenarios * spare
         grid = replace(problem.time_grid(), steps=resolution.steps)

@@ -13,7 +13,7 @@ from deepbsde_pa.deep.trainer import COLD, Trainer
 
 _FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
 _RETRIES, _GENTLER = 2, 0.3  # After a divergence, each at this share of the learning rate.
-_REGRIDS, _STIFFER = 3, 1.5  # A grid is made anew if the problem is this much stiffer than it.
+_REGRIDS = 3
 _STIFF = 2.0  # Below it, the usual grid will do.
 
 
@@ -107,12 +107,15 @@ class Rounds:
 
     def _stiffer(self) -> Resolution:
         """This resolution, with the steps that the stiffness on its paths calls for."""
-        rows = zip(
-            self.resolution.stiffness, self.trainer.stiffness(), self.trainers.free, strict=True
-        )
-        wanted = self.resolution.with_stiffness(
-            [new if free and new > max(_STIFF, _STIFFER * old) else old for old, new, free in rows]
-        )
+        now, wanted_stiffness = self.resolution, []
+        for period, found in enumerate(self.trainer.stiffness()):
+            # A grid that is made for some stiffness serves while a step is shorter than 1/rate.
+            foreseen = now.stiffness[period]
+            limit = max(now.steps[period], 1.5 * foreseen) if foreseen else _STIFF
+            wanted_stiffness.append(
+                found if self.trainers.free[period] and found > limit else foreseen
+            )
+        wanted = now.with_stiffness(wanted_stiffness)
         if 2 * max(wanted.steps) > MAX_TIME_STEPS and wanted != self.resolution:
             raise DivergenceError(
                 f"feedback is so fast beside the horizon that it needs over {MAX_TIME_STEPS} time "

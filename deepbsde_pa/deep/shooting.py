@@ -94,10 +94,11 @@ class ShootingTrainer(Trainer):
             and 1 / SCALE_RANGE < self._size_ratio(self._validation_paths()) < SCALE_RANGE
         ):
             self.nets.initialize(generator(self.seed, Stream.WEIGHTS))
+            start = self.problem.starting_adjoint(self.settings.dtype)
             simulate = partial(self.simulate, self._validation_noise())
-            y_size = calibrate(self.nets, simulate)
+            y_size = calibrate(self.nets, simulate, start)
             if self._distrusts_the_compiler():
-                y_size = calibrate(self.nets, simulate)
+                y_size = calibrate(self.nets, simulate, start)
             self._reset_adam(y_size)
 
     def take_over(self, other: Any) -> None:

@@ -18,7 +18,13 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.deep.errors import ErrorEstimate
-from deepbsde_pa.deep.refinement import Refinement, Room, coarse_resolution, next_refinement
+from deepbsde_pa.deep.refinement import (
+    Refinement,
+    Room,
+    coarse_resolution,
+    full_resolution,
+    next_refinement,
+)
 from deepbsde_pa.deep.resolution import Resolution, Trainers
 from deepbsde_pa.deep.restarts import Solutions, restart
 from deepbsde_pa.deep.rounds import Rounds
@@ -42,7 +48,7 @@ class DeepSolver(Solver):
         self.trainers = Trainers(problem, self.settings, self.seed)
         self._found: tuple[ErrorEstimate, Solutions] | None = None
         base = self.trainers.base
-        self._hold(base.wider(base.hidden) if self.settings.estimate_errors else base)
+        self._hold(full_resolution(base, base) if self.settings.estimate_errors else base)
 
     @property
     def trainer(self) -> Trainer:

@@ -22,6 +22,7 @@ from deepbsde_pa.networks.penalty import Penalty
 
 _NODES = 13  # Of each period, at which the rate is measured.
 _SHIFT = 0.05  # Of X's spread: the step of the finite difference.
+_TARGET_PULL = 3.5  # Over the time left. It is 1 on a position, and up to 4 on a velocity.
 _USUAL_STEPS = 25  # Of a first grid, if it is not stiff. The next three are in addition.
 _STEPS_PER_TIME = 0.7  # For each 1/rate of time.
 _STEPS_AT_START, _STEPS_AT_END = 8.0, 4.0  # Each time that the distance from there grows e-fold.
@@ -36,17 +37,16 @@ class RateMeter:
         self._drifts = tf.function(partial(self._drift_by_node), autograph=False)
 
     def __call__(self, paths: Paths, contracts: Sequence[Penalty]) -> np.ndarray:
-        """The mean over the paths, [M, state_dim, K, 1], where it is stiff, and zero elsewhere."""
+        """The mean over the paths, [M, state_dim, K, 1], or zero where it is negative."""
         grid, found = self.model.grid, []
         for period, contract in enumerate(contracts):
             times = grid.period_times(period)
             steps = np.unique(np.linspace(0, len(times) - 2, _NODES).round().astype(int))
             rates = self._at(paths, period, steps, contract)
-            rates = np.apply_along_axis(partial(np.interp, times[:-1], times[steps]), 0, rates)
-            # A target alone pulls at no more than 1/(time left), which a graded grid resolves.
-            left = (times[-1] - times[:-1])[:, None, None, None]
-            found.append(rates * np.clip(rates * left - 1.5, 0, 1))
-        return np.nan_to_num(np.concatenate(found), posinf=0)
+            found.append(
+                np.apply_along_axis(partial(np.interp, times[:-1], times[steps]), 0, rates)
+            )
+        return np.maximum(np.nan_to_num(np.concatenate(found), posinf=0), 0)
 
     def _at(self, paths: Paths, period: int, steps: np.ndarray, contract: Penalty) -> np.ndarray:
         nets, grid = self.model.nets.periods[period], self.model.grid
@@ -55,8 +55,8 @@ class RateMeter:
         # Each component moves by its own pattern of signs, so that their effects do not mix.
         patterns = hadamard(2 ** dim.bit_length())[1 : dim + 1]
         signs = np.array([np.resize(row, x.shape[-1]) for row in patterns], x.dtype)[:, None]
-        shift = _SHIFT * nets.spread.numpy() * signs
         weights = tf.nest.map_structure(lambda v: tf.gather(v, steps), nets.by_step())
+        shift = _SHIFT * weights.spread.numpy() * signs
         y, z = nets.at(weights, x + shift, x)
         here, moved = (x, paths.y[nodes], paths.z[nodes]), (x + shift, y.numpy(), z.numpy())
         clock = [v.astype(x.dtype) for v in (paths.t[nodes], grid.widths(period)[steps])]
@@ -75,6 +75,12 @@ class RateMeter:
             return f.drift(f.state(t, x, y, z, period, contract, crowd, dt))
 
         return tf.map_fn(drift, nodes, fn_output_signature=f.dtype)
+
+
+def stiff_part(grid: TimeGrid, rates: np.ndarray) -> np.ndarray:
+    """`rates`, but zero where a target alone explains them, which a graded grid resolves."""
+    left = np.concatenate([grid.ends[p] - grid.period_times(p)[:-1] for p in grid.periods])
+    return rates * np.clip(rates * left[:, None, None, None] - _TARGET_PULL, 0, 1)
 
 
 def period_stiffness(grid: TimeGrid, rates: np.ndarray) -> tuple[float, ...]:

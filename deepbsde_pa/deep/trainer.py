@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Tensor
@@ -28,7 +28,7 @@ from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.verification.arithmetic import miscompiled
+from deepbsde_pa.verification.arithmetic import imprecise, miscompiled
 from deepbsde_pa.verification.bias import Nudged, removable_mismatch
 from deepbsde_pa.verification.coverage import uncovered
 
@@ -210,15 +210,20 @@ class Trainer(Solver):
         return None
 
     def _distrusts_the_compiler(self) -> bool:
-        """Checks its arithmetic, once, and does without it from now on if that is wrong."""
-        if self.compiler_checked or not self.settings.compile:
+        """Checks the arithmetic, once. If XLA's is wrong, it does without XLA from now on."""
+        if self.compiler_checked:
             return False
         self.compiler_checked, noise = True, self._validation_noise()
-        paths = self.simulate(noise).first_scenario()
+        paths, kind = self.simulate(noise).first_scenario(), type(self.problem).__name__
         own = Noise(*(part[..., : paths.x.shape[-1]] for part in noise))
-        names = miscompiled(self.model.f.one, self._penalties, own, paths)
-        if names:
-            methods = ", ".join(f"{type(self.problem).__name__}.{name}" for name in names)
+        arguments = self.model.f.one, self._penalties, own, paths
+        if names := imprecise(*arguments):
+            raise InputError(
+                f"{kind}.{names[0]} loses its digits in float32, since large terms cancel; "
+                'set dtype = "float64", or write it without them'
+            )
+        if names := miscompiled(*arguments) if self.settings.compile else []:
+            methods = ", ".join(f"{kind}.{name}" for name in names)
             message = f"XLA computes {methods} wrongly, so the problem runs uncompiled and slower"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             self.do_without_xla()

@@ -84,6 +84,8 @@ class FeedbackModel(Rollout):
         shape = sum(grid.steps), problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """−∂ drift/∂X under the nets' feedback, at each step: see `deep/stiffness.py`."""
+        self.damping = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
+        """The same, as far as it serves to damp the residuals."""
         self.exploration = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """A volatility that training paths have besides their own, where they would not spread."""
         self.horizon_share = tf.Variable(tf.ones((), self.dtype), trainable=False)
@@ -100,7 +102,7 @@ class FeedbackModel(Rollout):
         for period, contract in enumerate(contracts):
             nodes, own = self._nodes(period), self.grid.step_slice(period)
             steps, last = tf.nest.map_structure(lambda column: column[:-1], nodes), row(nodes, -1)
-            (x, _), (record, y, driver, shock, damping) = record_scan(  # A for loop.
+            (x, _), (record, y, driver, shock, by_y) = record_scan(  # A for loop.
                 partial(self.step, period, contract, training),
                 (x, tf.zeros_like(x)),
                 (weights[period], steps, *(values[own] for values in by_step)),
@@ -115,6 +117,9 @@ class FeedbackModel(Rollout):
                 y_after = periods[period + 1].at(row(weights[period + 1], 0), x)[0]
             target = f.target(end, y_after)
             defects = tf.concat([y[1:], target[None]], axis=0) - y - change
+            # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
+            damping = self.damping[own] if y.shape[1:] == x.shape else 0 * y[..., :1]
+            damping = tf.maximum(damping, *by_y) if by_y else damping
             found.append(PeriodPaths(record, end, end.y - target, defects, damping))
         return found
 
@@ -144,12 +149,9 @@ class FeedbackModel(Rollout):
 
         move = drift * s.dt + kick + (drift - foretold) * node.behind
         move /= 1 + stiffness * s.dt / 2
-        # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
-        damping = stiffness if y.shape == x.shape else tf.zeros_like(y[..., :1])
-        if by_y is not None:
-            damping = tf.maximum(damping, share * by_y)
+        by_y = [] if by_y is None else [share * by_y]
         record = {"x": x, "z": z} if training else f.record(s)
-        return (x + move, drift - stiffness * move), (record, y, driver, shock, damping)
+        return (x + move, drift - stiffness * move), (record, y, driver, shock, by_y)
 
     def tilted(self, noise: Noise) -> Tensor:
         """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike."""

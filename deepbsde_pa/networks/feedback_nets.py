@@ -29,6 +29,7 @@ class NodeWeights(NamedTuple):
     direct: list[Tensor]
     own: Tensor
     centre: Tensor
+    spread: Tensor
     level: Tensor
     z_unit: Tensor
 
@@ -42,6 +43,9 @@ class FeedbackNets(keras.Model):
     could it carry their products, so Y gets terms XᵢZᵢ, as it would from integrating its gradient.
     Y has a level besides: a smooth function of time, plus an offset for each step. Under a common
     noise the laws are random, so the nets see the state of the crowd too.
+
+    If it `zooms`, the inputs have a trainable factor in time. A steep target draws the paths
+    together, and Y's slope then grows a hundredfold, which a weight would take too long to follow.
     """
 
     def __init__(
@@ -53,6 +57,7 @@ class FeedbackNets(keras.Model):
         architecture: str,
         activation: str,
         scenarios: int = 1,
+        zooms: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -75,7 +80,9 @@ class FeedbackNets(keras.Model):
         self.y_spread = self._constant(dy, populations, 1)
         self.importance = self._constant(steps, 1, 1, 1)
         self.sharpness = self._constant(steps, 1, 1, 1, 1)
-        self.built = True
+        if zooms:
+            self.log_zoom = Curves((dx, populations, 1), steps, layout[2], name="zoom", **kwargs)
+        self.zooms, self.built = zooms, True
 
     def _constant(self, *shape: int) -> Any:
         return self.add_weight(shape=shape, initializer="ones", trainable=False)
@@ -104,6 +111,8 @@ class FeedbackNets(keras.Model):
             subnets.initialize(rng, bias=1.0)
         self.own.set(0)
         self.trend.set(0)
+        if self.zooms:
+            self.log_zoom.set(0)
         self.set(offsets=0, centre=0, spread=1, y_size=1, y_spread=1)
 
     def rescale(self, y_size: np.ndarray, y_spread: np.ndarray) -> None:
@@ -118,15 +127,19 @@ class FeedbackNets(keras.Model):
         self.trend.set(self.trend.stack.numpy() * level)
         self.set(offsets=self.offsets.numpy() * level, y_size=y_size, y_spread=y_spread)
 
-    def raise_level(self, change: np.ndarray) -> None:
-        """Adds so much to Y at each step, [S, adjoint_dim, K, 1]."""
-        change = change / self.y_size.numpy()
-        self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * change).sum(axis=0))
-        self.set(offsets=self.offsets.numpy() + change)
+    def move_inputs(self, centre: np.ndarray, spread: np.ndarray, x: Tensor, y: Tensor) -> None:
+        """Changes the inputs' scales, but neither Y's slope nor its mean `y` along the paths `x`."""
+        widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, state_dim]
+        for kernel in (self.dense.stacks[0], self.direct.stacks[0]):
+            kernel.assign(kernel.numpy() * np.tile(widen, kernel.shape[-1] // self.dims[0]))
+        self.set(centre=centre, spread=spread)
+        lost = np.mean(y - self.at(self.by_step(), x)[0], -1, keepdims=True) / self.y_size.numpy()
+        self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * lost).sum(axis=0))
+        self.set(offsets=self.offsets.numpy() + lost)
 
     def take_over(self, other: FeedbackNets) -> None:
         """Starts from the function that nets on another grid, or narrower ones, have learned."""
-        for name in ("dense", "direct", "own", "trend"):
+        for name in ("dense", "direct", "own", "trend", *["log_zoom"] * self.zooms):
             getattr(self, name).take_over(getattr(other, name))
         ours, theirs = (nets.times.numpy()[:-1].astype(float) for nets in (self, other))
         theirs, rows = np.unique(theirs, return_index=True)  # Rounding can merge the last nodes.
@@ -144,13 +157,16 @@ class FeedbackNets(keras.Model):
         return self.offsets - tf.reduce_sum(self.importance * self.offsets, axis=0)
 
     def by_step(self) -> NodeWeights:
+        zoom = tf.exp(self.log_zoom.by_step()) if self.zooms else tf.ones_like(self.centre)
+        steepest = tf.stop_gradient(tf.reduce_max(zoom, axis=1, keepdims=True))  # Z grows with it.
         return NodeWeights(
             self.dense.by_step(),
             self.direct.by_step(),
             self.own.by_step(),
             tf.convert_to_tensor(self.centre),
+            self.spread / zoom,
             self.y_size * (self.trend.by_step() + self._centred_offsets()),
-            self.sharpness * self.y_spread[:, None],
+            self.sharpness * self.y_spread[:, None] * steepest[:, None],
         )
 
     def at(self, weights: NodeWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
@@ -158,10 +174,10 @@ class FeedbackNets(keras.Model):
 
         The agents are their own `crowd`, unless one is given.
         """
-        (dx, dy, dw), inputs = self.dims, (x - weights.centre) / self.spread
+        (dx, dy, dw), inputs = self.dims, (x - weights.centre) / weights.spread
         seen = inputs
         if self.crowd:
-            others = inputs if crowd is None else (crowd - weights.centre) / self.spread
+            others = inputs if crowd is None else (crowd - weights.centre) / weights.spread
             seen = tf.concat([inputs, self.crowd(others)], axis=-3)
         heads = self.dense.apply(weights.dense, seen)
         heads += self.direct.apply(weights.direct, seen / self.divisor)
@@ -185,13 +201,13 @@ class FeedbackNets(keras.Model):
 class FeedbackBSDE(DeepBSDE):
     """A `DeepBSDE` whose nets give Y at every step, and not only at the start of a period."""
 
-    def __init__(self, *args: Any, scenarios: int = 1, **kwargs: Any) -> None:
-        object.__setattr__(self, "scenarios", scenarios)  # The nets are built by the next line.
+    def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
+        vars(self).update(scenarios=scenarios, zooms=zooms)  # The nets are built by the next line.
         super().__init__(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scenarios": self.scenarios}
+        return {**super().get_config(), "scenarios": self.scenarios, "zooms": self.zooms}
 
     def _period_nets(self, steps: int) -> FeedbackNets:
-        shape = self.hidden, self.architecture, self.activation, self.scenarios
+        shape = self.hidden, self.architecture, self.activation, self.scenarios, self.zooms
         return FeedbackNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -75,6 +76,10 @@ class Solver(ABC):
     def rough_fit(self, contracts: Contracts, progress: Progress = silent) -> None:
         """A `fit` for a search to start from. It need not know its own error."""
         self.fit(contracts, progress)
+
+    def getting_ready(self, contracts: Contracts) -> AbstractContextManager[None]:
+        """Does nothing. It stays for programs that call it."""
+        return nullcontext()
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         """A quick `fit` for a contract near the last. Equal keys give equal random draws."""

@@ -61,21 +61,3 @@ def test_a_problem_that_needs_its_step_as_a_number_gets_even_steps():
 def test_a_stiff_driver():
     result = dp.solve(c.AmericanPut(), settings=QUICK.replace(time_steps=25, anneal_steps=550))
     assert result.y0.item() == pytest.approx(4.487, rel=0.015)
-
-
-def test_a_games_regression_on_some_steps_has_the_full_gradient_on_average(market):
-    solver = dp.make_solver(market, settings=QUICK.replace(time_steps=13, dtype="float64"))
-    trainer, rng = solver.trainer, np.random.default_rng(0)
-    trainer.use(solver.contracts)
-    variables, noise = trainer.model.trainable_variables, trainer.noise.draw(rng, 8, "plain")
-    for variable in variables:
-        variable.assign(0.1 * rng.normal(size=variable.shape))
-
-    def gradient(turn):
-        with tf.GradientTape() as tape:
-            loss = trainer.rollout.misfit(noise, trainer._penalties, turn=turn)
-        return np.concatenate([[loss], *map(np.ravel, tape.gradient(loss, variables))])
-
-    even, odd, full = map(gradient, (0, 1, None))
-    assert not np.allclose(even, full)
-    np.testing.assert_allclose((even + odd) / 2, full, atol=1e-12)

@@ -70,9 +70,9 @@ def test_firms_that_coincide_give_their_paths_to_scenarios(quick):
     # Under a quadratic penalty, the firms' own noise does not reach the price.
     assert result.prices[0] == pytest.approx(KNOWN[1.0][0], rel=0.02)
     assert result.price_stds[0] == pytest.approx(KNOWN[1.0][1], rel=0.1)
-    rung = solver.rung
+    resolution = solver.resolution
     solver.restore(solver.snapshot())
-    assert solver.rung == rung
+    assert solver.resolution == resolution
 
 
 def test_a_run_folder_keeps_the_scenarios(quick, tmp_path):

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from helpers import SHOOTING
+
+import deepbsde_pa as dp
+from deepbsde_pa.deep.schedule import train_to_a_plateau
+from deepbsde_pa.networks import ClearingPrice, DeepBSDE, EmpiricalLaw
+from deepbsde_pa.networks.penalty import penalties
+
+
+def test_an_undertrained_model_is_flagged(market):
+    result = dp.solve(market, settings=SHOOTING.replace(max_steps=3))
+    assert result.status == "not_converged"
+    assert "max_steps" in result.training.message
+    assert result.diagnostics["exploitability_share"] > 0.02
+    assert "deviating" in result.warnings[0]
+
+
+def test_a_rising_loss_is_not_a_plateau():
+    losses = iter(1.01 ** np.arange(1000))
+    ending = train_to_a_plateau(
+        lambda rates: [next(losses) for _ in rates], dp.SolverSettings(), lambda *_: None
+    )
+    assert ending.status == "not_converged"
+
+
+@pytest.mark.slow
+def test_a_block_of_steps_is_those_steps_one_by_one(market):
+    solver = dp.make_solver(market, settings=SHOOTING.replace(time_steps=4)).trainer
+    solver.prepare(solver.contracts)
+    fresh, rates = solver.snapshot(), np.linspace(0.01, 0.02, 13)
+    batches = solver.batches(np.random.default_rng(0))
+    singly = [solver.descend(batches, [rate])[0] for rate in rates]
+    weights = solver.nets.get_weights()
+    solver.restore(fresh)
+    assert solver.descend(solver.batches(np.random.default_rng(0)), rates) == singly
+    for found, wanted in zip(solver.nets.get_weights(), weights, strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    assert solver.train_step.traces == 1
+
+
+def test_the_model_holds_its_layers_and_its_call_is_the_papers_rollout(market):
+    trainer = dp.make_solver(market, settings=SHOOTING.replace(time_steps=3)).trainer
+    model, game, rng = trainer.model, trainer.problem, np.random.default_rng(0)
+    assert [type(layer) for layer in model.layers] == [DeepBSDE, EmpiricalLaw, ClearingPrice]
+    trainer.nets.initialize(rng)
+    trainer.nets.periods[0].centre.assign(np.full((3, 4, 2, 1), -0.1))  # So Y₀ = −0.1 and Z = 0.
+    noise = trainer.noise.draw(rng, 64, "plain")
+    mismatch = model(noise, penalties(game.contracts, trainer.grid, "float32"))
+
+    # All firms value a certificate alike, so none trades.
+    x, capacity, y_capacity = game.v + game.eta * noise.initial[0], 0.0, -0.1
+    baseline = np.array([[firms.baseline_rate] for firms in market.populations])
+    for dw in noise.increments[:, 0]:
+        x = x + (baseline + 0.1 / game.zeta + capacity) / 3 + game.sigma * dw
+        capacity, y_capacity = capacity - y_capacity / game.beta / 3, y_capacity + 0.1 / 3
+    np.testing.assert_allclose(mismatch[0, 0], -0.1 - game.contracts[0].slope(x), atol=1e-6)
+    np.testing.assert_allclose(mismatch[0, 1], y_capacity, atol=1e-6)
