@@ -1,4 +1,4 @@
-"""A program written against the release keeps working. `interface.json` is never regenerated."""
+"""A program written against a release keeps working. `interface*.json` are never regenerated."""
 
 import json
 
@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import QUICK, ROOT
-from interface import commands, describe
+from interface import commands, defaults, describe, flag_defaults
 
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue, han, networks
+from deepbsde_pa.solvers.lsmc import LSMCSolver
 
-RELEASED = json.loads((ROOT / "tests" / "release" / "interface.json").read_bytes())
+FIRST, SECOND = (
+    json.loads((ROOT / "tests" / "release" / name).read_bytes())
+    for name in ("interface.json", "interface_2.json")
+)
 
 
 def takes_every_call(old, new):
@@ -30,19 +34,51 @@ def test_a_break_would_be_noticed(new):
     assert not takes_every_call("a b * c=", new)
 
 
-@pytest.mark.parametrize("name", RELEASED["api"])
+@pytest.mark.parametrize("name", FIRST["api"] | SECOND["api"])
 def test_every_name_takes_its_released_arguments(name):
     today = describe(name)
-    for member, old in RELEASED["api"][name].items():
-        assert member in today
-        assert old is None or takes_every_call(old, today[member]), member
+    for release in (FIRST, SECOND):
+        for member, old in release["api"].get(name, {}).items():
+            assert member in today
+            assert old is None or takes_every_call(old, today[member]), member
+
+
+@pytest.mark.parametrize("name", SECOND["api"])
+def test_every_argument_and_setting_keeps_its_default(name):
+    today = describe(name, defaults)
+    for member in SECOND["api"][name].keys() & SECOND["defaults"].keys():
+        assert SECOND["defaults"][member].items() <= today[member].items(), member
 
 
 def test_every_command_takes_its_released_flags():
-    for name, old in RELEASED["commands"].items():
+    for name, old in [*FIRST["commands"].items(), *SECOND["commands"].items()]:
         new = commands()[name]
         assert set(old) <= set(new)
         assert not any(flag.endswith("!") for flag in set(new) - set(old))
+    assert SECOND["flag_defaults"].items() <= flag_defaults().items()
+
+
+@pytest.mark.parametrize(
+    "name", ["deep", "picard", "lsmc", "literal", "dbdp", "splitting", "fbsnn"]
+)
+def test_every_solver_keeps_its_name(name):
+    assert dp.make_solver(GAME, name, QUICK).name == name
+
+
+def test_a_subclass_of_the_least_squares_solver_is_a_solver():
+    class Mine(LSMCSolver):
+        name = "mine"
+
+    assert isinstance(dp.make_solver(GAME, Mine, QUICK), type(dp.make_solver(GAME, "lsmc", QUICK)))
+
+
+def test_the_examples_and_the_leagues_problems_keep_their_names():
+    examples = {"ten-knots": 1, "single-knot": 1, "weather": 1}
+    for name, periods in (examples | {"two-periods": 2, "three-periods-mwh": 3}).items():
+        assert len(dp.example_market(name).periods) == periods
+    problems = ["quadratic-10", "quadratic-100", "basket-10", "oscillating", "barenblatt-100"]
+    with pytest.raises(dp.InputError, match="no solver applies"):  # So it knew all the names.
+        dp.league(solvers=["grid"], problems=[*problems, "price-impact"], seeds=[0])
 
 
 class Effort(dp.Game):

@@ -1,72 +1,27 @@
-"""What the release wrote opens whole, and today's commands write all the keys that it did.
+"""What the first release wrote opens whole, and today's commands write all the keys it did.
 
 The folders in `format_1` are never regenerated. Only their figures and reports are left out.
 """
 
-import json
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from folders import FORMAT_2, assert_has_all_of, assert_opens_whole, keys, status
 from helpers import FORMAT_1
 
 import deepbsde_pa as dp
 from deepbsde_pa import han
-from deepbsde_pa.cli import main
 
 RUNS = ["search", "two_periods", "baseline"]
 ONE, TWO = FORMAT_1 / "interrupted" / "start.toml", FORMAT_1 / "search" / "start.toml"
 
 
-def status(*arguments):
-    with pytest.raises(SystemExit) as ending:
-        main([str(argument) for argument in arguments])
-    return ending.value.code
-
-
-def leaves(value, where=""):
-    """Every value in a nest of dictionaries and lists, by its path."""
-    if not isinstance(value, dict | list | tuple):
-        return {where: value}
-    items = value.items() if isinstance(value, dict) else enumerate(value)
-    return {k: v for key, item in items for k, v in leaves(item, f"{where}/{key}").items()}
-
-
-def keys(path):
-    if path.suffix == ".json":
-        found = leaves(json.loads(path.read_bytes()))
-        return {key.rstrip("/0123456789") for key in found if "/warnings" not in key}
-    return set(pd.read_csv(path) if path.suffix == ".csv" else np.load(path))
-
-
-def assert_has_all_of(stored, folder):
-    for path in stored.iterdir():
-        if path.suffix in (".json", ".csv") or path.name == "paths.npz":
-            assert keys(path) <= keys(folder / path.name), path.name
-        elif path.name != "start.toml":
-            assert (folder / path.name).stat().st_size
-
-
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_opens_whole(name, tmp_path):
     folder = shutil.copytree(FORMAT_1 / name, tmp_path / "run")
-    result, stored = dp.load_result(folder), json.loads((folder / "summary.json").read_bytes())
-    assert leaves(stored).items() <= leaves(result.summary()).items()
-    settings = json.loads((folder / "run.json").read_bytes())["solver"]
-    assert leaves(settings).items() <= leaves(result.settings.model_dump()).items()
-    paths = result.paths
-    with np.load(folder / "paths.npz") as arrays:
-        for field in ("t", "x", "y", "z", "mismatch", "agent_cost"):
-            np.testing.assert_array_equal(getattr(paths, field), arrays[f"paths.{field}"])
-    assert result.training.history == pd.read_csv(
-        folder / "training.csv", float_precision="round_trip"
-    ).to_dict("list")
-    y0, z = dp.load_model(folder / "model.keras")((paths.x, paths.y))
-    np.testing.assert_allclose(y0[0], paths.y[0], atol=1e-6)
-    np.testing.assert_allclose(z[:4], paths.z[:4], atol=1e-6)
-    assert status("report", folder) == 0
-    assert "data:image/png;base64," in (folder / "report.html").read_text(encoding="utf-8")
+    result = assert_opens_whole(folder)
     assert status("finite", folder, "--firms", 8, "--seed", 1) == (2 if name == "baseline" else 0)
     copy = dp.load_result(result.save(tmp_path / "copy"))
     assert copy.summary() == result.summary() | {"format_version": 2}
@@ -116,6 +71,7 @@ def test_a_sweep_resumes(tmp_path):
     assert (folder / "sweep.csv").read_bytes() == (FORMAT_1 / "sweep" / "sweep.csv").read_bytes()
     assert status("sweep", ONE, "--out", folder, "--overwrite", "--optimize", *flags) == 0
     assert_has_all_of(FORMAT_1 / "sweep", folder)
+    assert_has_all_of(FORMAT_2 / "sweep", folder)
 
 
 def test_the_commands_write_the_released_keys(tmp_path):
@@ -125,14 +81,16 @@ def test_the_commands_write_the_released_keys(tmp_path):
     assert status("optimize", tmp_path / "m.toml", *out) == 1  # Its rounds run out.
     assert_has_all_of(FORMAT_1 / "search", tmp_path / "out")
     assert status("solve", ONE, "--solver", "grid", *out) == 0
-    assert keys(FORMAT_1 / "grid_summary.json") <= keys(tmp_path / "out" / "summary.json")
+    for release in (FORMAT_1, FORMAT_2):
+        assert keys(release / "grid_summary.json") <= keys(tmp_path / "out" / "summary.json")
     config = FORMAT_1 / "baseline" / "config.json"
     assert status("baseline", config, "--dim", 2, "--set", "lambda=2", *out) in (0, 1)
     assert_has_all_of(FORMAT_1 / "baseline", tmp_path / "out")
     flags = ["--solvers", "grid", "--searches", "none", "--seeds", 1]
     assert status("compare", ONE, *flags, *out) == 0
     for name in ("comparison.csv", "curves.csv"):
-        assert keys(FORMAT_1 / "compare" / name) <= keys(tmp_path / "out" / name)
+        for release in (FORMAT_1, FORMAT_2):
+            assert keys(release / "compare" / name) <= keys(tmp_path / "out" / name)
 
 
 def test_the_exit_statuses(tmp_path, monkeypatch):
@@ -144,5 +102,8 @@ def test_the_exit_statuses(tmp_path, monkeypatch):
     for command in ("solve", "optimize", "compare", "sweep", "baseline"):
         assert status(command, "none.toml", "--out", "b") == 2
     assert status("report", "b") == status("finite", "b") == 2
+    assert status("league", "--out", "b", "--problems", "none.py:game") == 2
+    (tmp_path / "stop.py").write_text("raise KeyboardInterrupt", encoding="utf-8")
+    assert status("solve", "stop.py:game", "--out", "b") == 130
     flags = ["--solver", "grid", "--vary", "period.length=-1", "--workers", 1]
     assert status("sweep", "m.toml", "--out", "c", *flags) == 1
