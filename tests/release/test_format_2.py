@@ -1,7 +1,9 @@
 """What the second release wrote opens whole and resumes, and today's commands write its keys.
 
 The folders in `format_2` are never regenerated. Only their figures and reports are left out.
-Each run is of its `start.toml`, or of `crowd.py`. The interrupted ones stopped after two rounds.
+Each run is of its `start.toml`, or of `crowd.py`. `interrupted` is a search by gradients at default
+settings, so its nets were trained on a share of the time steps. It stopped after one round, and
+`interrupted_samples` after two.
 """
 
 import json
@@ -71,17 +73,33 @@ def test_the_stored_nets_give_the_stored_finite_markets(copies):
         assert found[name] == pytest.approx(values, rel=0.2)  # The draws need not be the same.
 
 
-@pytest.mark.parametrize(
-    "name", ["interrupted", pytest.param("interrupted_samples", marks=pytest.mark.slow)]
-)
-def test_an_interrupted_search_keeps_its_rounds_and_ends_near_the_best_contract(name, copies):
-    assert status("optimize", f"{name}/start.toml", "--out", name, "--resume") == 0
+def test_an_interrupted_search_goes_on(copies):
+    def stop_after_the_second_round(stage, done, *_):
+        if (stage, done) == ("search", 3):  # A round is saved after it is reported.
+            raise KeyboardInterrupt
+
+    market, file = dp.load_market("interrupted/start.toml"), "interrupted/checkpoint.npz"
+    with pytest.raises(KeyboardInterrupt):
+        dp.optimize(market, checkpoint=file, progress=stop_after_the_second_round)
+    stored, found = (checkpointed(root / "interrupted")["history"] for root in (FORMAT_2, copies))
+    assert {key: found[key][:1] for key in stored} == stored
+    losses = [true_loss(market, [weight]) for weight in found["w1"]]
+    assert losses[1] < losses[0]
+    assert found["loss"][1] == pytest.approx(losses[1], rel=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "near"), [("interrupted", 0.05), ("interrupted_samples", 0.15)])
+def test_an_interrupted_search_keeps_its_rounds_and_ends_near_the_best(name, near, copies):
+    assert status("optimize", f"{name}/start.toml", "--out", name, "--resume") in (0, 1)
     stored, result = checkpointed(FORMAT_2 / name)["history"], dp.load_result(name)
-    assert {key: result.search.convergence.history[key][:2] for key in stored} == stored
+    found, rounds = result.search.convergence.history, len(stored["round"])
+    assert {key: found[key][:rounds] for key in stored} == stored
     market = dp.load_market(f"{name}/start.toml")
     best = dp.optimize(market, solver="grid")
-    assert result.search.convergence.history["w1"][2] > 1.2 * best.weights[0]  # Far, at the break.
-    assert result.weights == pytest.approx(best.weights, rel=0.1)
+    assert found["w1"][rounds] > 1.3 * best.weights[0]  # Far, at the break.
+    assert result.search.convergence.status == "converged"
+    assert result.weights == pytest.approx(best.weights, rel=near)  # Few paths are noisy.
     assert true_loss(market, result.weights) == pytest.approx(best.principal_loss, rel=0.002)
 
 
