@@ -51,6 +51,7 @@ class Hamiltonian(Pointwise):
 
     def __init__(self, game: FBSDE, controls: Controls, dtype: str) -> None:
         super().__init__(game, controls, dtype)
+        self._given = controls  # Without a safeguard's bounds.
         # A function may be being traced. In a thread of its own, TensorFlow computes at once.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self._examine).result()
@@ -69,6 +70,8 @@ class Hamiltonian(Pointwise):
     def _set_safeguard(self, states: list[State], endless: np.ndarray) -> list[State]:
         """For the controls [C, 1, 1] that run off at some Y. Gives the states a plausible Y."""
         plausible, adjoint = best_constant_controls(self, self.start)
+        if not _found(*self._alone(with_y(self, states[-1], adjoint[..., None]))):
+            adjoint = np.mean(states[-1].y, axis=-1)  # That of the final cost, for idle agents.
         states = [with_y(self, s, adjoint[..., None]) for s in states]
         form_at(self, states[-1], self.start)  # If it is not convex, that is the cause to name.
         self.refuse_unless_solved(states[-1])
@@ -88,7 +91,7 @@ class Hamiltonian(Pointwise):
     def safeguarded(self, s: State) -> np.ndarray:
         """Which controls are the safeguard's and not the best, [C, K, N]. For plain tensors."""
         assert self.safeguard is not None
-        best, own = self.optimum(s), self.game.control_set  # type: ignore[attr-defined]
+        best, own = self.optimum(s), self._given
         a = best.a.numpy()
         held = ((a <= self.low) & np.isinf(own.low)) | ((a >= self.high) & np.isinf(own.high))
         curvature = iterations.diagonal(self.slopes(best.state, best.a)[1]).numpy()
@@ -101,7 +104,7 @@ class Hamiltonian(Pointwise):
     def refuse_unless_solved(self, s: State) -> None:
         """At a state of plain tensors."""
         a, settled = self._alone(s) if self.form.curved else (0.0, True)
-        if not (settled and np.abs(a).max() < _ENDLESS):
+        if not _found(a, settled):
             index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), a.shape)
             y = ", ".join(f"{value:.3g}" for value in s.y.numpy()[:, *agent])
             raise refusal(
@@ -257,6 +260,10 @@ class Hamiltonian(Pointwise):
             tape.watch(x)
             trace = self.f.noise_trace(replace(s, x=x, law_x=self.law(x)))
         return tape.gradient(trace, x) is not None
+
+
+def _found(a: Tensor, settled: Tensor) -> bool:
+    return bool(settled and np.abs(a).max() < _ENDLESS)
 
 
 def _once(s: State, inputs: tuple[Tensor, ...], compute: Callable[[], Any]) -> Any:

@@ -5,6 +5,7 @@ It tells where Y and the controls plausibly lie, which matters if H has a minimu
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -50,7 +51,7 @@ def best_constant_controls(h: Pointwise, start: np.ndarray) -> tuple[np.ndarray,
     slopes = tape.gradient(total, push, unconnected_gradients=tf.UnconnectedGradients.ZERO)
     known = np.isfinite(total) & np.isfinite(slopes).all(axis=0)
     mean = np.where(known, slopes, 0).sum(axis=-1) / np.maximum(known.sum(axis=-1), 1)
-    return a, mean.astype(h.dtype)
+    return np.where(known, a, start).astype(h.dtype), mean.astype(h.dtype)
 
 
 def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Tensor:
@@ -59,12 +60,17 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
     `push` is added to the agents' X evenly over time, so the derivative by it is Y's time average.
     """
     f, rng, (dx, _, dw), agents = h.f, np.random.default_rng(0), dims_of(h.game), a.shape[1:]
-    x = crowd = f.initial_state(tf.constant(rng.standard_normal((dx, *agents)), h.dtype))
+    x = crowd = first = f.initial_state(tf.constant(rng.standard_normal((dx, *agents)), h.dtype))
     total, z = tf.zeros(agents, h.dtype), tf.zeros((dx, dw, *agents), h.dtype)
 
     def states(period: int, penalty: Penalty, t: Tensor, x: Tensor, crowd: Tensor) -> list[State]:
         s = f.state(t, crowd, tf.zeros_like(crowd), z, period, penalty)
         return [replace(s, x=own, law_a=h.law(crowd_a)) for own in (x, crowd)]
+
+    def within_domain(cost: Callable[[State], Tensor], s: State) -> Tensor:
+        """A cost like 1/X looks cheap beyond its pole at zero, where no agent can go."""
+        at_zero = cost(replace(s, x=tf.where(s.x * first < 0, tf.zeros_like(s.x), s.x)))
+        return cost(s) + tf.stop_gradient(0 * at_zero)
 
     def step(period: int, penalty: Penalty, now: Any, row: Any) -> tuple[Tensor, ...]:
         (x, crowd, total), (t, normal), dt = now, row, f.grid.length(period) / _STEPS
@@ -74,7 +80,7 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
             s.x + h.checked.vector("dynamics", x, s, b) * dt + f.diffusion(s, normal * dt**0.5 / 2)
             for s, b in ((own, a), (others, crowd_a))
         )
-        cost = h.checked.per_agent("cost", own, a)
+        cost = within_domain(lambda s: h.checked.per_agent("cost", s, a), own)
         return x + push * dt / h.game.horizon, crowd, total + cost * dt
 
     for period, penalty in enumerate(sample_penalties(h)):
@@ -82,6 +88,7 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
         rows = times[:-1], tf.constant(rng.standard_normal((_STEPS, dw, *agents)), h.dtype)
         x, crowd, total = tf.foldl(partial(step, period, penalty), rows, (x, crowd, total))
         own, others = states(period, penalty, times[-1], x, crowd)
-        total += penalty.payoff(x[0]) + (f.terminal_cost(own) if f.is_last(period) else 0.0)
+        total += penalty.payoff(x[0])
+        total += within_domain(f.terminal_cost, own) if f.is_last(period) else 0.0
         x, crowd = f.x_after(own), f.x_after(others)
     return total

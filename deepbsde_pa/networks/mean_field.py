@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -18,17 +18,22 @@ STATISTICS = "variance", "quantile", "density"
 """What a finite sample biases. A graph that reads one has it as a name scope, after `law_`."""
 
 
-class Law(NamedTuple):
-    """The empirical law of a d-dimensional process, over K populations of N particles."""
-
+class _Sample(NamedTuple):
     particles: Tensor
-    """[d, K, N]"""
     shares: Tensor
-    """The πₖ, [K, 1]."""
     population_means: Tensor
-    """[d, K, 1]"""
     mean: Tensor
-    """The mean over all agents, [d, 1, 1]."""
+
+
+class Law(_Sample):
+    """The empirical law of a d-dimensional process, over K populations of N particles.
+
+    Attributes:
+        particles: [d, K, N]
+        shares: The πₖ, [K, 1].
+        population_means: [d, K, 1]
+        mean: The mean over all agents, [d, 1, 1].
+    """
 
     def expect(self, values: Tensor) -> Tensor:
         """The mean over all agents of a function of the particles: [..., K, N] → [..., 1, 1]."""
@@ -48,13 +53,11 @@ class Law(NamedTuple):
 
     def quantile(self, level: float) -> Tensor:
         """Of each component, over all agents, [d, 1, 1]. The level 0.5 gives the median."""
-        with tf.name_scope("law_quantile"):
-            return smoothed_quantile(self.particles, _checked_level(level), self.expect)
+        return self._quantile(level, self.expect)
 
     def population_quantiles(self, level: float) -> Tensor:
         """[d, K, 1]"""
-        with tf.name_scope("law_quantile"):
-            return smoothed_quantile(self.particles, _checked_level(level), _by_population)
+        return self._quantile(level, _by_population)
 
     def density(self, x: Tensor, bandwidth: float, period: float | None = None) -> Tensor:
         """The density of all agents at `x`: [d, K, N] → [1, K, N].
@@ -80,6 +83,16 @@ class Law(NamedTuple):
         )
         return Law(particles, self.shares, means, mean)
 
+    def _quantile(self, level: Any, average: Callable[[Tensor], Tensor]) -> Tensor:
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise InputError(f"quantile: level must be a number in (0, 1) (got {level!r:.60})")
+        # A Hamiltonian's derivatives ask many times, and each would be traced and compiled anew.
+        known = vars(self).setdefault("quantiles", {})
+        if (key := (level, average.__name__, tf.compat.v1.get_default_graph())) not in known:
+            with tf.name_scope("law_quantile"):
+                known[key] = smoothed_quantile(self.particles, float(level), average)
+        return known[key]
+
     def _densities(self, x: Tensor, bandwidth: Any, period: Any, mixtures: Tensor) -> Tensor:
         x, dim = tf.convert_to_tensor(x, self.particles.dtype), self.particles.shape[0]
         x = x[None] if x.shape.rank == 2 else x
@@ -98,12 +111,6 @@ class Law(NamedTuple):
 
 def _by_population(values: Tensor) -> Tensor:
     return tf.reduce_mean(values, axis=-1, keepdims=True)
-
-
-def _checked_level(level: Any) -> float:
-    if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise InputError(f"quantile: level must be a number between 0 and 1 (got {level!r:.60})")
-    return float(level)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")

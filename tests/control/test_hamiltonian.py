@@ -207,6 +207,19 @@ def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds
     assert a.max() < 10 * unit
 
 
+def test_a_power_utility_is_not_followed_past_its_pole():
+    """Costs of 1/a and 1/X_T are least at a = X₀/2, though they are negative beyond a = X₀."""
+    game = game_of(
+        lambda s, a: 1 / a[0],
+        lambda s, a: -a,
+        lambda s: 1 / s.x[0],
+        lambda s, dw: 0.0,
+        bounds=[(0, None)],
+    )
+    type(game).initial_state = lambda self, normal: 3.0
+    assert game.starting_adjoint("float32").item() == pytest.approx(-1 / 1.5**2, rel=0.01)
+
+
 def test_exponential_utility_has_moderate_controls_at_any_adjoint():
     game = exponential_utility()
     np.testing.assert_allclose(game.starting_adjoint("float32"), [[-0.88], [1.77]], rtol=0.15)
