@@ -1,6 +1,6 @@
 """Games by their costs, solved and optimised, against closed forms."""
 
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +13,9 @@ from scipy.stats import norm
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue
 from deepbsde_pa.catalogue import Crowd
+
+BOUNDED_SLOPE = game_of(lambda s, a: tf.sqrt(1 + a[0] ** 2))
+"""Its Hamiltonian has a minimum only where |Y| < 1."""
 
 
 def mean_at_the_end(result):
@@ -77,21 +80,16 @@ def test_a_cost_that_is_concave_only_where_the_paths_go_is_not_converged():
     assert "not convex" in result.training.message
 
 
-def test_a_solution_that_rests_on_the_safeguard_is_not_converged():
-    """This Hamiltonian has a minimum only where |Y| < 1."""
-
-    def cost(s, a):
-        return tf.sqrt(1 + a[0] ** 2)
-
-    def final(s):
-        return s.x[0] ** 2 / 20
-
-    game = game_of(cost, final=final)
-    solver = dp.make_solver(game, settings=QUICK.replace(time_steps=4, anneal_steps=60))
-    result = solver.solve()
-    assert not game.specialist().objections(solver, result)
-    steep = replace(result, paths=replace(result.paths, y=result.paths.y + 2))
-    assert "safeguard" in game.specialist().objections(solver, steep)[0]
+@pytest.mark.parametrize(("y", "rests"), [(0.5, False), (1.5, True)])
+def test_a_solution_that_rests_on_the_safeguard_fails_its_checks(y, rests):
+    grid, x = BOUNDED_SLOPE.time_grid(2), np.ones((3, 1, 1, 100))
+    adjoints = np.where(np.arange(100) == 0, y, 0.3) * x
+    paths = dp.Paths(grid, x, adjoints, 0 * x[:, None], 0 * x[:1], x[0, 0], {}, None)
+    solution = SimpleNamespace(problem=BOUNDED_SLOPE, settings=QUICK, contracts=())
+    found = BOUNDED_SLOPE.specialist().objections(solution, SimpleNamespace(paths=paths))
+    assert ["1.0% of the agents" in text and "safeguard" in text for text in found] == [
+        True
+    ] * rests
 
 
 def assert_close(result, y0, mean, record_property):

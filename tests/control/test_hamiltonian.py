@@ -194,7 +194,9 @@ def at_adjoints(game, *y):
     return h.optimum(s).a.numpy().ravel(), h.safeguarded(s).ravel()
 
 
-@pytest.mark.parametrize(("unit", "bounds"), [(0.03, [(0, None)]), (4e3, None)])
+@pytest.mark.parametrize(
+    ("unit", "bounds"), [(0.03, [(0, None)]), pytest.param(4e3, None, marks=pytest.mark.slow)]
+)
 def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds):
     game = savers(unit, bounds=bounds)
     assert game.starting_adjoint("float32") == pytest.approx(np.array([[-2 / unit]]), rel=0.01)
@@ -207,6 +209,7 @@ def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds
     assert a.max() < 10 * unit
 
 
+@pytest.mark.slow
 def test_a_power_utility_is_not_followed_past_its_pole():
     """Costs of 1/a and 1/X_T are least at a = X₀/2, though they are negative beyond a = X₀."""
     game = game_of(

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.stats import expon, norm
 
 import deepbsde_pa as dp
+from deepbsde_pa.catalogue import Linear
 from deepbsde_pa.networks import EmpiricalLaw
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scenarios import coefficients
@@ -84,6 +85,7 @@ def reader(**options):
     return game
 
 
+@pytest.mark.slow
 def test_each_scenario_has_its_own_statistics_when_compiled():
     game, rng = reader(common_noise_dim=1), np.random.default_rng(0)
     f = coefficients(game, game.time_grid(2), "float32", 2)
@@ -96,8 +98,15 @@ def test_each_scenario_has_its_own_statistics_when_compiled():
     both = tf.function(lambda x: driver(f, x), jit_compile=True, autograph=False)(x)
     apart = [driver(f.one, part) for part in tf.split(x, 2, axis=-1)]
     np.testing.assert_allclose(both, np.concatenate(apart, axis=-1), atol=1e-4)
-    assert Structure.of(game, "float32").statistics == {"variance", "quantile", "density"}
-    assert not Structure.of(dp.example_market().game(), "float32").statistics
+
+
+def test_the_structure_tells_which_statistics_are_read():
+    class Reader(Linear):
+        def driver(self, s):
+            return s.law_x.density(s.x, 0.3) + s.law_y.population_quantiles(0.1)
+
+    assert Structure.of(Reader(), "float32").statistics == {"quantile", "density"}
+    assert not Structure.of(Linear(), "float32").statistics
 
 
 @pytest.mark.parametrize(
