@@ -143,14 +143,19 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
 
 def _linear_in_the_mean(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> bool:
     """Whether ∂H/∂a reads only the mean of the controls' law, and linearly. `a` is far flung."""
-    here, there = s.law_a, h.law(a)
-    middle = here._replace(mean=(here.mean + there.mean) / 2)
-    (g0, m0), (g1, m1), (g, _) = (
-        map(np.asarray, h.slopes(replace(s, law_a=law), centre)) for law in (here, there, middle)
-    )
-    with np.errstate(all="ignore"):
-        straight = np.abs(g0 + g1 - 2 * g) <= 1e-5 * (np.abs(g0) + np.abs(g1))
-    return bool(straight.all()) and np.array_equal(m0, m1)
+    g, hessian = map(np.asarray, h.slopes(s, centre))
+    other = h.law(a)
+    if not np.array_equal(h.slopes(replace(s, law_a=other), centre)[1], hessian):
+        return False
+    # All but the mean is the other law's, so that reading more of it spoils these differences.
+    for size in 10.0 ** np.arange(DECADES[0], DECADES[1], 2):
+        laws = (other._replace(mean=s.law_a.mean + move) for move in (size, -size))
+        up, down = (h.gradient(replace(s, law_a=law), centre).numpy() for law in laws)
+        with np.errstate(all="ignore"):
+            rounding = 1e-5 * (np.abs(up) + np.abs(down)).max(axis=(1, 2), keepdims=True)
+            if not np.all(np.abs(up + down - 2 * g) <= rounding):
+                return False
+    return True
 
 
 def _refuse_unless_convex(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> None:

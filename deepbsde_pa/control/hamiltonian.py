@@ -31,6 +31,7 @@ from deepbsde_pa.control.reference import best_constant_controls
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 
 _ENDLESS = 1e14  # A control beyond this has run off towards infinity.
+_AGREEMENT = 1e-3  # Between a mean control and the one that it answers. Rounding is far less.
 _ROOM = 10.0  # A safeguard's bounds lie so many times the largest plausible control further out.
 _FLAT = 0.01  # Its least curvature, as a share of a plausible one.
 
@@ -105,7 +106,7 @@ class Hamiltonian(Pointwise):
         """At a state of plain tensors."""
         a, settled = self._alone(s) if self.form.curved else (0.0, True)
         if not _found(a, settled):
-            index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), a.shape)
+            index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), np.shape(a))
             y = ", ".join(f"{value:.3g}" for value in s.y.numpy()[:, *agent])
             raise refusal(
                 self,
@@ -166,12 +167,17 @@ class Hamiltonian(Pointwise):
         crowd, settled = spread_out(self.start, s), True
         linear = self._has_formula and not (self.form.intricate or self.controls.bounded.any())
         if self.form.coupled and linear:
-            mean, settled = iterations.affine_fixed_point(
+            mean = iterations.affine_fixed_point(
                 lambda m: s.law_x.expect(best_among(spread_out(m, s))[0]),
                 tf.constant(self.start, self.dtype),
             )
-            crowd = spread_out(mean, s)
-        elif self.form.coupled:
+            a, price = best_among(spread_out(mean, s))
+            law, size = self.law(a), s.law_x.expect(tf.abs(a)) + np.abs(self.start)
+            agrees = (tf.abs(law.mean - mean) <= _AGREEMENT * tf.reduce_max(size)) & (
+                size < _ENDLESS
+            )
+            return Optimum(a, replace(s, law_a=law), price, tf.reduce_all(agrees))
+        if self.form.coupled:
             crowd, settled = iterations.fixed_point(
                 lambda a: best_among(a)[0], crowd, self.low, self.high
             )

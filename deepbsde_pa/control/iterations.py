@@ -110,18 +110,14 @@ def root(function: Callable[[Tensor], Tensor], left: Tensor, right: Tensor) -> T
     return _loop(step, left, 0 * left, left, 0 * left)[3]
 
 
-def affine_fixed_point(
-    function: Callable[[Tensor], Tensor], start: Tensor
-) -> tuple[Tensor, Tensor]:
+def affine_fixed_point(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """m = function(m) for an affine function of [C, 1, 1]. One step of Newton's method is exact."""
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(start)
         gap = start - function(start)
         rows = tf.unstack(gap)
     jacobian = tf.stack([tape.gradient(row, start) for row in rows])  # [C, C, 1, 1]
-    regular = tf.reduce_all(tf.abs(diagonal(jacobian)) > 25 * _tolerance(start))
-    found = tf.stop_gradient(start - solve(jacobian, gap))
-    return found, regular & tf.reduce_all(tf.abs(found) < 1 / np.sqrt(TINY))
+    return tf.stop_gradient(start - solve(jacobian, gap))
 
 
 def fixed_point(

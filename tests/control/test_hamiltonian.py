@@ -239,6 +239,12 @@ def test_a_game_with_a_minimum_at_every_adjoint_starts_at_zero():
     assert game_of(lambda s, a: a[0] ** 4).starting_adjoint("float32") is None
 
 
+@pytest.mark.parametrize("term", [tf.nn.relu, lambda m: m + tf.sin(m) / 2])
+def test_a_curved_term_in_the_mean_control_is_not_taken_for_linear(term):
+    (a,), y, _ = controls(game_of(lambda s, a: a[0] ** 2 / 2 + a[0] * term(s.law_a.mean[0])))
+    np.testing.assert_allclose(a + y + term(a.mean()), 0, atol=1e-8)
+
+
 def test_several_controls_that_read_their_means():
     mixing = np.array([[0.5, 2.0], [-1.0, -3.0]])
     game = game_of(

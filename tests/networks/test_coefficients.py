@@ -61,7 +61,7 @@ def test_a_random_draw_is_refused(method, draw):
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 def test_a_random_cost_is_refused(draw):
-    with pytest.raises(dp.InputError, match="Mine.cost draws random numbers"):
+    with pytest.raises(dp.InputError, match=r"Mine\.cost draws random numbers"):
         dp.solve(game_of(lambda s, a: a[0] ** 2 + draw() * a[0]), settings=QUICK)
 
 
@@ -75,7 +75,7 @@ def test_a_random_cost_is_refused(draw):
     ],
 )
 def test_a_controlled_volatility_is_refused(diffusion):
-    with pytest.raises(dp.InputError, match="Mine.diffusion .*cannot control their volatility"):
+    with pytest.raises(dp.InputError, match=r"Mine\.diffusion .*cannot control their volatility"):
         dp.solve(type("Mine", (Crowd,), {"diffusion": diffusion})())
 
 
