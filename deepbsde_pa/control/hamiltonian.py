@@ -31,6 +31,7 @@ from deepbsde_pa.control.reference import best_constant_controls
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 
 _ENDLESS = 1e14  # A control beyond this has run off towards infinity.
+_AGREEMENT = 1e-3  # Between a mean control and the one that it answers. Rounding is far less.
 _ROOM = 10.0  # A safeguard's bounds lie so many times the largest plausible control further out.
 _FLAT = 0.01  # Its least curvature, as a share of a plausible one.
 
@@ -51,6 +52,7 @@ class Hamiltonian(Pointwise):
 
     def __init__(self, game: FBSDE, controls: Controls, dtype: str) -> None:
         super().__init__(game, controls, dtype)
+        self._given = controls  # Without a safeguard's bounds.
         # A function may be being traced. In a thread of its own, TensorFlow computes at once.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self._examine).result()
@@ -69,6 +71,8 @@ class Hamiltonian(Pointwise):
     def _set_safeguard(self, states: list[State], endless: np.ndarray) -> list[State]:
         """For the controls [C, 1, 1] that run off at some Y. Gives the states a plausible Y."""
         plausible, adjoint = best_constant_controls(self, self.start)
+        if not _found(*self._alone(with_y(self, states[-1], adjoint[..., None]))):
+            adjoint = np.mean(states[-1].y, axis=-1)  # That of the final cost, for idle agents.
         states = [with_y(self, s, adjoint[..., None]) for s in states]
         form_at(self, states[-1], self.start)  # If it is not convex, that is the cause to name.
         self.refuse_unless_solved(states[-1])
@@ -88,7 +92,7 @@ class Hamiltonian(Pointwise):
     def safeguarded(self, s: State) -> np.ndarray:
         """Which controls are the safeguard's and not the best, [C, K, N]. For plain tensors."""
         assert self.safeguard is not None
-        best, own = self.optimum(s), self.game.control_set  # type: ignore[attr-defined]
+        best, own = self.optimum(s), self._given
         a = best.a.numpy()
         held = ((a <= self.low) & np.isinf(own.low)) | ((a >= self.high) & np.isinf(own.high))
         curvature = iterations.diagonal(self.slopes(best.state, best.a)[1]).numpy()
@@ -101,8 +105,8 @@ class Hamiltonian(Pointwise):
     def refuse_unless_solved(self, s: State) -> None:
         """At a state of plain tensors."""
         a, settled = self._alone(s) if self.form.curved else (0.0, True)
-        if not (settled and np.abs(a).max() < _ENDLESS):
-            index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), a.shape)
+        if not _found(a, settled):
+            index, *agent = np.unravel_index(np.argmax(np.nan_to_num(np.abs(a))), np.shape(a))
             y = ", ".join(f"{value:.3g}" for value in s.y.numpy()[:, *agent])
             raise refusal(
                 self,
@@ -163,12 +167,17 @@ class Hamiltonian(Pointwise):
         crowd, settled = spread_out(self.start, s), True
         linear = self._has_formula and not (self.form.intricate or self.controls.bounded.any())
         if self.form.coupled and linear:
-            mean, settled = iterations.affine_fixed_point(
+            mean = iterations.affine_fixed_point(
                 lambda m: s.law_x.expect(best_among(spread_out(m, s))[0]),
                 tf.constant(self.start, self.dtype),
             )
-            crowd = spread_out(mean, s)
-        elif self.form.coupled:
+            a, price = best_among(spread_out(mean, s))
+            law, size = self.law(a), s.law_x.expect(tf.abs(a)) + np.abs(self.start)
+            agrees = (tf.abs(law.mean - mean) <= _AGREEMENT * tf.reduce_max(size)) & (
+                size < _ENDLESS
+            )
+            return Optimum(a, replace(s, law_a=law), price, tf.reduce_all(agrees))
+        if self.form.coupled:
             crowd, settled = iterations.fixed_point(
                 lambda a: best_among(a)[0], crowd, self.low, self.high
             )
@@ -257,6 +266,10 @@ class Hamiltonian(Pointwise):
             tape.watch(x)
             trace = self.f.noise_trace(replace(s, x=x, law_x=self.law(x)))
         return tape.gradient(trace, x) is not None
+
+
+def _found(a: Tensor, settled: Tensor) -> bool:
+    return bool(settled and np.abs(a).max() < _ENDLESS)
 
 
 def _once(s: State, inputs: tuple[Tensor, ...], compute: Callable[[], Any]) -> Any:

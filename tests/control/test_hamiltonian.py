@@ -194,7 +194,9 @@ def at_adjoints(game, *y):
     return h.optimum(s).a.numpy().ravel(), h.safeguarded(s).ravel()
 
 
-@pytest.mark.parametrize(("unit", "bounds"), [(0.03, [(0, None)]), (4e3, None)])
+@pytest.mark.parametrize(
+    ("unit", "bounds"), [(0.03, [(0, None)]), pytest.param(4e3, None, marks=pytest.mark.slow)]
+)
 def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds):
     game = savers(unit, bounds=bounds)
     assert game.starting_adjoint("float32") == pytest.approx(np.array([[-2 / unit]]), rel=0.01)
@@ -205,6 +207,20 @@ def test_log_utility_starts_at_a_plausible_adjoint_and_needs_no_cap(unit, bounds
     assert held[y > 0].all()
     assert (np.diff(a) >= 0).all()
     assert a.max() < 10 * unit
+
+
+@pytest.mark.slow
+def test_a_power_utility_is_not_followed_past_its_pole():
+    """Costs of 1/a and 1/X_T are least at a = X₀/2, though they are negative beyond a = X₀."""
+    game = game_of(
+        lambda s, a: 1 / a[0],
+        lambda s, a: -a,
+        lambda s: 1 / s.x[0],
+        lambda s, dw: 0.0,
+        bounds=[(0, None)],
+    )
+    type(game).initial_state = lambda self, normal: 3.0
+    assert game.starting_adjoint("float32").item() == pytest.approx(-1 / 1.5**2, rel=0.01)
 
 
 def test_exponential_utility_has_moderate_controls_at_any_adjoint():
@@ -221,6 +237,12 @@ def test_exponential_utility_has_moderate_controls_at_any_adjoint():
 
 def test_a_game_with_a_minimum_at_every_adjoint_starts_at_zero():
     assert game_of(lambda s, a: a[0] ** 4).starting_adjoint("float32") is None
+
+
+@pytest.mark.parametrize("term", [tf.nn.relu, lambda m: m + tf.sin(m) / 2])
+def test_a_curved_term_in_the_mean_control_is_not_taken_for_linear(term):
+    (a,), y, _ = controls(game_of(lambda s, a: a[0] ** 2 / 2 + a[0] * term(s.law_a.mean[0])))
+    np.testing.assert_allclose(a + y + term(a.mean()), 0, atol=1e-8)
 
 
 def test_several_controls_that_read_their_means():
