@@ -48,6 +48,8 @@ nav:
   - Evidence:
       - paper.md
       - accuracy.md
+      - checks.md
+      - catalogue.md
       - baselines.md
       - performance.md
       - limits.md

@@ -23,8 +23,12 @@ class ControlSpecialist(Specialist):
     def objections(self, solution: Solution, result: Result) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at
+        from deepbsde_pa.control.terms import terms_at_fixed_controls
         from deepbsde_pa.verification.optimality import states_along
+        from deepbsde_pa.verification.slopes import jumps
 
+        if found := jumps(solution, result.paths, terms_at_fixed_controls):
+            return found
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
         try:
             for _, s in states_along(solution, result.paths):

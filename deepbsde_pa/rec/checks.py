@@ -11,6 +11,7 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
+from deepbsde_pa.verification.known import Distance
 from deepbsde_pa.verification.solution import Solution
 from deepbsde_pa.verification.specialist import Specialist
 
@@ -83,6 +84,15 @@ class MarketSpecialist(Specialist):
         if gap > solution.settings.bias_tolerance:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")
         return found
+
+    def distances(self, result: Result) -> list[Distance]:
+        if "grid_price" not in (found := result.diagnostics):
+            return []
+        assert result.errors
+        bar = result.errors["prices"][0] + found["grid_price_error"]
+        size = max(abs(found["grid_price"]), self.least_sizes(result.contracts)["prices"])
+        gap = abs(found["price_minus_grid"])
+        return [Distance("the price", "the grid solver's", gap, bar, size)]
 
     def warnings(self, result: Result) -> list[str]:
         return convexity_warnings(result, self.game)
@@ -199,6 +209,7 @@ def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
     ]
     return {
         "grid_price": grid.prices[0],
+        "grid_price_error": grid.errors["prices"][0] if grid.errors else 0.0,
         "grid_principal_loss": grid.score.loss,
         "price_minus_grid": result.prices[0] - grid.prices[0],
         "loss_minus_grid": result.score.loss - grid.score.loss,

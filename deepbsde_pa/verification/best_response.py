@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -63,76 +64,74 @@ class Deviator:
         self._optimizer.build(self._variables)
         self.improve = Compiled(self._improve, settings.compile)
 
-    def _improve(self, crowd: Crowd, rate: Tensor, deviation: Tensor, factors: Tensor) -> Tensor:
-        """One Adam step; returns the mean cost before it, [K].
-
-        `deviation` scales the net, and `factors`, [adjoint_dim, K, 1], scale Y.
-        """
+    def _improve(self, crowd: Crowd, rate: Tensor, factors: Tensor) -> Tensor:
+        """One Adam step; returns the mean gain before it, [K]. `factors` is [adjoint_dim, K, 1]."""
         with tf.GradientTape() as tape:
-            cost = tf.reduce_mean(self._cost(crowd, deviation, factors), axis=-1)
-            shares = self.f.problem.shares if self.f.problem.cooperative else 1.0
-            total = cost * shares
+            extra = tf.reduce_mean(self._extra_cost(crowd, factors), axis=-1)
+            total = extra * (self.f.problem.shares if self.f.problem.cooperative else 1.0)
         self._optimizer.learning_rate = rate
         self._optimizer.apply(tape.gradient(total, self._variables), self._variables)
-        return cost
+        return -extra
+
+    def gains(self, crowds: Iterable[Crowd], factors: np.ndarray) -> np.ndarray:
+        """[B, K]. A step at rate zero changes no weight, and saves compiling a second function."""
+        arguments = tf.constant(0.0), tf.constant(factors, self.model.dtype)
+        return np.array([self.improve(crowd, *arguments) for crowd in crowds], float)
 
     def best_factors(self, crowds: Sequence[Crowd]) -> np.ndarray:
-        """Tries `_SLIPS` on each component in turn, and keeps what saves in all `crowds`."""
-        problem, dtype = self.f.problem, self.model.dtype
-
-        def costs(factors: np.ndarray) -> np.ndarray:
-            arguments = tf.constant(0.0), tf.constant(0, dtype), tf.constant(factors, dtype)
-            each = np.array([self.improve(crowd, *arguments) for crowd in crowds])
-            return each @ np.array(problem.shares)[:, None] if problem.cooperative else each
-
-        best = np.ones((problem.adjoint_dim, len(problem.shares), 1))
-        fresh = [variable.numpy() for variable in self._optimizer.variables]
-        least = costs(best)
+        """Tries `_SLIPS` on each component in turn, and keeps what gains in all `crowds`."""
+        problem, fresh = self.f.problem, [v.numpy() for v in self._optimizer.variables]
+        best, most = np.ones((problem.adjoint_dim, len(problem.shares), 1)), np.zeros(1)
         for component, slip in product(range(problem.adjoint_dim), _SLIPS):
             tried = best.copy()
             tried[component] = slip
-            saves = np.atleast_1d(((found := costs(tried)) < least).all(axis=0))
-            best, least = np.where(saves[:, None], tried, best), np.where(saves, found, least)
+            found = self.gains(crowds, tried)
+            found = found @ np.array(problem.shares)[:, None] if problem.cooperative else found
+            saves = (found > most).all(axis=0)
+            best, most = np.where(saves[:, None], tried, best), np.where(saves, found, most)
         self._optimizer.set_weights(fresh)
         return best
 
-    def _cost(self, crowd: Crowd, deviation: Tensor, factors: Tensor) -> Tensor:
-        """Each agent's whole cost, [K, N].
+    def _extra_cost(self, crowd: Crowd, factors: Tensor) -> Tensor:
+        """Each deviator's whole cost, less that of its twin in the crowd, [K, N].
 
-        Running costs are summed from the left, like the dynamics. Under the trapezoidal rule the
-        last control would cost something and do nothing, and dropping it would pass for a gain.
+        Only the offset between their states is simulated. So without a deviation they stay
+        together, whatever scheme made the crowd's paths.
         """
         # Each period's loop starts its own sum: XLA fails to compile three or more loops whose
         # gradients hand one constant along.
-        x, zero, cost = crowd.x[0], tf.zeros_like(crowd.x[0, 0]), 0.0
+        offset, zero, extra = tf.zeros_like(crowd.x[0]), tf.zeros_like(crowd.x[0, 0]), 0.0
         for period, contract in enumerate(self.contracts):
             nodes = [*self.f.clock(period), *(v[self.grid.node_slice(period)] for v in crowd[:3])]
-            steps = [field[:-1] for field in nodes], crowd.increments[self.grid.step_slice(period)]
+            dy, dw = nodes[3][1:] - nodes[3][:-1], crowd.increments[self.grid.step_slice(period)]
+            steps = [field[:-1] for field in nodes], dy, dw
             weights = self.model.periods[period].by_step()
-            step = partial(self._step, period, deviation, factors)
-            x, spent = scan(step, (x, zero), weights, steps)
-            s = self._state(period, x, 0.0, [field[-1] for field in nodes])
-            cost += spent + contract.payoff(x[0])
-            x = self.f.x_after(s)
-        return cost + self.f.terminal_cost(s)
+            step = partial(self._step, period, factors)
+            offset, spent = scan(step, (offset, zero), weights, steps)
+            own, twin = self._states(period, offset, 0.0, [field[-1] for field in nodes])
+            extra += spent + contract.payoff(own.x[0]) - contract.payoff(twin.x[0])
+            offset = self.f.x_after(own) - self.f.x_after(twin)
+        return extra + self.f.terminal_cost(own) - self.f.terminal_cost(twin)
 
     def _step(
-        self,
-        period: int,
-        deviation: Tensor,
-        factors: Tensor,
-        carry: Any,
-        weights: StepWeights,
-        data: Any,
+        self, period: int, factors: Tensor, carry: Any, weights: StepWeights, data: Any
     ) -> tuple[Tensor, Tensor]:
-        (x, cost), (node, dw) = carry, data
-        shift = deviation * self.model.periods[period].z(weights, x, node[3])[:, 0]
-        s = self._state(period, x, shift + (factors - 1) * node[3], node)
-        return self.f.next_x(s, dw), cost + self.f.running_cost(s) * s.dt
+        f, (offset, extra), (node, dy, dw) = self.f, carry, data
+        x, y = node[2:4]
+        shift = self.model.periods[period].z(weights, x + offset, y)[:, 0] + (factors - 1) * y
+        own, twin = self._states(period, offset, shift, node)
+        push = (f.drift(own) - f.drift(twin)) * own.dt
+        # Costs are summed from the left, so a push is free during its own step. Without the last
+        # term, which charges for that, long steps would pass for a gain.
+        extra += (f.running_cost(own) - f.running_cost(twin)) * own.dt
+        extra -= tf.reduce_sum(push * dy, axis=0) / 2
+        return offset + push + f.diffusion(own, dw) - f.diffusion(twin, dw), extra
 
-    def _state(self, period: int, x: Tensor, shift: Tensor, node: Any) -> State:
-        t, dt, crowd_x, y, z = node
-        return self.f.state(t, x, y + shift, z, period, self.contracts[period], (crowd_x, y), dt)
+    def _states(self, period: int, offset: Tensor, shift: Tensor, node: Any) -> tuple[State, State]:
+        """The deviator's and its twin's."""
+        (t, dt, x, y, z), contract = node, self.contracts[period]
+        own = self.f.state(t, x + offset, y + shift, z, period, contract, (x, y), dt)
+        return own, replace(self.f.state(t, x, y, z, period, contract, dt=dt), memo=own.memo)
 
 
 def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
@@ -149,15 +148,9 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     deviator = Deviator(solver, like=draw()[0])
     crowds, steps = [draw()[1] for _ in range(_TRAINING_BATCHES)], settings.best_response_steps
     factors = deviator.best_factors(crowds[:_PROBES])
-    off, on = (
-        (tf.constant(use, settings.dtype), tf.constant(factors**use, settings.dtype))
-        for use in (0, 1)
-    )
+    scaled = tf.constant(factors, settings.dtype)
     rates = _LEARNING_RATE * np.cos(np.linspace(0, np.pi / 2, steps, endpoint=False)) ** 2
     for step, rate in enumerate(rates):
-        deviator.improve(crowds[step % len(crowds)], tf.constant(rate, tf.float32), *on)
+        deviator.improve(crowds[step % len(crowds)], tf.constant(rate, tf.float32), scaled)
         progress("best response", step + 1, steps, "")
-    # A step at rate zero changes nothing, and saves compiling a second function.
-    frozen, tests = tf.constant(0.0), (draw()[1] for _ in range(_TEST_BATCHES))
-    costs = np.array([[deviator.improve(c, frozen, *use) for use in (off, on)] for c in tests])
-    return (costs[:, 0] - costs[:, 1]).astype(float)
+    return deviator.gains((draw()[1] for _ in range(_TEST_BATCHES)), factors)

@@ -1,4 +1,7 @@
-"""Adds to a result the evidence of how good it is. docs/accuracy.md explains each figure."""
+"""Adds to a result the evidence of how good it is, and lets a failed check change its status.
+
+docs/checks.md explains each check.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +14,28 @@ from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import Game
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.settings import USUAL_ACCURACY
+from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.solution import Solution
 from deepbsde_pa.verification.specialist import specialist_of
 
 EXPLOITABLE = 0.005
 """A deviation that saves more than this share of an agent's cost earns a warning."""
+_CLEARLY = 3
+"""A check fails beyond so many times the accuracy, plus so many times its own error."""
 
 
 def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
-    """The result of a solver's latest fit, with its diagnostics and warnings."""
+    """The result of a solver's latest fit, with its diagnostics, warnings and final status."""
     game, specialist = solution.problem, specialist_of(solution.problem)
     found, warnings = dict(result.diagnostics), [*result.warnings, *specialist.warnings(result)]
     if result.prices:
         found["price_drift"] = _price_drift(result)
     found |= specialist.diagnostics(solution, result)
+    failed: dict[str, str] = {}
     if isinstance(game, Game) and not solution.exact:
-        result = _overruled(result, specialist.objections(solution, result))
+        if objections := specialist.objections(solution, result):
+            failed["equations"] = "; ".join(objections)
         if (gains := specialist.exact_gains(solution, result)) is not None:
             found |= _exploitability(game, result, gains, "grid")
         elif solution.settings.best_response_steps:
@@ -34,22 +43,53 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
 
             gains = learned_gains(solution, progress)
             found |= _exploitability(game, result, gains, "best_response")
+    result = replace(result, diagnostics=found)
     share = found.get("exploitability_share") or 0.0
     if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
-        warnings.append(
-            f"{'the planner' if game.cooperative else 'an agent'} could save {share:.1%} "
-            "of its cost by deviating; "
-            "use more time steps or training, or check the driver against the costs"
+        who = "the planner" if game.cooperative else "an agent"
+        saving = f"{who} could save {share:.1%} of its cost by deviating"
+        warnings.append(saving if failed or result.failures else f"{saving}; {_advice(result)}")
+        if not failed and _clearly_exploitable(game.shares, result):
+            failed["exploitability"] = f"this is no equilibrium, since {warnings[-1]}"
+    # Last, so that `failed_checks` tells whether a wrong run would have passed without a reference.
+    if result.converged and not failed and (miss := _far_from_reference(result)):
+        failed["reference"] = f"{miss}; {_advice(result)}"
+    if failed:
+        message = "; ".join([*failed.values(), *result.failures])
+        training = Convergence("not_converged", message, result.training.history)
+        result = replace(
+            result, training=training, diagnostics=found | {"failed_checks": [*failed]}
         )
-    result = replace(result, diagnostics=found, warnings=tuple(warnings))
-    return specialist.extended(solution, result)
+    return specialist.extended(solution, replace(result, warnings=tuple(warnings)))
 
 
-def _overruled(result: Result, objections: list[str]) -> Result:
-    if not objections:
-        return result
-    message = "; ".join([*objections, *result.failures])
-    return replace(result, training=Convergence("not_converged", message, result.training.history))
+def _has_error_bars(result: Result) -> bool:
+    return bool(result.errors and result.errors["y0"] is not None)
+
+
+def _advice(result: Result) -> str:
+    refines = _has_error_bars(result) and not (result.errors or {})["fixed_steps"]
+    return "ask for a finer accuracy" if refines else "use more time steps or training"
+
+
+def _clearly_exploitable(shares: tuple[float, ...], result: Result) -> bool:
+    """A cost may be near zero by chance. What Y makes the agents' spread in X worth is not."""
+    found, x, y = result.diagnostics, result.paths.x, result.paths.y
+    worth = (x.std(axis=(0, 3)) * np.sqrt(np.mean(y**2, axis=(0, 3)))).sum(axis=0) @ shares
+    cost = max(found["exploitability"] / found["exploitability_share"], NEAR_ZERO * worth)
+    # Like the error bars, this excuses the error of time steps that the user fixed.
+    excused = ((result.errors or {}).get("fixed_steps") or {}).get("agent_cost") or 0.0
+    allowed = max(result.settings.accuracy, USUAL_ACCURACY) * cost + found["exploitability_se"]
+    return bool(found["exploitability"] > _CLEARLY * allowed + excused)
+
+
+def _far_from_reference(result: Result) -> str | None:
+    """Only a result with error bars claims to be near the truth."""
+    if _has_error_bars(result):
+        for figure, source, gap, bar, size in specialist_of(result.problem).distances(result):
+            if gap > _CLEARLY * (bar + result.settings.accuracy * size):
+                return f"{figure} is {gap:.3g} from {source}, though its error bar is {bar:.2g}"
+    return None
 
 
 def _price_drift(result: Result) -> list[float]:

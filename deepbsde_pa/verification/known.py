@@ -1,19 +1,36 @@
 """Errors against a solution that a problem knows. No solver and no error bar ever uses it.
 
 A problem says what it knows by `exact(t, x)`, which returns Y and Z as arrays in the shapes of
-`State`, or by `exact_y0()` alone.
+`State`, or by `exact_y0()` alone. A game may add `exact_cost()`, that of the average agent.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_pa.core.contract import instruments_of
 from deepbsde_pa.core.result import Result
 
 _PATHS = 64
-_NEAR_ZERO = 0.05  # Of Y's size along the paths.
+_LEAST_Y0 = 0.05  # Of Y's size along the paths. A relative error is relative to at least this.
+NEAR_ZERO = 0.4
+"""A figure is judged against at least this share of its natural size."""
+
+
+class Distance(NamedTuple):
+    """How far one figure of a result is from a reference, in the figure's units."""
+
+    figure: str
+    source: str
+    gap: float
+    bar: float
+    """The figure's error bar, plus the reference's."""
+    size: float
+    """What the figure's accuracy is relative to."""
 
 
 def knows_its_solution(problem: Any) -> bool:
@@ -31,20 +48,48 @@ def known_errors(result: Result, y0: float | None = None) -> dict[str, float]:
     counts. The result is empty if nothing is known.
     """
     problem: Any = result.problem
-    paths, found = result.paths, {}
-    ours, truth = result.y0, problem.exact_y0() if hasattr(problem, "exact_y0") else y0
+    paths = result.paths
+    if not knows_its_solution(problem) and y0 is None:
+        return {}
+    wanted, gap, scale = _worst_y0(result, _LEAST_Y0, y0)
+    found = {"exact_y0": wanted, "y0_error": gap / float(np.copysign(scale, wanted))}
     if _has_formula(problem):
         x = paths.x[:-1, ..., :_PATHS].astype(float)
         y, z = map(np.array, zip(*map(problem.exact, paths.t, x), strict=False))
         for name, own, exact in (("y_path_error", paths.y, y), ("z_error", paths.z, z)):
-            gap = own[:-1, ..., :_PATHS] - exact
-            found[name] = float(np.sqrt(np.mean(gap**2) / (np.mean(exact**2) or 1.0)))
-        if truth is None:  # On the same starts, so that their sampling does not count.
-            ours = paths.y[0].mean(axis=-1, dtype=float)
-            truth = problem.exact(paths.t[0], paths.x[0].astype(float))[0].mean(axis=-1)
-    if truth is None:
-        return {}
+            miss = own[:-1, ..., :_PATHS] - exact
+            found[name] = float(np.sqrt(np.mean(miss**2) / (np.mean(exact**2) or 1.0)))
+    return found
+
+
+def known_distances(result: Result) -> Iterator[Distance]:
+    """For a result with error bars. What a problem knows holds only under its own contract."""
+    problem: Any = result.problem
+    bars, own, source = result.errors or {}, problem.contracts, "the known solution"
+    if result.contracts != own or result.instruments != instruments_of(own):
+        return
+    # A problem may use these names for something else.
+    with suppress(TypeError, ValueError, IndexError, NotImplementedError):
+        if knows_its_solution(problem):
+            _, gap, scale = _worst_y0(result, NEAR_ZERO)
+            yield Distance("Y0", source, abs(gap), bars["y0"], scale)
+        if hasattr(problem, "exact_cost"):
+            costs = [one.running_cost + one.expected_penalty for one in result.populations]
+            gap = abs(np.dot(problem.shares, costs) - (exact := problem.exact_cost()))
+            size = max(abs(exact), NEAR_ZERO * np.abs(result.paths.agent_cost).mean())
+            yield Distance("the cost", source, float(gap), bars["agent_cost"] or 0.0, size)
+
+
+def _worst_y0(result: Result, least: float, truth: Any = None) -> tuple[float, float, float]:
+    """The true entry of E[Y₀] that is missed most, the result less that, and a scale for it."""
+    problem: Any = result.problem
+    paths, ours = result.paths, result.y0
+    if hasattr(problem, "exact_y0"):
+        truth = problem.exact_y0()
+    elif truth is None:  # On the same starts, so that their sampling does not count.
+        ours = paths.y[0].mean(axis=-1, dtype=float)
+        truth = problem.exact(paths.t[0], paths.x[0].astype(float))[0].mean(axis=-1)
     wanted, gaps = np.broadcast_to(truth, ours.shape).ravel(), np.ravel(ours - truth)
-    worst, size = np.argmax(np.abs(gaps)), float(np.sqrt(np.mean(np.square(paths.y, dtype=float))))
-    scale = np.copysign(max(np.abs(wanted).max(), _NEAR_ZERO * size) or 1.0, wanted[worst])
-    return {"exact_y0": float(wanted[worst]), "y0_error": float(gaps[worst] / scale), **found}
+    worst, size = np.argmax(np.abs(gaps)), np.sqrt(np.mean(np.square(paths.y, dtype=float)))
+    scale = max(np.abs(wanted).max(), least * size) or 1.0
+    return float(wanted[worst]), float(gaps[worst]), float(scale)

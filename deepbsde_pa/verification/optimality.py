@@ -45,8 +45,6 @@ def states_along(solution: Solution, paths: Paths) -> Iterator[tuple[Coefficient
 def contradictions(solution: Solution, paths: Paths) -> list[str]:
     """Nothing, also if the game lacks the costs to tell, or they cannot be differentiated."""
     game = solution.problem
-    if game.adjoint_dim != game.state_dim:
-        return []
     sums: dict[str, list[np.ndarray]] = defaultdict(list)
     for count, (f, s) in enumerate(states_along(solution, paths), start=1):
         try:

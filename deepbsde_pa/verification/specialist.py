@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.problem import FBSDE, Game
+from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
+from deepbsde_pa.verification.known import Distance, known_distances
 from deepbsde_pa.verification.solution import Solution
 
 
@@ -43,12 +45,17 @@ class Specialist:
         return []
 
     def objections(self, solution: Solution, result: Result) -> list[str]:
-        """Why the result is no equilibrium, though it may solve the problem's equations."""
-        if not isinstance(solution.problem, Game):
+        """Why a game's result is no equilibrium, though it may solve the equations."""
+        if solution.problem.adjoint_dim != solution.problem.state_dim:
             return []
         from deepbsde_pa.verification.optimality import contradictions
+        from deepbsde_pa.verification.slopes import jumps
 
-        return contradictions(solution, result.paths)
+        return jumps(solution, result.paths) or contradictions(solution, result.paths)
+
+    def distances(self, result: Result) -> Iterable[Distance]:
+        """From references, for a result that has error bars and its `diagnostics`."""
+        return known_distances(result)
 
     def extended(self, solution: Solution, result: Result) -> Result:
         """The finished result, with whatever else the problem reports."""

@@ -1,5 +1,7 @@
 """The models' known values, each from a small solver of its own; and the deep solver on them."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_bvp, solve_ivp
@@ -82,7 +84,7 @@ def crowd(size=64, steps=400):
 
     def run(start, decays):
         found, heat = [start], np.exp(-dt * waves**2 / 2)
-        for now, then in zip(decays, decays[1:], strict=False):
+        for now, then in pairwise(decays):
             found.append(then * filtered(now * found[-1], heat))
         return np.array(found)
 
