@@ -63,7 +63,7 @@ def models(names: Annotated[list[str] | None, typer.Argument()] = None, seed: in
         try:
             result = dp.solve(cases[name].game, seed=seed)
             errors = [f"{key} {error:+.2%}" for key, error in cases[name].errors(result).items()]
-            status, message = result.status, result.training.message
+            status, message = str(result.status), result.training.message
         except (dp.InputError, dp.DivergenceError) as error:
             errors, status, message = [], type(error).__name__, str(error)
         row = {"model": name, "status": status, "errors": ", ".join(errors)}

@@ -87,7 +87,7 @@ class Deviator:
             tried[component] = slip
             found = self.gains(crowds, tried)
             found = found @ np.array(problem.shares)[:, None] if problem.cooperative else found
-            saves = (found > most).all(axis=0)
+            saves = np.atleast_1d((found > most).all(axis=0))
             best, most = np.where(saves[:, None], tried, best), np.where(saves, found, most)
         self._optimizer.set_weights(fresh)
         return best

@@ -20,6 +20,7 @@ def test_y0_is_that_of_the_closed_form(number):
     assert g.exact_y0_rms() == pytest.approx(unit * np.hypot(own * g.eta, mean), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_exact_policy_costs_what_is_stated_in_the_games_own_units():
     """The game's methods move two agents, who have the crowd's mean and variance."""
     game = LinearQuadratic(k=0.3, sigma=0.8, eta=0.5, x_unit=40, cost_unit=700, time_unit=12)
