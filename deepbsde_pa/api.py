@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
@@ -12,12 +13,14 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files.checkpoint import Checkpoint
-from deepbsde_pa.files.job import describe
+from deepbsde_pa.files.checkpoint import SearchCheckpoint
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.solvers.limits import check_memory
+
+if TYPE_CHECKING:
+    from deepbsde_pa.principal.rounds import RoundSearch
 
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
@@ -71,6 +74,18 @@ def make_solver(
     return (solver_class(solver) if isinstance(solver, str) else solver)(problem, settings, seed)
 
 
+def make_search(solver: Solver, settings: OptimizerSettings) -> RoundSearch:
+    """The fastest search in rounds that the settings, the problem and the solver allow."""
+    load_keras()
+    from deepbsde_pa.principal.algorithm1 import Algorithm1
+    from deepbsde_pa.principal.first_best_gradient import GradientSearch
+    from deepbsde_pa.principal.trust_region import TrustRegionSearch
+
+    if settings.uses_gradients and GradientSearch.applies_to(solver):
+        return GradientSearch(solver, settings)
+    return (TrustRegionSearch if settings.uses_trust_region else Algorithm1)(solver, settings)
+
+
 def solve(
     problem: Market | FBSDE,
     *,
@@ -108,44 +123,41 @@ def optimize(
     checkpoint: str | Path | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """The principal's best weights by Algorithm 1, and the equilibrium under them.
+    """The principal's best weights, and the equilibrium under them.
 
     The search starts from the contract's weights, or from equal ones if it has none. `optimizer`
-    is by default a market's `[optimizer]` table. The rest is as for `solve`. The grid solver has
-    no noise for a surrogate to smooth, so SciPy searches over it directly, using only `rounds` and
-    `tolerance`, unless `as_printed` is set.
+    is by default a market's `[optimizer]` table. The rest is as for `solve`.
+
+    `result.search.method` says which search ran:
+
+    - `"algorithm1"`, the paper's, if `as_printed` is set.
+    - `"slsqp"`, SciPy's, over the grid solver, which has no noise for a surrogate to smooth. It
+      uses only `rounds` and `tolerance`.
+    - `"first_best_gradient"` if the problem has a first-best contract, as most markets do.
+    - `"trust_region"` otherwise.
 
     `checkpoint` names a file that is saved after every round. If it exists, the search goes on
     from it, and ends as it would have without the break. SciPy's search takes seconds, and starts
     again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
-    store = saved = None
+    store = None
     if checkpoint is not None:
-        job = describe(problem) | {
-            "solver": settings.model_dump(),
-            "optimizer": optimizer.model_dump(),
-        }
-        method = solver if isinstance(solver, str) else solver.name
-        store = Checkpoint(
-            Path(checkpoint), job | {"command": "optimize", "--seed": seed, "--solver": method}
-        )
-        saved = store.load()
-    notes: tuple[str, ...] = ()
-    if store and store.begun_in == 1 and solver == "deep" and not settings.shoots:
-        settings = settings.replace(scheme="shooting")
-        notes = ("this search was begun with the shooting scheme, and went on with it",)
+        name = solver if isinstance(solver, str) else solver.name
+        store = SearchCheckpoint.open(Path(checkpoint), problem, name, settings, optimizer, seed)
+        settings = store.settings_to_go_on(settings)
     inner = make_solver(problem, solver, settings, seed)
-    if store and not saved:
+    if store and not store.saved:
         store.save({}, {})  # Marks the folder as this job's from the start.
     if inner.exact and not optimizer.as_printed:
-        from deepbsde_pa.principal.direct import DirectSearch
+        from deepbsde_pa.principal.direct import SLSQPSearch
 
-        return DirectSearch(inner, optimizer).run(progress)
-    from deepbsde_pa.principal.search import SurrogateSearch
-
-    search = SurrogateSearch(inner, optimizer, smooth=not (store and store.begun_in == 1))
-    if saved and saved[0]:
-        search.load(*saved)
-    result = search.run(progress, lambda: store.save(*search.dump()) if store else None)
-    return replace(result, warnings=(*result.warnings, *notes))
+        return SLSQPSearch(inner, optimizer).run(progress)
+    search = make_search(inner, optimizer)
+    if store is None:
+        return search.run(progress)
+    if store.saved:
+        search.load(*store.saved)
+    store.job = {**store.job, "search": search.method}
+    result = search.run(progress, lambda: store.save(*search.dump()))
+    return replace(result, warnings=(*result.warnings, *store.warnings))

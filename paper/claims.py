@@ -26,7 +26,7 @@ class Claim:
     value: Any
     passed: Any
     about_search: bool = False
-    """Whether it describes the course of Algorithm 1, which a grid search does not follow."""
+    """Whether it describes the course of a search in rounds, which SLSQP does not follow."""
 
 
 def _near(claim: str, value: float, target: float, tolerance: float) -> Claim:

@@ -13,24 +13,13 @@ def make(runs: Runs) -> None:
     with panels(1, 2) as (figure, (left, right)):
         draw.weight_trajectories(left, history, result.contracts)
         draw.loss_trajectory(right, history)
-        right.lines[0].set_label("Algorithm 1")
+        right.lines[0].set_label(f"Our search ({result.search.name})")
         for label, reference, colour, dashes in [
-            (
-                "Published weights, by the grid",
-                runs.published("grid"),
-                "grey",
-                "--",
-            ),
+            ("Published weights, by the grid", runs.published("grid"), "grey", "--"),
             ("Grid optimum", runs.optimized("grid"), BLUE, "-"),
         ]:
-            right.axhline(
-                reference.summary()["principal_loss"],
-                lw=1,
-                label=label,
-                zorder=1,
-                color=colour,
-                ls=dashes,
-            )
+            loss = reference.summary()["principal_loss"]
+            right.axhline(loss, lw=1, label=label, zorder=1, color=colour, ls=dashes)
         right.legend(loc="center right")
         save_figure(runs, figure, "figure_2")
 

@@ -15,7 +15,8 @@ INTRODUCTION = (
     "Principal-Agent Mean Field Games (arXiv:2110.01127). Each claim of its results section is "
     "restated here in our words, and tested twice: on the deep solver, and on a grid solver that "
     "uses neither nets nor sampling. A claim holds when both pass the stated test; those about "
-    "the course of Algorithm 1 concern the deep solver alone. The paper "
+    "the course of the search concern the deep solver alone. That search is our trust-region one, "
+    "and not Algorithm 1 as printed. The paper "
     "gives no hyperparameters, so where we differ we cannot rerun its own search."
 )
 

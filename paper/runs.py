@@ -15,6 +15,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 import deepbsde_pa as dp
+from deepbsde_pa.api import make_search
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.files.checkpoint import Checkpoint, fingerprint
 from deepbsde_pa.files.market_file import market_text
@@ -115,10 +116,7 @@ class Runs:
             if solver == "grid":
                 return dp.optimize(market, solver=solver, seed=self.seed)
             self._solvers.clear()  # A search starts from the weights that its solver was made with.
-            inner = self.cold_solver(market)
-            from deepbsde_pa.principal.search import SurrogateSearch
-
-            search = SurrogateSearch(inner, market.optimizer)
+            search = make_search(self.cold_solver(market), market.optimizer)
             store = Checkpoint(folder / CHECKPOINT, {"run": folder.name})
             if saved := store.load():
                 search.load(*saved)

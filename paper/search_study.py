@@ -1,4 +1,4 @@
-"""Does sampling noise explain the published weights? Algorithm 1 as printed, and improved.
+"""Does sampling noise explain the published weights? Algorithm 1, and the default search.
 
 Each variant searches the ten-knot market from equal weights with five seeds, and the grid solver
 scores the weights that it ends with.
@@ -10,6 +10,7 @@ from typing import Any
 import seaborn as sns
 
 import deepbsde_pa as dp
+from deepbsde_pa.api import make_search
 from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.plots.style import BLUE, INK, panels
 from paper.output import run_script, save_figure, save_table
@@ -19,17 +20,17 @@ from paper.runs import Runs
 _PRINTED = {"as_printed": True, "rounds": 25, "samples": 20, "inner_steps": 30, "radius_decay": 0.9}
 VARIANTS: dict[str, dict[str, Any]] = {
     "As printed": _PRINTED,
-    "As printed, less noise": _PRINTED | {"variance_reduction": True, "common_noise": True},
+    "As printed, less noise": _PRINTED
+    | {"variance_reduction": True, "common_random_numbers": True},
     "Default": {},
 }
 
 
 def search(runs: Runs, market: dp.Market, seed: int) -> dict[str, Any]:
-    from deepbsde_pa.principal.search import SurrogateSearch
-
-    result = SurrogateSearch(runs.cold_solver(market, seed), market.optimizer).run(runs.progress)
+    result = make_search(runs.cold_solver(market, seed), market.optimizer).run(runs.progress)
     assert result.search
     return {
+        "method": result.search.method,
         "true_loss": result.diagnostics["grid_principal_loss"],
         "inner_solves": result.search.inner_solves,
         "status": result.status,
@@ -55,10 +56,9 @@ def make(runs: Runs) -> None:
         axes.set(xlabel="Principal's loss, by the grid solver (a point for each seed)", ylabel="")
         axes.legend(loc="lower center")
         save_figure(runs, figure, "search_study")
-    save_table(
-        runs, "search_study", rows, "Algorithm 1, as printed and improved.", number_format=".5f"
-    )
-    print(markdown([dict(list(row.items())[:5]) for row in rows], ".5f"))
+    caption = "Algorithm 1, and the default search."
+    save_table(runs, "search_study", rows, caption, number_format=".5f")
+    print(markdown([dict(list(row.items())[:6]) for row in rows], ".5f"))
 
 
 if __name__ == "__main__":

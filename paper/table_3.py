@@ -14,7 +14,8 @@ def make(runs: Runs) -> None:
         "published_weight": published.TEN_WEIGHTS,
     }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    caption = "Weights from Algorithm 1, beside the grid solver's optimum and the published ones."
+    assert deep.search
+    caption = f"Weights from our search ({deep.search.name}), the grid's, and the published ones."
     save_table(runs, "table_3", rows, caption, number_format=".4f")
 
 

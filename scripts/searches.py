@@ -1,4 +1,4 @@
-"""Algorithm 1 against COBYQA on the same inner solver: the time to within 1e-4 of the best loss.
+"""The default search against COBYQA on one inner solver: the time to near the best loss.
 
 Each search has a process of its own, and its clock includes imports and compiling. Its contracts
 are scored afterwards: by the grid solver, or over several periods by a longer deep solve. If
@@ -17,8 +17,10 @@ import typer
 from processes import Row, whole_process
 
 import deepbsde_pa as dp
+from deepbsde_pa.api import make_search
 from deepbsde_pa.core.contract import with_weights
 from deepbsde_pa.files.tables import markdown
+from deepbsde_pa.principal.direct import DerivativeFreeSearch
 from deepbsde_pa.runtime import spare_the_collector
 
 app = typer.Typer(add_completion=False, help=__doc__)
@@ -48,12 +50,9 @@ def of_size(size: str) -> dp.Market:
 
 @app.command(hidden=True)
 def one(method: str, size: str, seed: int, started: float) -> None:
-    """Prints the seconds, the inner solves and the weights of each iterate."""
+    """Prints the search's name, and each iterate's seconds, inner solves and weights."""
     dp.configure_tensorflow()
     spare_the_collector()
-    from deepbsde_pa.principal.budget import DerivativeFreeSearch
-    from deepbsde_pa.principal.search import SurrogateSearch
-
     times = []
 
     def clock(stage: str, *_: Any) -> None:
@@ -62,12 +61,9 @@ def one(method: str, size: str, seed: int, started: float) -> None:
 
     short_ending = dp.SolverSettings(refinements=0, evaluation_batches=2, best_response_steps=0)
     solver = dp.make_solver(of_size(size), settings=short_ending, seed=seed)
-    ours = method == "surrogate"
-    runner = SurrogateSearch(solver) if ours else DerivativeFreeSearch(solver, None, BUDGET)
-    if isinstance(runner, SurrogateSearch):
-        runner.settings = runner.settings.replace(
-            rounds=min(ROUNDS, BUDGET // (runner.samples + 1))
-        )
+    ours = method == "default"
+    settings = dp.OptimizerSettings(rounds=ROUNDS)
+    runner = make_search(solver, settings) if ours else DerivativeFreeSearch(solver, None, BUDGET)
     search = runner.run(clock).search
     assert search
     table = search.convergence.history if ours else search.samples
@@ -78,7 +74,7 @@ def one(method: str, size: str, seed: int, started: float) -> None:
     else:
         lowest = np.minimum.accumulate(table["loss"]) == table["loss"]
         found = [(t, i + 1, weights[i]) for i, t in enumerate(times) if lowest[i]]
-    print(json.dumps(found))
+    print(json.dumps([search.name, found]))
 
 
 def scorer(market: dp.Market, near: list[float]) -> Callable[[list[float]], float]:
@@ -103,13 +99,14 @@ def race(sizes: str = "10x1,40x1,10x4,10x4+0.25", seed: int = 0) -> None:
     rows = []
     for size in sizes.split(","):
         iterates = {}
-        for method in ("surrogate", "cobyqa"):
+        for method in ("default", "cobyqa"):
             command = [sys.executable, __file__, "one", method, size, str(seed)]
             printed = whole_process(
                 [*command, str(time.time())], Path.cwd(), DEEPBSDE_PA_CACHE="off"
             )[1]
-            iterates[method] = json.loads(printed)
-        loss = scorer(of_size(size), iterates["surrogate"][-1][2])
+            name, found = json.loads(printed)
+            iterates[name] = found
+        loss = scorer(of_size(size), next(iter(iterates.values()))[-1][2])
         best, worst = sorted(loss(found[-1][2]) for found in iterates.values())
         for method, found in iterates.items():
             row: Row = {"market": size, "search": method, "seconds": np.inf, "solves": np.inf}

@@ -15,7 +15,7 @@ from helpers import ROOT
 import deepbsde_pa as dp
 from deepbsde_pa.cli import main
 from deepbsde_pa.han.classic import ClassicSolver
-from deepbsde_pa.principal.search import SurrogateSearch
+from deepbsde_pa.principal.rounds import RoundSearch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("baselines", "command-line", "games", "index")
@@ -44,7 +44,7 @@ def small_budget(monkeypatch, tmp_path):
         )
 
     shrink(dp.Solver, lambda given: (given or dp.SolverSettings()).replace(**SMALL))
-    shrink(SurrogateSearch, lambda given: dp.OptimizerSettings(rounds=1, samples=2, inner_steps=2))
+    shrink(RoundSearch, lambda given: dp.OptimizerSettings(rounds=1, samples=2, inner_steps=2))
     shrink(ClassicSolver, lambda given: given.replace(num_iterations=2))
     monkeypatch.chdir(tmp_path)
 

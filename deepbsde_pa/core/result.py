@@ -20,6 +20,15 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 PERCENTILES = (10, 25, 50, 75, 90)
+SEARCH_NAMES = {
+    "algorithm1": "Algorithm 1",
+    "trust_region": "trust region",
+    "first_best_gradient": "first-best gradient",
+    "slsqp": "SLSQP",
+    "cobyqa": "COBYQA",
+    "lattice": "lattice",
+}
+"""Each `Search.method`, as people read it."""
 
 Status = Literal["converged", "not_converged"]
 History = Mapping[str, list[float]]
@@ -70,6 +79,13 @@ class Search:
     """Every contract tried: its round, its weights and its estimated loss."""
     surrogate: Any = field(default=None, repr=False)
     """The Keras surrogate of the last round, if the search used one."""
+    method: str = ""
+    """`"algorithm1"`, `"trust_region"`, `"first_best_gradient"` or `"slsqp"`; see `optimize`."""
+
+    @property
+    def name(self) -> str:
+        """The method, in words."""
+        return SEARCH_NAMES.get(self.method, self.method)
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,6 +124,8 @@ class Result:
     """
     format_version: int = FORMAT_VERSION
     """That of the folder from which the result was read."""
+    shares: tuple[float, ...] = ()
+    """Those of the populations. An older folder has them only if it is of a market."""
 
     @property
     def failures(self) -> list[str]:
@@ -160,6 +178,19 @@ class Result:
     def phi0(self) -> float | None:
         return self.score.phi0 if self.score else None
 
+    @property
+    def agent_cost(self) -> float | None:
+        """The average agent's running cost and penalty, without φ₀."""
+        costs = [p.running_cost + p.expected_penalty for p in self.populations]
+        return float(np.dot(self.shares, costs)) if self.shares else None
+
+    @property
+    def y_rms(self) -> np.ndarray:
+        """The root mean square of Y over time and the sample paths, [adjoint_dim, K]."""
+        weights = self.paths.grid.trapezoid()
+        squares = np.square(self.paths.y, dtype=float).mean(axis=-1)
+        return np.sqrt(np.average(squares, axis=0, weights=weights))
+
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""
         summary = {
@@ -172,6 +203,9 @@ class Result:
             "principal_loss_se": self.score.loss_se if self.score else None,
             "phi0": self.phi0,
             "y0": self.y0.item() if self.y0.size == 1 else self.y0.tolist(),
+            "y_rms": self.diagnostics.get("y_rms") or self.y_rms.tolist(),
+            "agent_cost": self.agent_cost,
+            "shares": list(self.shares),
             "errors": self.errors,
             "periods": [self._period_summary(period) for period in self.means.grid.periods],
             "populations": [asdict(p) | {"net_trade": p.net_trade} for p in self.populations],
@@ -183,6 +217,7 @@ class Result:
         if self.search:
             ending = self.search.convergence
             summary["search"] = {
+                "method": self.search.method,
                 "status": ending.status,
                 "message": ending.message,
                 "inner_solves": self.search.inner_solves,

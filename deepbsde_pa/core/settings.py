@@ -5,11 +5,13 @@ None has units. Losses, radii and tolerances are relative to scales taken from t
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole, plain_key
 
 MAX_TIME_STEPS = 10_000
 USUAL_ACCURACY = 0.005
@@ -104,6 +106,7 @@ class SolverSettings(Validated):
 AS_PRINTED = {
     "psi": "softplus",
     "variance_reduction": False,
+    "common_random_numbers": False,
     "common_noise": False,
     "conditioning": False,
     "adaptive_radius": False,
@@ -117,13 +120,18 @@ AS_PRINTED = {
 }
 
 
+def current_name(key: Any) -> str:
+    """A key as it is spelled today."""
+    return "common_random_numbers" if plain_key(key) == "common_noise" else plain_key(key)
+
+
 class OptimizerSettings(Validated):
-    """Settings of Algorithm 1.
+    """Settings of the principal's search. The symbols are those of the paper's Algorithm 1.
 
     Attributes:
-        as_printed: Run the algorithm as the paper prints it. This changes the defaults of `psi`,
+        as_printed: Run Algorithm 1, and not a faster search. This changes the defaults of `psi`,
             the three radius settings, `surrogate_penalty`, `descent_steps` and `patience`, and
-            turns off the last five settings below.
+            turns off the switches from `variance_reduction` on.
         rounds: N_O, the most outer steps.
         samples: N_S, the contracts tried in a round. By default twice the choices, plus eight;
             with `conditioning`, a contract's weights count as three at most, and one or two
@@ -145,15 +153,16 @@ class OptimizerSettings(Validated):
         tolerance: TOL. The search stops when a round moves u by less than this.
         patience: The number of rounds in a row in which it must do so.
         psi: ψ, the map from u to non-negative weights. Only `"relu"` reaches zero.
-        variance_reduction: Estimate the loss on mirrored Sobol paths.
-        common_noise: A round's contracts share their noise and their warm start.
+        variance_reduction: Estimate the loss on antithetic Sobol paths.
+        common_random_numbers: A round's contracts share their noise and their warm start.
+        common_noise: Its former name, which sets it too, and always equals it.
         conditioning: Measure distance between contracts by the change in the agents' marginal
             penalty, and give the surrogate a quadratic part in those coordinates.
         adaptive_radius: Keep steps inside the ball, and shrink it only when they fall short of
             its edge or turn back.
-        gradients: In place of a round's samples, learn the loss's gradient from one further solve,
-            if the problem and the scheme allow. Not with `samples`, or without any of
-            `variance_reduction`, `common_noise`, `conditioning` and `adaptive_radius`.
+        gradients: In place of a round's samples, estimate the loss's gradient from one further
+            solve, if the problem and the scheme allow. Not with `samples`, or without any of the
+            switches above. That search needs no net, and ignores `surrogate_*` and `descent_*`.
     """
 
     as_printed: bool = False
@@ -176,6 +185,7 @@ class OptimizerSettings(Validated):
     patience: Count = 2
     psi: Literal["relu", "softplus", "exp"] = "relu"
     variance_reduction: bool = True
+    common_random_numbers: bool = True
     common_noise: bool = True
     conditioning: bool = True
     adaptive_radius: bool = True
@@ -183,12 +193,31 @@ class OptimizerSettings(Validated):
 
     @property
     def uses_gradients(self) -> bool:
-        needs = self.variance_reduction, self.common_noise, self.conditioning, self.adaptive_radius
-        return self.gradients and all(needs) and not self.samples
+        quiet = self.variance_reduction and self.common_random_numbers
+        region = self.conditioning and self.adaptive_radius
+        return self.gradients and quiet and region and not self.samples
+
+    @property
+    def uses_trust_region(self) -> bool:
+        """Whether the ball or the surrogate departs from Algorithm 1."""
+        return self.conditioning or self.adaptive_radius or self.least_radius > 0
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**self._tidy(changes))
+
+    @classmethod
+    def _tidy(cls, data: Mapping[Any, Any]) -> dict[str, Any]:
+        tidy = super()._tidy(data)
+        if "common_noise" in tidy:
+            former = tidy.pop("common_noise")
+            if tidy.setdefault("common_random_numbers", former) != former:
+                raise InputError("common_noise: differs from common_random_numbers, its new name")
+        return tidy
 
     @model_validator(mode="after")
-    def _printed_defaults(self) -> Any:
+    def _implied_values(self) -> Any:
         if self.as_printed:
             unset = AS_PRINTED.keys() - self.model_fields_set
             self.__dict__.update({name: AS_PRINTED[name] for name in unset})
+        self.__dict__.update(common_noise=self.common_random_numbers)
         return self

@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import FORMAT_VERSION
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.files.atomic import write_arrays
+from deepbsde_pa.files.job import describe
 from deepbsde_pa.files.run_reader import DAMAGE
 
 Arrays = Mapping[str, Sequence[np.ndarray]]
@@ -82,6 +85,8 @@ class Checkpoint:
             raise InputError(f"{self.path}: is damaged; delete it to start again") from None
         if version > FORMAT_VERSION:
             raise InputError(f"{self.path}: was written by a newer deepbsde-pa; upgrade to resume")
+        if "common_noise" in (old := job.get("optimizer", {})):  # The setting's former name.
+            old.setdefault("common_random_numbers", old.pop("common_noise"))
         if changed := differences(job, json.loads(json.dumps(self.job))):
             raise InputError(
                 f"{self.path}: belongs to another run: {', '.join(changed[:5])} changed; "
@@ -89,3 +94,35 @@ class Checkpoint:
             )
         self.begun_in = header.get("begun_in", version) if values else FORMAT_VERSION
         return values, arrays
+
+
+class SearchCheckpoint(Checkpoint):
+    """That of `optimize`. A search that was begun in format 1 goes on as it began."""
+
+    saved: tuple[dict[str, Any], Arrays] | None = None
+    """The state after the last round, if there was one."""
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def open(
+        cls,
+        path: Path,
+        problem: FBSDE,
+        solver: str,
+        settings: SolverSettings,
+        optimizer: OptimizerSettings,
+        seed: int,
+    ) -> SearchCheckpoint:
+        job = {"solver": settings.model_dump(), "optimizer": optimizer.model_dump()}
+        command = {"command": "optimize", "--seed": seed, "--solver": solver}
+        store = cls(path, describe(problem) | job | command)
+        values, arrays = store.load() or ({}, {})
+        if values:
+            store.saved = values | {"shaded": store.begun_in > 1}, {"gradients": [], **arrays}
+        return store
+
+    def settings_to_go_on(self, settings: SolverSettings) -> SolverSettings:
+        if self.begun_in > 1 or self.job["--solver"] != "deep" or settings.shoots:
+            return settings
+        self.warnings = ("this search was begun with the shooting scheme, and went on with it",)
+        return settings.replace(scheme="shooting")

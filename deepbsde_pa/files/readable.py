@@ -7,6 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_pa.core.result import SEARCH_NAMES
+
+_FIGURES = {
+    "principal_loss": "principal's loss",
+    "phi0": "phi0",
+    "agent_cost": "average agent's cost",
+    "y0": "mean Y0",
+    "y_rms": "root mean square of Y",
+}
 _DIAGNOSTICS = {
     "terminal_loss": ("terminal loss on fresh paths", ".2e"),
     "terminal_mismatch": ("its root, relative to Y", ".2%"),
@@ -42,11 +51,11 @@ def _numbers(values: Any, spec: str = ".5g") -> str:
 
 def _with_error(summary: Mapping[str, Any], value: str, name: str, index: int | None = None) -> str:
     """A figure with its whole error, or else with as much of it as was measured."""
-    if not (errors := summary.get("errors")):
-        return value
-    for part, note in ((errors, ""), (errors["parts"]["sampling"], " (from sampling alone)")):
-        if error := part[name] if index is None or part[name] is None else part[name][index]:
-            return f"{value} +/- {error:.2g}{note}"
+    if errors := summary.get("errors"):
+        for part, note in ((errors, ""), (errors["parts"]["sampling"], " (from sampling alone)")):
+            error = part.get(name) if index is None or not part.get(name) else part[name][index]
+            if np.any(error):
+                return f"{value} +/- {_numbers(error, '.2g')}{note}"
     return value
 
 
@@ -56,11 +65,11 @@ def _error_parts(errors: Mapping[str, Any] | None) -> Table:
     parts = {name.replace("_", " "): part for name, part in errors["parts"].items()}
     if errors["fixed_steps"]:
         parts["(your steps)"] = errors["fixed_steps"]
-    labels = {"prices": "price", "y0": "Y0", "principal_loss": "principal's loss"}
+    labels = {"prices": "price", "price_stds": "its std", **_FIGURES}
     rows = [
         [label, *(_numbers(part[name], ".2g") for part in parts.values())]
         for name, label in labels.items()
-        if errors[name] not in (None, [])
+        if errors.get(name) not in (None, [])
     ]
     return Table("Errors", [["", *parts], *rows])
 
@@ -90,13 +99,16 @@ def tables(summary: Mapping[str, Any]) -> list[Table]:
 
 def _headline(summary: Mapping[str, Any]) -> list[list[str]]:
     rows = [[f"{summary['solver']} solver", summary["message"]]]
-    if "search" in summary:
-        rows.append(["search", summary["search"]["message"]])
+    if search := summary.get("search"):
+        name = SEARCH_NAMES.get(search["method"], search["method"])
+        rows.append(["search", f"{name}: {search['message']}"])
     rows += [[name, f"{value:.6g}"] for name, value in summary.get("instruments", {}).items()]
-    figures = {"principal_loss": "principal's loss", "phi0": "phi0"}
-    for key, label in (figures | ({"y0": "mean Y0"} if summary["phi0"] is None else {})).items():
+    for key, label in _FIGURES.items():
         if summary[key] is not None:
-            rows.append([label, _with_error(summary, _numbers(summary[key], ".6g"), key)])
+            value = _numbers(summary[key], ".6g")
+            shown = _with_error(summary, value, key)
+            if shown != value or key not in ("agent_cost", "y_rms"):  # Those only with an error.
+                rows.append([label, shown])
     return rows
 
 

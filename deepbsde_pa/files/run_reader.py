@@ -84,17 +84,10 @@ def _read(folder: Path) -> Result:
         if not np.array_equal(times := arrays["paths.t"], grid.times()):
             grid = replace(grid, nodes=tuple(times.tolist()))
         paths, means = (_paths(arrays, prefix, grid) for prefix in ("paths.", "means."))
-    score = search = None
+    score, problem = None, _problem(folder / "market.toml")
     if summary["principal_loss"] is not None:
         loss = summary["principal_loss"], summary["principal_loss_se"]
         score = Score(*loss, summary["phi0"], summary["diagnostics"].get("phi0_se", 0.0))
-    if ending := summary.get("search"):
-        search = Search(
-            Convergence(ending["status"], ending["message"], _history(folder / "search.csv")),
-            OptimizerSettings(**run["optimizer"]),
-            ending["inner_solves"],
-            _history(folder / "samples.csv"),
-        )
     contracts = [
         Contract(**{key: p[key] for key in Contract.model_fields if key in p})
         for p in periods
@@ -102,7 +95,7 @@ def _read(folder: Path) -> Result:
     ]
     own = [field.name for field in fields(PopulationSummary)]
     return Result(
-        problem=_problem(folder / "market.toml"),
+        problem=problem,
         solver=summary["solver"],
         settings=SolverSettings(**(AS_FORMAT_1 if version == 1 else {}) | run["solver"]),
         seed=summary["seed"],
@@ -119,11 +112,27 @@ def _read(folder: Path) -> Result:
         state_names=tuple(run["state_names"]),
         diagnostics=summary["diagnostics"],
         warnings=tuple(summary["warnings"]),
-        search=search,
+        search=_search(folder, summary["search"], run) if "search" in summary else None,
         folder=folder.resolve(),
         errors=summary.get("errors"),
         format_version=version,
+        shares=tuple(summary.get("shares", map(float, problem.shares if problem else ()))),
     )
+
+
+def _search(folder: Path, stored: Mapping[str, Any], run: Mapping[str, Any]) -> Search:
+    ending = Convergence(stored["status"], stored["message"], _history(folder / "search.csv"))
+    settings, solves = OptimizerSettings(**run["optimizer"]), stored["inner_solves"]
+    samples = _history(folder / "samples.csv")
+    if "method" in stored:  # Older folders do not say.
+        method = stored["method"]
+    elif "SLSQP" in ending.message:
+        method = "slsqp"
+    elif solves == 2 * len(samples.get("loss", ())):  # No other search stores one of two solves.
+        method = "first_best_gradient"
+    else:
+        method = "trust_region" if settings.uses_trust_region else "algorithm1"
+    return Search(ending, settings, solves, samples, method=method)
 
 
 def _problem(path: Path) -> FBSDE | None:

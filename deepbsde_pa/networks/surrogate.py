@@ -17,8 +17,8 @@ from deepbsde_pa.networks.subnets import Subnets
 class Surrogate(keras.Model):
     """Weights [B, n] → loss [B]:  level + unit · (bᵀv + vᵀAv + net_unit · net(v)).
 
-    The coordinates are v = whitening · (w − centre). A and b stay zero unless the search uses
-    conditioning. The model is in float64, because it must resolve a loss's sixth digit.
+    The coordinates are v = whitening · (w − centre). In Algorithm 1, A and b stay zero. In the
+    search by gradients, net_unit does. The model is in float64, to resolve a loss's sixth digit.
     """
 
     def __init__(self, knots: int, hidden: Sequence[int], **kwargs: Any) -> None:
@@ -36,6 +36,17 @@ class Surrogate(keras.Model):
     def set_frame(self, centre: np.ndarray, whitening: np.ndarray) -> None:
         self.centre.assign(centre)
         self.whitening.assign(whitening)
+
+    def restart(self, losses: np.ndarray, rng: np.random.Generator) -> None:
+        """Draws a new net, for losses of about the level and the spread of these, [B]."""
+        self.net.initialize(rng)
+        self.level.assign(losses.mean())
+        self.unit.assign(losses.std() or 1.0)
+        self.net_unit.assign(1.0)
+
+    def roughness(self) -> Tensor:
+        """The sum of the net's squared kernels."""
+        return sum(tf.reduce_sum(tf.square(kernel)) for kernel in self.net.stacks[::2])
 
     def coordinates(self, weights: Tensor) -> Tensor:
         """v, [B, n]."""

@@ -1,1 +1,1 @@
-"""The principal's search for the best contract."""
+"""The principal's searches for the best contract. `api.make_search` chooses among them."""

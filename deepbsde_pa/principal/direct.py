@@ -1,8 +1,12 @@
-"""Searches that call the solver for every loss, with no surrogate."""
+"""Searches that call the solver for every loss, with no surrogate: SciPy's, and a lattice."""
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from itertools import combinations_with_replacement, product
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import minimize
@@ -17,33 +21,41 @@ from deepbsde_pa.solvers.base import Solver
 _RESTARTS = 12
 _DIFFERENCE_STEP = 3e-3  # Of the total weight: well above the jitter from moving the mesh.
 _LOSS_TOLERANCE = 1e-5  # Of the loss's variation over a 10% change of the weights.
+_LEAST_LEVELS = 8  # Of the total weight, in a lattice.
+_TOTAL_RANGE = 4.0  # The lattice's totals lie within this factor of the start's.
 
 
-class DirectSearch:
-    """SciPy's SLSQP with difference quotients, for a solver whose losses have no noise."""
+class DirectSearch(ABC):
+    """Its losses come from warm starts, with common random numbers and variance reduction."""
 
-    def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
-        self.solver, self.settings = solver, settings or OptimizerSettings()
+    method: ClassVar[str]
+
+    def __init__(
+        self, solver: Solver, settings: OptimizerSettings | None = None, budget: int = 0
+    ) -> None:
+        """`budget` is the most inner solves of COBYQA and of the lattice."""
+        self.solver, self.settings, self.budget = solver, settings or OptimizerSettings(), budget
         self.choices = Choices(solver.problem)
-        self.start = self.choices.start
         self._tried: dict[bytes, tuple[int, float]] = {}
         self._steps: list[np.ndarray] = []
 
     def run(self, progress: Progress = silent) -> Result:
         """Searches, and returns the equilibrium under the best weights."""
-        self._progress, self._steps = progress, [self.start]
-        # SLSQP starts from a unit Hessian, so it gets scaled variables; and further runs, in case
-        # the start was far from the scale of the answer.
-        for _ in range(_RESTARTS):
-            before = self._steps[-1]
-            found = self._descend(before)
-            moved = np.sum(np.abs(self._steps[-1] - before) / self._scale(before))
-            if settled := found and moved <= self.settings.tolerance:
-                break
-        count, noun = len(self._steps) - 1, self.choices.noun
-        if settled:
-            return self._finish("converged", f"the {noun} settled in {count} SLSQP steps")
-        return self._finish("not_converged", f"the {noun} still moved after {count} SLSQP steps")
+        self._progress, choices = progress, self.choices
+        if not self.solver.exact:
+            self.solver.rough_fit(choices.terms(choices.start), progress)
+        status, message = self._search(choices.start)
+        steps = self._steps
+        history = choices.table(range(len(steps)), [*map(self.loss, steps)], steps)
+        rounds, losses = zip(*self._tried.values(), strict=True)
+        tried = choices.table(rounds, losses, [np.frombuffer(key) for key in self._tried])
+        ending = Convergence(status, message, history)
+        search = Search(ending, self.settings, len(losses), tried, method=self.method)
+        return replace(self.solver.solve(choices.terms(steps[-1]), progress), search=search)
+
+    @abstractmethod
+    def _search(self, start: np.ndarray) -> tuple[Status, str]:
+        """Adds its iterates to `_steps`, and says how it ended."""
 
     def loss(self, weights: np.ndarray) -> float:
         """The principal's loss, from one inner solve for each new contract."""
@@ -60,6 +72,34 @@ class DirectSearch:
         count = self.choices.weights
         total = max(vector[:count].sum(), self.choices.least_weight * count)
         return np.r_[np.full(count, total), self.choices.spans]
+
+    def _improves(self, weights: np.ndarray) -> bool:
+        """Tries a contract, and makes it the next iterate if it is the best so far."""
+        best = self.loss(self._steps[-1]) if self._steps else np.inf
+        if better := self.loss(weights) < best:
+            self._steps.append(weights)
+        return better
+
+
+class SLSQPSearch(DirectSearch):
+    """SciPy's SLSQP with difference quotients, for a solver whose losses have no noise."""
+
+    method = "slsqp"
+
+    def _search(self, start: np.ndarray) -> tuple[Status, str]:
+        self._steps.append(start)
+        # SLSQP starts from a unit Hessian, so it gets scaled variables; and further runs, in case
+        # the start was far from the scale of the answer.
+        for _ in range(_RESTARTS):
+            before = self._steps[-1]
+            found = self._descend(before)
+            moved = np.sum(np.abs(self._steps[-1] - before) / self._scale(before))
+            if settled := found and moved <= self.settings.tolerance:
+                break
+        count, noun = len(self._steps) - 1, self.choices.noun
+        if settled:
+            return "converged", f"the {noun} settled in {count} SLSQP steps"
+        return "not_converged", f"the {noun} still moved after {count} SLSQP steps"
 
     def _descend(self, start: np.ndarray) -> bool:
         scale, level, low = self._scale(start), self.loss(start), self.choices.low
@@ -100,12 +140,75 @@ class DirectSearch:
         record(found.x)
         return bool(found.success)
 
-    def _finish(self, status: Status, message: str) -> Result:
-        history = self.choices.table(
-            range(len(self._steps)), [self.loss(w) for w in self._steps], self._steps
+
+class DerivativeFreeSearch(DirectSearch):
+    """SciPy's COBYQA, a trust-region method that interpolates quadratics and respects bounds."""
+
+    method = "cobyqa"
+
+    def _search(self, start: np.ndarray) -> tuple[Status, str]:
+        scale, best_nets = self._scale(start), self.solver.snapshot()
+        low, high = self.choices.low, self.choices.high
+
+        def objective(u: np.ndarray) -> float:
+            nonlocal best_nets
+            self.solver.restore(best_nets)
+            if self._improves(weights := np.clip(scale * u, low, high)):
+                best_nets = self.solver.snapshot()
+            return self.loss(weights)
+
+        radii = {
+            "initial_tr_radius": self.settings.radius,
+            "final_tr_radius": self.settings.tolerance / 3,
+        }
+        found = minimize(
+            objective,
+            start / scale,
+            method="COBYQA",
+            bounds=np.transpose([low / scale, high / scale]),
+            options={"maxfev": self.budget, **radii},
         )
-        rounds, losses = zip(*self._tried.values(), strict=True)
-        samples = self.choices.table(rounds, losses, [np.frombuffer(key) for key in self._tried])
-        contracts = self.choices.terms(self._steps[-1])
-        search = Search(Convergence(status, message, history), self.settings, len(losses), samples)
-        return replace(self.solver.solve(contracts, self._progress), search=search)
+        if found.success:
+            return "converged", f"COBYQA settled in {found.nfev} inner solves"
+        return "not_converged", f"COBYQA used its {found.nfev} inner solves"
+
+
+class LatticeSearch(DirectSearch):
+    """A grid over how the weight is spread, times a grid over its total and each bounded choice.
+
+    A plain product grid is out of reach: two values for each of ten knots make 1,024 contracts.
+    """
+
+    method = "lattice"
+
+    def _search(self, start: np.ndarray) -> tuple[Status, str]:
+        choices, bounded = self.choices, len(self.choices.spans)
+        each = max(1, int(self.budget ** (1 / (bounded + bool(choices.weights))) + 1e-9))
+        edges = zip(choices.low[choices.weights :], choices.high[choices.weights :], strict=True)
+        axes = [np.linspace(low, high, each) for low, high in edges]
+        weights, totals = self._weights(self.budget // each**bounded)
+        points = [np.r_[w, rest] for rest in product(*axes) for w in weights]
+        for point in points[: self.budget]:
+            self._improves(point)
+        total = self._steps[-1][: choices.weights].sum()
+        if not choices.weights or totals[0] * 1.001 < total < totals[-1] / 1.001:
+            return "converged", f"the best of {len(self._tried)} lattice points"
+        return "not_converged", "the best lattice point lies on its edge"
+
+    def _weights(self, budget: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """About so many vectors of weights, and their totals in order."""
+        knots, parts = self.choices.weights, 1
+        if not knots:
+            return [np.zeros(0)], np.zeros(0)
+        while knots > 1 and math.comb(knots + parts, parts + 1) * _LEAST_LEVELS <= budget:
+            parts += 1
+        shapes = [
+            np.bincount(c, minlength=knots) / parts
+            for c in combinations_with_replacement(range(knots), parts)
+        ]
+        levels = max(1, budget // len(shapes))
+        powers = (2 * np.arange(levels) + 1) / levels - 1
+        totals = self._scale(self.choices.start)[0] * _TOTAL_RANGE**powers
+        # Back and forth, so that each warm start comes from a neighbour.
+        rows = [t * shape for i, shape in enumerate(shapes) for t in totals[:: -1 if i % 2 else 1]]
+        return rows, totals

@@ -158,6 +158,7 @@ class Solver(ABC):
             training=training,
             contracts=self.contracts,
             state_names=self.problem.state_names,
+            shares=tuple(map(float, self.problem.shares)),
             **figures,
         )
 

@@ -25,6 +25,7 @@ from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.tables import markdown, write_latex, write_records
 from deepbsde_pa.files.writer import Writer
+from deepbsde_pa.principal.direct import DerivativeFreeSearch, LatticeSearch
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.specialist import specialist_of
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SEARCHES = ("surrogate", "cobyqa", "lattice")
-_PROBE_BATCHES = 4
+_ERROR_BATCHES = 4
 _FOR_DECOUPLED = ("dbdp", "splitting", "fbsnn")
 
 Row = dict[str, Any]
@@ -104,8 +105,9 @@ def compare(
         solvers: By default every one that covers the problem; `dbdp`, `splitting` and `fbsnn`
             only if it is decoupled.
         searches: Of `"surrogate"`, `"cobyqa"` and `"lattice"`; by default all, if there is a
-            principal. They start from equal weights and use the deep solver. The last two get as
-            many inner solves as the surrogate search took, or twice as many if it used gradients.
+            principal. They start from equal weights and use the deep solver. The first is the one
+            that `optimize` would run, and a row's `method` names it. The others get as many inner
+            solves as it took, or twice as many if it used gradients.
         seeds: One run each.
         settings: As for `solve`.
         optimizer: As for `optimize`.
@@ -193,28 +195,28 @@ def _race(
 ) -> None:
     """Times one fit. The clock stops while its error is measured, at growing intervals."""
     api.solver_class(name)  # Imports are not part of the race.
-    origin, last_probe = time.perf_counter(), 0
+    origin, last_measured = time.perf_counter(), 0
     solver, key = build(), {"solver": name, "seed": seed}
 
-    def probe() -> Row:
+    def measure() -> Row:
         nonlocal origin
         stopped = time.perf_counter()
-        rngs = (generator(seed, Stream.CHECKS, 2, batch) for batch in range(_PROBE_BATCHES))
+        rngs = (generator(seed, Stream.CHECKS, 2, batch) for batch in range(_ERROR_BATCHES))
         error = error_of([solver.sample(rng, "sobol") for rng in rngs])
         comparison.curves.append(key | {"seconds": stopped - origin, "error": error})
         origin += time.perf_counter() - stopped
         return comparison.curves[-1]
 
     def watch(stage: str, done: int, total: int, note: str) -> None:
-        nonlocal last_probe
+        nonlocal last_measured
         progress(f"{name} {seed}", done, total, note)
-        if done > 1.1 * last_probe:
-            last_probe = done
-            probe()
+        if done > 1.1 * last_measured:
+            last_measured = done
+            measure()
 
     try:
         status: str = solver.fit(solver.problem.contracts, watch).status
-        comparison.solvers.append(probe() | {"status": status})
+        comparison.solvers.append(measure() | {"status": status})
     except DivergenceError:
         seconds = time.perf_counter() - origin
         comparison.solvers.append(key | {"seconds": seconds, "error": None, "status": "diverged"})
@@ -224,31 +226,27 @@ def _searches(
     problem: FBSDE,
     names: Sequence[str],
     settings: SolverSettings,
-    optimizer: OptimizerSettings | None,
+    optimizer: OptimizerSettings,
     seed: int,
     progress: Progress,
 ) -> Iterator[tuple[Row, Result | None]]:
-    from deepbsde_pa.principal.budget import DerivativeFreeSearch, LatticeSearch
-    from deepbsde_pa.principal.search import PROBE_REFITS, SurrogateSearch
+    from deepbsde_pa.principal.first_best_gradient import REFITS, GradientSearch
 
     neutral = problem.without_weights()
     settings, budget = settings.replace(best_response_steps=0), 0
     for name in dict.fromkeys(["surrogate", *names]):  # The surrogate search sets the budget.
         started, solver = time.perf_counter(), api.make_solver(neutral, "deep", settings, seed)
         kind = DerivativeFreeSearch if name == "cobyqa" else LatticeSearch
-        search = (
-            SurrogateSearch(solver, optimizer)
-            if name == "surrogate"
-            else kind(solver, optimizer, budget)
-        )
+        ours = name == "surrogate"
+        search = api.make_search(solver, optimizer) if ours else kind(solver, optimizer, budget)
         try:
             result = search.run(progress)
         except DivergenceError:
             result = None
         solves = result.search.inner_solves if result and result.search else 0
-        row = {"search": name, "seed": seed, "seconds": time.perf_counter() - started}
-        yield row | {"inner_solves": solves}, result
-        if isinstance(search, SurrogateSearch):  # Solves behind a gradient are longer.
-            budget = solves * (PROBE_REFITS if search.probe else 1)
+        row = {"search": name, "method": search.method, "seed": seed}
+        yield row | {"seconds": time.perf_counter() - started, "inner_solves": solves}, result
+        if ours:  # Solves behind a gradient are longer.
+            budget = solves * (REFITS if isinstance(search, GradientSearch) else 1)
         if not budget:
             return

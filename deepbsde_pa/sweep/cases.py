@@ -20,7 +20,7 @@ from deepbsde_pa import api
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
-from deepbsde_pa.core.validated import plain_key
+from deepbsde_pa.core.settings import current_name
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import configure_tensorflow
 from deepbsde_pa.sweep.values import MAX_CASES
@@ -68,8 +68,8 @@ def assign(tables: Any, key: str, value: Any) -> list[Place]:
             for index, item in enumerate(node):
                 descend(item, parts, (*above, index))
             return
-        elif isinstance(node, dict) and plain_key(part) in node:
-            place = plain_key(part)
+        elif isinstance(node, dict) and current_name(part) in node:
+            place = current_name(part)
         else:
             close = difflib.get_close_matches(part, node if isinstance(node, dict) else [], 1)
             hint = f"; did you mean {close[0]}?" if close else ""
@@ -157,16 +157,17 @@ def run_case(case: Case, checkpoint: str | None = None) -> Row:
 def _outcomes(result: Result) -> Row:
     summary = result.summary()
     row = {key: summary[key] for key in ("principal_loss", "principal_loss_se", "phi0")}
-    row |= {f"price_{p}": price for p, price in enumerate(result.prices, start=1)}
-    if result.means.by_scenario:
-        row |= {f"price_std_{p}": std for p, std in enumerate(result.price_stds, start=1)}
     errors = result.errors or {}
-    row |= {"principal_loss_error": errors.get("principal_loss")}
-    row |= {f"price_{p}_error": error for p, error in enumerate(errors.get("prices", ()), start=1)}
+    row |= {f"{key}_error": errors.get(key) for key in ("principal_loss", "phi0")}
+    stds = result.price_stds if result.means.by_scenario else ()
+    for name, values in (("price", result.prices), ("price_std", stds)):
+        row |= {f"{name}_{p}": value for p, value in enumerate(values, start=1)}
+        row |= {f"{name}_{p}_error": e for p, e in enumerate(errors.get(f"{name}s") or (), start=1)}
     row |= {"total_weight": float(result.weights.sum())}
     row |= {f"w{j}": weight for j, weight in enumerate(result.weights.tolist(), start=1)}
     for k, population in enumerate(summary["populations"], start=1):
         for key in ("terminal_mean", "running_cost", "expected_penalty", "net_trade"):
             row[f"{key}_{k}"] = population[key]
     share = result.diagnostics.get("exploitability_share")
+    row |= {"search": result.search.method} if result.search else {}
     return row | {"exploitability_share": share, "warnings": "; ".join(result.warnings)}

@@ -34,10 +34,10 @@ def test_a_planner_and_the_price_of_anarchy(tmp_path):
 
 
 def test_the_search_finds_the_tax_without_tracing_again(tmp_path):
-    from deepbsde_pa.principal.search import SurrogateSearch
+    from deepbsde_pa.principal.trust_region import TrustRegionSearch
 
     solver = dp.make_solver(Crowd(), settings=QUICK)
-    result = SurrogateSearch(solver).run()
+    result = TrustRegionSearch(solver).run()
     assert result.converged
     assert result.instruments["tax"] == pytest.approx(-0.4, rel=0.03)
     assert dp.load_result(result.save(tmp_path)).instruments == result.instruments

@@ -6,8 +6,8 @@ from games import game_of
 from helpers import REFERENCE, one_period, write_market
 
 import deepbsde_pa as dp
-from deepbsde_pa.principal.budget import DerivativeFreeSearch, LatticeSearch
 from deepbsde_pa.principal.choices import Choices
+from deepbsde_pa.principal.direct import DerivativeFreeSearch, LatticeSearch
 
 FREE = one_period(knots=[{"value": 0.9, "low": 0.6, "high": 1.6}])
 TEN_KNOTS = REFERENCE["ten_knots_optimum"]["principal_loss"]
@@ -62,7 +62,7 @@ def test_the_classical_searches_move_a_knot_too(kind):
 
 
 @pytest.mark.slow
-def test_algorithm_1_does_as_well_with_one_free_knot(record_property):
+def test_the_deep_search_does_as_well_with_one_free_knot(record_property):
     result = dp.optimize(FREE)
     record_property("found", [result.contracts, true_loss(result), result.search.inner_solves])
     assert result.converged

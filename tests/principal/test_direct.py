@@ -2,7 +2,7 @@ import pytest
 from helpers import one_period
 
 import deepbsde_pa as dp
-from deepbsde_pa.principal.budget import DerivativeFreeSearch, LatticeSearch
+from deepbsde_pa.principal.direct import DerivativeFreeSearch, LatticeSearch
 
 
 @pytest.mark.parametrize("kind", [DerivativeFreeSearch, LatticeSearch])

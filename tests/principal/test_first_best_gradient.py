@@ -3,24 +3,25 @@ import pytest
 from helpers import QUICK, SHOOTING, in_units, one_period, true_loss
 
 import deepbsde_pa as dp
+from deepbsde_pa.api import make_search
 from deepbsde_pa.core.contract import with_weights
-from deepbsde_pa.principal.choices import Choices
-from deepbsde_pa.principal.gradient import Probe
-from deepbsde_pa.principal.memory import Memory
-from deepbsde_pa.principal.outer import OuterOptimizer
-from deepbsde_pa.principal.search import SurrogateSearch
-from deepbsde_pa.principal.space import Ball, Psi
+from deepbsde_pa.principal.first_best_gradient import GradientSearch
+from deepbsde_pa.principal.space import Ball
 from deepbsde_pa.rec.checks import first_best
 from deepbsde_pa.rec.family import random_market
+from deepbsde_pa.rec.grid_solver import GridSolver
 
 
-def probed(market, settings):
+def estimated(market, settings):
     """A solver at the market's own contracts, and the mean of four gradients there."""
-    solver, choices = dp.make_solver(market, settings=settings), Choices(market.game())
-    probe, longer = Probe.of(solver.problem, choices), dp.OptimizerSettings(inner_steps=100)
-    solver.rough_fit(probe.with_room(solver.contracts))
-    found = [probe.gradient(solver, choices.start, longer, (key, 0)) for key in range(4)]
-    return solver, np.mean(found, axis=0)
+    search = GradientSearch(dp.make_solver(market, settings=settings))
+    search.solver.rough_fit(search.contracts(search.state.u))
+    return search.solver, np.mean([search.estimate_gradient((key, 0)) for key in range(4)], axis=0)
+
+
+def method(market, settings=QUICK, **optimizer):
+    solver = dp.make_solver(market, settings=settings)
+    return make_search(solver, dp.OptimizerSettings(**optimizer)).method
 
 
 def test_the_gradient_in_weights_and_a_knot_is_the_grid_solvers():
@@ -33,17 +34,15 @@ def test_the_gradient_in_weights_and_a_knot_is_the_grid_solvers():
         [dp.solve(market(*(point + side * step)), solver="grid").principal_loss for side in (-1, 1)]
         for step in 0.01 * np.eye(3)
     ]
-    solver, gradient = probed(market(*point, free=True), QUICK)
+    _, gradient = estimated(market(*point, free=True), QUICK)
     assert gradient == pytest.approx(np.diff(losses)[:, 0] / 0.02, rel=0.15)
-    solver.solve()
-    assert solver.trainer.train_step.traces == 1
 
 
 @pytest.mark.slow
 def test_the_gradient_over_two_periods_matches_differences_of_the_loss():
     point = np.array([0.12, 0.08])
     market = dp.example_market("two-periods").with_weights(point)
-    solver, gradient = probed(market, dp.SolverSettings())
+    solver, gradient = estimated(market, dp.SolverSettings())
     start, long = solver.snapshot(), dp.OptimizerSettings(inner_steps=600)
 
     def loss(weights):
@@ -58,7 +57,7 @@ def test_the_gradient_over_two_periods_matches_differences_of_the_loss():
 @pytest.mark.slow
 def test_the_gradient_follows_the_units():
     market = one_period(knots=[0.8, 1.0], weights=[0.04, 0.06])
-    plain, real = (probed(m, QUICK)[1] for m in (market, in_units(market, 55_000, 1000, 365)))
+    plain, real = (estimated(m, QUICK)[1] for m in (market, in_units(market, 55_000, 1000, 365)))
     assert real * 1000 / 55_000 == pytest.approx(plain, rel=0.02)
 
 
@@ -83,46 +82,53 @@ def test_the_first_best_contracts_reach_the_bound_on_the_loss(banking):
 )
 def test_there_is_no_gradient_where_its_formula_fails(principal, period):
     market = dp.example_market()
-    assert Probe.of(market.game(), Choices(market.game()))
     periods = [market.periods[0].replace(**period)]
-    game = market.replace(principal=market.principal.replace(**principal), periods=periods).game()
-    assert Probe.of(game, Choices(game)) is None
+    market = market.replace(principal=market.principal.replace(**principal), periods=periods)
+    assert method(market) == "trust_region"
 
 
 def test_there_is_no_gradient_under_a_common_noise():
-    game = dp.example_market("weather").game()
-    assert Probe.of(game, Choices(game)) is None
+    assert method(dp.example_market("weather")) == "trust_region"
 
 
-def test_samples_shooting_and_the_printed_form_turn_gradients_off():
-    assert dp.OptimizerSettings().uses_gradients
-    for asked in ({"samples": 6}, {"as_printed": True}, {"gradients": False}):
-        assert not dp.OptimizerSettings(**asked).uses_gradients
-    assert not SurrogateSearch(dp.make_solver(dp.example_market(), settings=SHOOTING)).probe
+def test_the_settings_choose_the_search(market):
+    assert method(market) == "first_best_gradient"
+    assert method(market, SHOOTING) == "trust_region"
+    assert method(market, samples=6) == method(market, gradients=False) == "trust_region"
+    assert method(market, as_printed=True, conditioning=True) == "trust_region"
+    assert method(market, as_printed=True, common_random_numbers=True) == "algorithm1"
 
 
-def test_the_surrogate_finds_a_minimum_from_gradients_alone():
-    choices = Choices(one_period(knots=[0.8, 0.9, 1.0], weights=[1.0] * 3).game())
-    psi, rng, memory = Psi("relu", choices), np.random.default_rng(0), Memory()
+@pytest.mark.parametrize("psi", ["relu", "exp"])
+def test_the_surrogate_finds_a_minimum_from_gradients_alone(psi):
+    solver = dp.make_solver(one_period(knots=[0.8, 0.9, 1.0], weights=[1.0] * 3), "grid")
+    search, rng = GradientSearch(solver, dp.OptimizerSettings(psi=psi)), np.random.default_rng(0)
     hessian, best = np.array([[3, 1, 0], [1, 2, -1], [0, -1, 2]]), np.array([1.1, 0.9, 1.05])
     for point in 1 + 0.25 * rng.uniform(-1, 1, (8, 1, 3)):
-        memory.store(point, rng.normal(size=1), (point - best) @ hessian)
-    outer = OuterOptimizer(psi, choices.start, dp.OptimizerSettings(), False)
-    ball = Ball(choices.start, 0.3, np.eye(3), psi.limits)
-    outer.fit(memory.recall(8), ball, rng)
-    assert outer.descend(ball) == pytest.approx(best, abs=0.02)
+        search.state.weights.append(point)
+        search.state.losses.append(rng.normal(size=1))
+        search.state.gradients.append((point - best) @ hessian)
+    search.fit_quadratic(ball := Ball.euclidean(search.state.u, 0.3, search.psi))
+    assert search.psi(search.descend(ball)) == pytest.approx(best, abs=0.02)
+    slopes = search.surrogate.slopes(np.ones((1, 3))) / 0.3
+    assert slopes.numpy()[0] == pytest.approx((1 - best) @ hessian, abs=0.03)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("gradients", [True, False])
-def test_the_search_finds_the_single_weight_with_gradients_or_samples(gradients):
-    market = one_period(knots=[0.9], weights=[0.1])
-    search = SurrogateSearch(dp.make_solver(market), dp.OptimizerSettings(gradients=gradients))
-    result = search.run()
-    assert result.converged
-    assert not result.warnings
-    assert bool(search.state.memory.gradients) == gradients
-    assert result.weights[0] == pytest.approx(0.1906, rel=0.02)
+def test_all_inner_solves_have_as_many_knots_so_that_they_compile_once():
+    counts = []
+
+    class Counting(GridSolver):
+        def rough_fit(self, contracts, progress):
+            self.refit(contracts, None, ())
+
+        def refit(self, contracts, search, key):
+            counts.append(len(contracts[0].knots))
+            super().refit(contracts, search, key)
+
+    solver = dp.make_solver(one_period(knots=[0.9]), Counting)
+    result = GradientSearch(solver, dp.OptimizerSettings(rounds=2)).run()
+    assert len(counts) > result.search.inner_solves
+    assert set(counts) == {2}
 
 
 @pytest.mark.slow

@@ -1,0 +1,149 @@
+"""What every search in rounds needs around its method: a state to resume from, and a record."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.noise import Sampling, Stream, generator
+from deepbsde_pa.core.progress import Progress, silent
+from deepbsde_pa.core.result import Convergence, Result, Search
+from deepbsde_pa.core.settings import OptimizerSettings
+from deepbsde_pa.networks.surrogate import Surrogate
+from deepbsde_pa.principal.choices import Choices
+from deepbsde_pa.principal.space import Ball, Psi
+from deepbsde_pa.solvers.base import Solver
+
+_FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
+_FULL_FIT_STEP = 0.05  # So does a step of this share of an instrument's range.
+
+
+@dataclass
+class SearchState:
+    """All that passes from one round to the next, besides the nets."""
+
+    u: np.ndarray
+    last_step: np.ndarray
+    radius: float
+    """ε"""
+    weights: list[np.ndarray] = field(default_factory=list)
+    """The memory buffer 𝔐 has an array for each round: of the contracts tried, [N_S, n], ..."""
+    losses: list[np.ndarray] = field(default_factory=list)
+    """... of their estimated losses, [N_S], ..."""
+    gradients: list[np.ndarray] = field(default_factory=list)
+    """... and of the loss's gradients, [N_S, n], if the search estimates them."""
+    round: int = 0
+    small_steps: int = 0
+    """How many rounds in a row have moved u by less than TOL."""
+    fitted_total: float = -1.0
+    """Σw at the latest full solve."""
+    history: dict[str, list[float]] = field(default_factory=dict)
+    shaded: bool = True
+    """Whether a trust region favours smooth changes of the weights; see `metric.smoothness`."""
+
+
+class RoundSearch(ABC):
+    """Moves u, which stands for the weights ψ(u), by one step in each round."""
+
+    method: ClassVar[str]
+    samples: int
+    """The contracts that a round solves, besides the one at u."""
+
+    def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
+        self.solver, self.settings = solver, settings or OptimizerSettings()
+        self.choices = Choices(solver.problem)
+        start, self.psi = self.choices.start, Psi(self.settings.psi, self.choices)
+        self.state = SearchState(self.psi.inverse(start), 0 * start, self.settings.radius)
+        self.surrogate = Surrogate(len(start), self.settings.surrogate_hidden)
+        self.surrogate.set_frame(start, np.diag(1 / self.psi.units))
+
+    @abstractmethod
+    def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
+        """Searches, calls `save` after each round, and returns the equilibrium at the last u."""
+
+    def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+        """The state, as JSON values and arrays. Random draws derive from the round's number."""
+        state = self.state
+        plain = ("radius", "round", "small_steps", "fitted_total", "history")
+        return {name: getattr(state, name) for name in plain}, {
+            "position": [state.u, state.last_step],
+            "weights": state.weights,
+            "losses": state.losses,
+            "gradients": state.gradients,
+            "solver": self.solver.snapshot(),
+            "surrogate": self.surrogate.get_weights(),
+        }
+
+    def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
+        """Goes on from a `dump`."""
+        u, last_step = arrays["position"]
+        memory: Any = {name: list(arrays[name]) for name in ("weights", "losses", "gradients")}
+        self.state = SearchState(u, last_step, **memory, **values)
+        self.samples = len(self.state.losses[-1])
+        self.solver.restore(arrays["solver"])
+        self.surrogate.set_weights(arrays["surrogate"])
+
+    def recall(self, rounds: list[np.ndarray]) -> np.ndarray:
+        """The rows of one part of 𝔐, from the latest `memory` rounds, with the newest first."""
+        return np.concatenate(rounds[::-1][: self.settings.memory])
+
+    def contracts(self, u: np.ndarray) -> Contracts:
+        if not np.isfinite(weights := self.psi(u)).all():
+            raise DivergenceError("the search reached weights that are not finite")
+        return self.choices.terms(weights)
+
+    def fit_if_far(self, contracts: Contracts, progress: Progress) -> bool:
+        """Trains the agents' nets in full, if u is too far from where they last were so trained."""
+        state, count = self.state, self.choices.weights
+        fitted, total = state.fitted_total, float(self.psi(state.u)[:count].sum())
+        leapt = bool(np.any(np.abs(state.last_step[count:]) > _FULL_FIT_STEP))
+        if far := leapt or not fitted / _FULL_FIT_RANGE <= total <= fitted * _FULL_FIT_RANGE:
+            self.solver.rough_fit(contracts, progress)
+            state.fitted_total = total
+        return far
+
+    def estimate_loss(self, key: Sequence[int]) -> float:
+        """(3.10) for the solver's latest equilibrium. Equal keys give equal paths."""
+        rng = generator(self.solver.seed, Stream.SEARCH, *key)
+        sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
+        if not np.isfinite(loss := self.solver.principal_loss(rng, sampling)):
+            raise DivergenceError(f"the principal's loss is {loss} in round {self.state.round + 1}")
+        return loss
+
+    def end_round(self, ball: Ball, loss: float, small_step: bool, progress: Progress) -> None:
+        """Records a round that went from the ball's centre, whose loss is given, to u."""
+        state = self.state
+        for name, value in self._row(ball.centre, loss, ball.radius, ball.distance(state.u)):
+            state.history.setdefault(name, []).append(value)
+        state.last_step = state.u - ball.centre
+        state.small_steps = state.small_steps + 1 if small_step else 0
+        state.round += 1
+        progress("search", state.round, self.settings.rounds, f"loss {loss:.5f}")
+
+    def finish(self, progress: Progress) -> Result:
+        """Solves in full under the weights found, and adds them to the history as its last row."""
+        state, noun = self.state, self.choices.noun
+        result = self.solver.solve(self.contracts(state.u), progress)
+        last = self._row(state.u, result.principal_loss, state.radius, 0.0)
+        history = {name: [*state.history[name], value] for name, value in last}
+        if state.small_steps >= self.settings.patience:
+            message = f"the {noun} settled in {state.round} rounds"
+            ending = Convergence("converged", message, history)
+        else:
+            message = f"the {noun} were still moving after rounds = {state.round}"
+            ending = Convergence("not_converged", message, history)
+        rounds = [1 + row // self.samples for row in range(state.round * self.samples)]
+        tried = self.choices.table(rounds, np.hstack(state.losses), np.vstack(state.weights))
+        solves = state.round * (self.samples + 1)
+        search = Search(ending, self.settings, solves, tried, self.surrogate, self.method)
+        return replace(result, search=search)
+
+    def _row(self, u: np.ndarray, loss: Any, radius: float, step: float) -> list[tuple[str, Any]]:
+        own = {"round": self.state.round, "loss": loss, "radius": radius, "step": step}
+        return [*own.items(), *zip(self.choices.names, self.psi(u).tolist(), strict=True)]
