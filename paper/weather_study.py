@@ -34,7 +34,8 @@ def make(runs: Runs) -> None:
         row = {"common_share": share, "weight": float(best.weights[0]), "price": best.prices[0]}
         row |= {"price_error": errors["prices"][0], "price_std": best.price_stds[0]}
         rows.append(row | {"loss": best.summary()["principal_loss"]})
-        rows[-1]["loss_error"] = errors["principal_loss"]
+        assert best.search
+        rows[-1] |= {"loss_error": errors["principal_loss"], "search": best.search.method}
     labels = {"weight": "Best weight", "price_std": "Final price's deviation", "loss": "Loss"}
     with panels(1, 3, size=(3.5, 3.1)) as (figure, all_axes):
         for axes, (key, label) in zip(all_axes, labels.items(), strict=True):

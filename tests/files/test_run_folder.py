@@ -1,12 +1,16 @@
 import csv
 import html
+import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import FORMAT_1, cli
 
 import deepbsde_pa as dp
+from deepbsde_pa.files.html import run_report
+from deepbsde_pa.files.run_folder import save_result
 from deepbsde_pa.files.tables import write_latex, write_records
 
 STORED = FORMAT_1 / "search"
@@ -87,3 +91,30 @@ def test_a_refused_command_keeps_the_checkpoint(tmp_path):
     flags = ["--solver", "grid", "--out", folder, "--overwrite"]
     assert cli("optimize", folder / "start.toml", *flags).returncode == 2
     assert (folder / "checkpoint.npz").read_bytes() == (STORED / "checkpoint.npz").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("method", "optimizer"),
+    [("slsqp", {}), ("algorithm1", {"as_printed": True, "samples": 2})],
+)
+def test_the_search_of_a_folder_that_names_none_is_inferred(method, optimizer, tmp_path):
+    market = dp.example_market("single-knot").replace(solver={"compile": False})
+    result = dp.optimize(market, solver="grid", optimizer=optimizer | {"rounds": 1})
+    save_result(result, tmp_path, overwrite=True, draw=False)
+    summary = json.loads((tmp_path / "summary.json").read_bytes())
+    assert summary["search"].pop("method") == method
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    assert dp.load_result(tmp_path).search.method == method
+    assert dp.load_result(STORED).search.method == "trust_region"
+
+
+def test_every_figure_with_an_error_is_printed_with_it(market):
+    result = dp.solve(market, solver="grid")
+    own = {"agent_cost": 0.0123, "y_rms": [[0.11, 0.22], [0.33, 0.44]], "y0": 0.0456}
+    parts = {name: part | own for name, part in result.errors["parts"].items()}
+    result = replace(result, errors=result.errors | own | {"parts": parts})
+    first, second = (p.running_cost + p.expected_penalty for p in result.populations)
+    for text in (repr(result), run_report(result.summary(), b"")):
+        assert f"{0.25 * first + 0.75 * second:.6g} +/- 0.012" in text
+        assert f"{result.y0[-1, -1]:.6g} +/- 0.046" in text
+        assert "+/- 0.11  0.22  0.33  0.44" in text
