@@ -13,7 +13,8 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files.checkpoint import SearchCheckpoint
+from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
+from deepbsde_pa.files.job import describe
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.solvers.base import Solver
@@ -141,13 +142,15 @@ def optimize(
     again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
-    store = None
+    store, saved = None, SavedSearch(settings)
     if checkpoint is not None:
         name = solver if isinstance(solver, str) else solver.name
-        store = SearchCheckpoint.open(Path(checkpoint), problem, name, settings, optimizer, seed)
-        settings = store.settings_to_go_on(settings)
-    inner = make_solver(problem, solver, settings, seed)
-    if store and not store.saved:
+        job = {"solver": settings.model_dump(), "optimizer": optimizer.model_dump()}
+        command = {"command": "optimize", "--seed": seed, "--solver": name}
+        store = Checkpoint(Path(checkpoint), describe(problem) | job | command)
+        saved = load_search(store, settings)
+    inner = make_solver(problem, solver, saved.settings, seed)
+    if store and not saved.state:
         store.save({}, {})  # Marks the folder as this job's from the start.
     if inner.exact and not optimizer.as_printed:
         from deepbsde_pa.principal.direct import SLSQPSearch
@@ -156,8 +159,8 @@ def optimize(
     search = make_search(inner, optimizer)
     if store is None:
         return search.run(progress)
-    if store.saved:
-        search.load(*store.saved)
+    if saved.state:
+        search.load(*saved.state)
     store.job = {**store.job, "search": search.method}
     result = search.run(progress, lambda: store.save(*search.dump()))
-    return replace(result, warnings=(*result.warnings, *store.warnings))
+    return replace(result, warnings=(*result.warnings, *saved.warnings))

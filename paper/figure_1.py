@@ -22,7 +22,7 @@ def make(runs: Runs) -> None:
     history, best = search.convergence.history, runs.single_knot("grid").weights[0]
     weights, exact = grid_curve(runs)
     with panels(1, 2) as (figure, (left, right)):
-        label = f"Our search ({search.name})"
+        label = f"Our search ({search.method})"
         left.plot(history["round"], history["w1"], "o-", color=INK, ms=4, label=label)
         left.axhline(best, color=BLUE, lw=1, label=f"Grid optimum, {best:.3f}")
         label = f"Published, {published.SINGLE_WEIGHT}"

@@ -13,7 +13,7 @@ def make(runs: Runs) -> None:
     with panels(1, 2) as (figure, (left, right)):
         draw.weight_trajectories(left, history, result.contracts)
         draw.loss_trajectory(right, history)
-        right.lines[0].set_label(f"Our search ({result.search.name})")
+        right.lines[0].set_label(f"Our search ({result.search.method})")
         for label, reference, colour, dashes in [
             ("Published weights, by the grid", runs.published("grid"), "grey", "--"),
             ("Grid optimum", runs.optimized("grid"), BLUE, "-"),

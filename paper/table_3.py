@@ -15,7 +15,7 @@ def make(runs: Runs) -> None:
     }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     assert deep.search
-    caption = f"Weights from our search ({deep.search.name}), the grid's, and the published ones."
+    caption = f"Our weights, by the {deep.search.method} search, beside the grid's and the paper's."
     save_table(runs, "table_3", rows, caption, number_format=".4f")
 
 

@@ -50,7 +50,7 @@ def of_size(size: str) -> dp.Market:
 
 @app.command(hidden=True)
 def one(method: str, size: str, seed: int, started: float) -> None:
-    """Prints the search's name, and each iterate's seconds, inner solves and weights."""
+    """Prints the search's method, and each iterate's seconds, inner solves and weights."""
     dp.configure_tensorflow()
     spare_the_collector()
     times = []
@@ -74,7 +74,7 @@ def one(method: str, size: str, seed: int, started: float) -> None:
     else:
         lowest = np.minimum.accumulate(table["loss"]) == table["loss"]
         found = [(t, i + 1, weights[i]) for i, t in enumerate(times) if lowest[i]]
-    print(json.dumps([search.name, found]))
+    print(json.dumps([search.method, found]))
 
 
 def scorer(market: dp.Market, near: list[float]) -> Callable[[list[float]], float]:

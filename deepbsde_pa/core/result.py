@@ -20,15 +20,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 PERCENTILES = (10, 25, 50, 75, 90)
-SEARCH_NAMES = {
-    "algorithm1": "Algorithm 1",
-    "trust_region": "trust region",
-    "first_best_gradient": "first-best gradient",
-    "slsqp": "SLSQP",
-    "cobyqa": "COBYQA",
-    "lattice": "lattice",
-}
-"""Each `Search.method`, as people read it."""
 
 Status = Literal["converged", "not_converged"]
 History = Mapping[str, list[float]]
@@ -82,11 +73,6 @@ class Search:
     method: str = ""
     """`"algorithm1"`, `"trust_region"`, `"first_best_gradient"` or `"slsqp"`; see `optimize`."""
 
-    @property
-    def name(self) -> str:
-        """The method, in words."""
-        return SEARCH_NAMES.get(self.method, self.method)
-
 
 @dataclass(frozen=True, repr=False)
 class Result:
@@ -118,14 +104,14 @@ class Result:
     folder: Path | None = None
     """Where the result was read from, if it was. Its nets are still there."""
     errors: Mapping[str, Any] | None = None
-    """How far off `prices`, `y0`, `principal_loss` and `phi0` may be, and the `parts` of that.
+    """How far off `prices`, `y0`, `principal_loss` and other figures may be, and in what `parts`.
 
     An error that was not estimated is None. So is the whole, for a folder of format 1.
     """
     format_version: int = FORMAT_VERSION
     """That of the folder from which the result was read."""
     shares: tuple[float, ...] = ()
-    """Those of the populations. An older folder has them only if it is of a market."""
+    """Those of the populations. An older folder lacks them, unless it is of a market."""
 
     @property
     def failures(self) -> list[str]:

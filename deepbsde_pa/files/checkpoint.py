@@ -7,16 +7,14 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import FORMAT_VERSION
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.files.atomic import write_arrays
-from deepbsde_pa.files.job import describe
 from deepbsde_pa.files.run_reader import DAMAGE
 
 Arrays = Mapping[str, Sequence[np.ndarray]]
@@ -85,7 +83,7 @@ class Checkpoint:
             raise InputError(f"{self.path}: is damaged; delete it to start again") from None
         if version > FORMAT_VERSION:
             raise InputError(f"{self.path}: was written by a newer deepbsde-pa; upgrade to resume")
-        if "common_noise" in (old := job.get("optimizer", {})):  # The setting's former name.
+        if "common_noise" in (old := job.get("optimizer") or {}):  # The setting's former name.
             old.setdefault("common_random_numbers", old.pop("common_noise"))
         if changed := differences(job, json.loads(json.dumps(self.job))):
             raise InputError(
@@ -96,33 +94,21 @@ class Checkpoint:
         return values, arrays
 
 
-class SearchCheckpoint(Checkpoint):
-    """That of `optimize`. A search that was begun in format 1 goes on as it began."""
-
-    saved: tuple[dict[str, Any], Arrays] | None = None
-    """The state after the last round, if there was one."""
+class SavedSearch(NamedTuple):
+    settings: SolverSettings
+    """Those with which it goes on."""
+    state: tuple[dict[str, Any], Arrays] | None = None
+    """After its last round, if it had one."""
     warnings: tuple[str, ...] = ()
 
-    @classmethod
-    def open(
-        cls,
-        path: Path,
-        problem: FBSDE,
-        solver: str,
-        settings: SolverSettings,
-        optimizer: OptimizerSettings,
-        seed: int,
-    ) -> SearchCheckpoint:
-        job = {"solver": settings.model_dump(), "optimizer": optimizer.model_dump()}
-        command = {"command": "optimize", "--seed": seed, "--solver": solver}
-        store = cls(path, describe(problem) | job | command)
-        values, arrays = store.load() or ({}, {})
-        if values:
-            store.saved = values | {"shaded": store.begun_in > 1}, {"gradients": [], **arrays}
-        return store
 
-    def settings_to_go_on(self, settings: SolverSettings) -> SolverSettings:
-        if self.begun_in > 1 or self.job["--solver"] != "deep" or settings.shoots:
-            return settings
-        self.warnings = ("this search was begun with the shooting scheme, and went on with it",)
-        return settings.replace(scheme="shooting")
+def load_search(store: Checkpoint, settings: SolverSettings) -> SavedSearch:
+    """A search that was begun in format 1 goes on with that release's samples and scheme."""
+    values, arrays = store.load() or ({}, {})
+    if store.begun_in > 1:
+        return SavedSearch(settings, (values, arrays) if values else None)
+    state = values | {"shaded": False}, {"gradients": [], **arrays}
+    if store.job["--solver"] != "deep" or settings.shoots:
+        return SavedSearch(settings, state)
+    note = "this search was begun with the shooting scheme, and went on with it"
+    return SavedSearch(settings.replace(scheme="shooting"), state, (note,))

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_pa.core.result import SEARCH_NAMES
-
 _FIGURES = {
     "principal_loss": "principal's loss",
     "phi0": "phi0",
@@ -100,8 +98,7 @@ def tables(summary: Mapping[str, Any]) -> list[Table]:
 def _headline(summary: Mapping[str, Any]) -> list[list[str]]:
     rows = [[f"{summary['solver']} solver", summary["message"]]]
     if search := summary.get("search"):
-        name = SEARCH_NAMES.get(search["method"], search["method"])
-        rows.append(["search", f"{name}: {search['message']}"])
+        rows.append([f"{search['method']} search", search["message"]])
     rows += [[name, f"{value:.6g}"] for name, value in summary.get("instruments", {}).items()]
     for key, label in _FIGURES.items():
         if summary[key] is not None:

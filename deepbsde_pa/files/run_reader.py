@@ -93,6 +93,7 @@ def _read(folder: Path) -> Result:
         for p in periods
         if "knots" in p
     ]
+    shares = problem.shares if problem else [1.0] * (len(summary["populations"]) == 1)
     own = [field.name for field in fields(PopulationSummary)]
     return Result(
         problem=problem,
@@ -116,7 +117,7 @@ def _read(folder: Path) -> Result:
         folder=folder.resolve(),
         errors=summary.get("errors"),
         format_version=version,
-        shares=tuple(summary.get("shares", map(float, problem.shares if problem else ()))),
+        shares=tuple(summary.get("shares", map(float, shares))),
     )
 
 

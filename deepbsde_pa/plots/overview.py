@@ -54,7 +54,9 @@ def _drawings(result: Result) -> dict[str, Callable[[Axes], None]]:
             drawings["Search: weights"] = lambda a: draw.weight_trajectories(a, history, contracts)
         if any(name.startswith(("knot", "instrument_")) for name in history):
             drawings["Search: instruments"] = lambda a: draw.instrument_trajectories(a, history)
-        drawings[f"Search: {result.search.name}"] = lambda axes: draw.loss_trajectory(axes, history)
+        drawings[f"Search: {result.search.method}"] = lambda axes: draw.loss_trajectory(
+            axes, history
+        )
     if result.training.history.get("loss"):
         drawings["Training"] = lambda axes: draw.training_loss(axes, result.training.history)
     drawings[states[0]] = over_time("x", 0, states[0])

@@ -36,14 +36,15 @@ class Algorithm1(RoundSearch):
     def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
         super().__init__(solver, settings)  # 1 to 4
         n, settings, xla = len(self.state.u), self.settings, solver.settings.compile
-        self.samples = settings.samples or self.usual_samples()
+        self.sample_count = settings.samples or self.usual_samples()
         size = 16 * (n + 1) * settings.surrogate_steps * settings.surrogate_batch
-        size += 64 * (self.samples * settings.memory) ** 2
+        size += 64 * (self.sample_count * settings.memory) ** 2
         refuse_beyond_limit(size, "samples, memory, surrogate_steps or surrogate_batch")
         self._move = keras.Variable(np.zeros(n), dtype="float64")
         self._fitting, self._descending = (keras.optimizers.Adam(beta_2=0.99) for _ in range(2))
         self._fitting.build(self.surrogate.trainable_variables)
         self._descending.build([self._move])
+        # The two compiled steps. Each is traced once in a search.
         self.fit_net = tf.function(self._fit_net, jit_compile=xla, autograph=False)
         self.descend = tf.function(self._descend, jit_compile=xla, autograph=False)
 
@@ -61,7 +62,7 @@ class Algorithm1(RoundSearch):
         settings, state = self.settings, self.state
         loss = self.solve_at_centre(progress)
         ball = Ball.euclidean(state.u, state.radius, self.psi)
-        samples = ball.sample(rng, self.samples, settings.variance_reduction)  # 6
+        samples = ball.sample(rng, self.sample_count, settings.variance_reduction)  # 6
         self.evaluate(samples)  # 7 to 18
         self.fit_surrogate(rng)  # 19 to 23
         state.u = self.descend(state.u, ball.lengths).numpy()  # 24 to 28
@@ -91,7 +92,7 @@ class Algorithm1(RoundSearch):
         self.state.losses.append(np.array(losses))
 
     def fit_surrogate(self, rng: np.random.Generator) -> None:
-        """Goes on from the last round's Υ."""
+        """Trains Υ on 𝔐, from where the last round left it."""
         state = self.state
         if state.round == 0:
             self.surrogate.restart(state.losses[0], rng)
@@ -110,7 +111,7 @@ class Algorithm1(RoundSearch):
         """A step on Υ for each batch of `weights`, [N_A, N_B, n], and `losses`, [N_A, N_B]."""
         model, settings = self.surrogate, self.settings
 
-        def error(k: Tensor) -> Tensor:  # 21
+        def error(k: Tensor) -> Tensor:  # 21, in units of the losses' spread.
             misfit = (model(weights[k]) - losses[k]) / (model.unit * model.net_unit + 1e-100)
             return tf.reduce_mean(misfit**2) + settings.surrogate_penalty * model.roughness()
 
@@ -125,7 +126,7 @@ class Algorithm1(RoundSearch):
         def objective(_: Tensor) -> Tensor:
             return self.objective(start, lengths * move)
 
-        def keep_to_limits() -> None:  # ψ may leave some: see `Psi`.
+        def keep_to_limits() -> None:  # Those of a knot, an instrument, or ψ = relu.
             move.assign(tf.clip_by_value(move, (low - start) / lengths, (high - start) / lengths))
 
         steps, rate = self.settings.descent_steps, self.settings.descent_rate

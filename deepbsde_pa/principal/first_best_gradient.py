@@ -40,7 +40,7 @@ _UNEVEN = 10.0  # The prior variance of an entry of the Hessian, over that of a 
 
 class GradientSearch(RoundSearch):
     method = "first_best_gradient"
-    samples = 1
+    sample_count = 1
 
     @staticmethod
     def applies_to(solver: Solver) -> bool:

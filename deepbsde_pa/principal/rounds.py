@@ -52,8 +52,8 @@ class RoundSearch(ABC):
     """Moves u, which stands for the weights ψ(u), by one step in each round."""
 
     method: ClassVar[str]
-    samples: int
-    """The contracts that a round solves, besides the one at u."""
+    sample_count: int
+    """N_S: the contracts that a round solves, besides the one at u."""
 
     def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
         self.solver, self.settings = solver, settings or OptimizerSettings()
@@ -85,13 +85,13 @@ class RoundSearch(ABC):
         u, last_step = arrays["position"]
         memory: Any = {name: list(arrays[name]) for name in ("weights", "losses", "gradients")}
         self.state = SearchState(u, last_step, **memory, **values)
-        self.samples = len(self.state.losses[-1])
+        self.sample_count = len(self.state.losses[-1])
         self.solver.restore(arrays["solver"])
         self.surrogate.set_weights(arrays["surrogate"])
 
-    def recall(self, rounds: list[np.ndarray]) -> np.ndarray:
+    def recall(self, part: list[np.ndarray]) -> np.ndarray:
         """The rows of one part of 𝔐, from the latest `memory` rounds, with the newest first."""
-        return np.concatenate(rounds[::-1][: self.settings.memory])
+        return np.concatenate(part[::-1][: self.settings.memory])
 
     def contracts(self, u: np.ndarray) -> Contracts:
         if not np.isfinite(weights := self.psi(u)).all():
@@ -138,9 +138,9 @@ class RoundSearch(ABC):
         else:
             message = f"the {noun} were still moving after rounds = {state.round}"
             ending = Convergence("not_converged", message, history)
-        rounds = [1 + row // self.samples for row in range(state.round * self.samples)]
+        rounds = [number + 1 for number, losses in enumerate(state.losses) for _ in losses]
         tried = self.choices.table(rounds, np.hstack(state.losses), np.vstack(state.weights))
-        solves = state.round * (self.samples + 1)
+        solves = state.round * (self.sample_count + 1)
         search = Search(ending, self.settings, solves, tried, self.surrogate, self.method)
         return replace(result, search=search)
 

@@ -52,7 +52,7 @@ class TrustRegionSearch(Algorithm1):
         loss = self.solve_at_centre(progress)
         ball = trust_region(self)
         wide = replace(ball, radius=max(ball.radius, settings.least_radius))
-        self.evaluate(wide.sample(rng, self.samples, settings.variance_reduction))
+        self.evaluate(wide.sample(rng, self.sample_count, settings.variance_reduction))
         if settings.conditioning:
             self._fit_quadratic_and_net(wide, rng)
         else:
@@ -82,7 +82,7 @@ class TrustRegionSearch(Algorithm1):
         inner = v @ v.T  # [rows, rows]
         # A quadratic describes the loss less well the farther it is from the ball.
         trust = 1 / (1 + inner.diagonal() ** 3)
-        ages = np.arange(len(losses)) // self.samples * self.settings.common_random_numbers
+        ages = np.arange(len(losses)) // self.sample_count * self.settings.common_random_numbers
         offsets = _OFFSET * (ages[:, None] == ages)
         kernel = offsets + _SLOPE * inner + inner**2 + np.diag(_NOISE / trust)
         dual = np.linalg.solve(kernel, (losses - level) / unit)  # [rows]

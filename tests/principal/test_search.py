@@ -17,7 +17,7 @@ def test_the_default_search_finds_the_grid_solvers_best_weight(tmp_path):
     assert true_loss(market, result.weights) < best.principal_loss + 2e-5
     surrogate = dp.load_model(result.save(tmp_path) / "surrogate.keras")
     assert float(surrogate(result.weights[None])[0]) == pytest.approx(best.principal_loss, abs=1e-3)
-    assert "first-best gradient: the weights settled" in repr(dp.load_result(tmp_path))
+    assert "first_best_gradient search" in repr(dp.load_result(tmp_path))
 
 
 @pytest.mark.slow
