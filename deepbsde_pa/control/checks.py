@@ -22,7 +22,7 @@ class ControlSpecialist(Specialist):
     def __init__(self, game: Any, anarchy: FBSDE | None) -> None:
         self.game, self.anarchy = game, anarchy
 
-    def objections(self, solution: Solution, result: Result) -> list[str]:
+    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
         from deepbsde_pa.control.terms import terms_at_fixed_controls

@@ -62,7 +62,7 @@ class NoiseSource:
     dtype: str
     scenarios: int = 1
     alike: bool = False
-    """The particles of a scenario are known to coincide, so one mirrored pair stands for all."""
+    """The particles of a scenario are known to coincide, so one antithetic pair stands for all."""
 
     def draw(self, rng: np.random.Generator, paths: int, sampling: Sampling) -> Noise:
         """One batch of `paths` paths for each population.
@@ -89,7 +89,7 @@ class NoiseSource:
         return 2 if self.alike else 2 * pairs_in_a_scenario(paths)
 
     def pairs(self, paths: int, among: int) -> np.ndarray:
-        """Where a mirrored batch of `among` paths holds one of `paths`."""
+        """Where an antithetic batch of `among` paths holds one of `paths`."""
         whole = self.particles(among)
         first = np.arange(min(self.particles(paths), whole) // 2)
         starts = whole * np.arange(self.scenarios)[:, None]
@@ -118,11 +118,11 @@ class NoiseSource:
         if sampling == "plain":
             return Noise(initial, normals)
 
-        def mirrored(half: np.ndarray) -> np.ndarray:
+        def antithetic(half: np.ndarray) -> np.ndarray:
             runs = half.reshape(*half.shape[:-1], scenarios, size)
             return np.concatenate([runs, -runs], -1).reshape(*half.shape[:-1], 2 * shape[1])
 
-        return Noise(mirrored(initial), mirrored(normals))
+        return Noise(antithetic(initial), antithetic(normals))
 
     def _spread_evenly(
         self, rng: np.random.Generator, initial: np.ndarray, normals: np.ndarray, run: int

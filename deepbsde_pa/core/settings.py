@@ -19,7 +19,7 @@ USUAL_ACCURACY = 0.005
 
 def _even(paths: int) -> int:
     if paths % 2:
-        raise ValueError(f"must be even, because paths come in mirrored pairs (got {paths})")
+        raise ValueError(f"must be even, because paths come in antithetic pairs (got {paths})")
     return paths
 
 
@@ -60,7 +60,7 @@ class SolverSettings(Validated):
             that better nets could remove.
         full_gradient: Also differentiate through the inputs of the Z nets. Under a kinked
             contract that biases the solution.
-        variance_reduction: Mirrored paths in training; mirrored Sobol paths in estimates.
+        variance_reduction: Antithetic paths in training; antithetic Sobol paths in estimates.
         evaluation_paths: The paths of each population in a batch that is not trained on.
         evaluation_batches: The independent batches behind each reported figure.
         best_response_steps: Training steps of the deviating agent that bounds exploitability

@@ -120,8 +120,8 @@ class FeedbackTrainer(Trainer):
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, *self.settings.hidden))
         for nets, given in zip(self.nets.periods, other.nets.periods, strict=True):
             nets.take_over(given)
-        times = (np.delete(grid.times(), grid.last_nodes()) for grid in (other.grid, self.grid))
-        before = np.searchsorted(*times, side="right") - 1
+        old, new = (np.delete(grid.times(), grid.last_nodes()) for grid in (other.grid, self.grid))
+        before = np.searchsorted(old, new, side="right") - 1  # The old step of each new one.
         for ours, theirs in zip(self._by_step, other._by_step, strict=True):
             ours.assign(theirs.numpy()[before])
         self._fits.assign(other._fits)

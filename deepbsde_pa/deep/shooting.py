@@ -54,6 +54,7 @@ class ShootingTrainer(Trainer):
                 "and one noise for each component of X"
             )
         super().__init__(problem, settings, seed, grid)
+        self._ending = Convergence("not_converged", "it has not trained")
         self._annealed = 0  # The longest annealing under the present contracts.
 
     def _build_nets(self) -> DeepBSDE:

@@ -158,11 +158,10 @@ class DeepSolver(Solver):
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
         resolution, values = self.trainers.base, snapshot  # Format 1 names no resolution.
         if snapshot[-1].dtype.kind == "U":
-            *fields, last = (
-                tuple(v) if isinstance(v, list) else v for v in json.loads(snapshot[-1].item())
-            )
-            stiffness = last if isinstance(last, tuple) else resolution.stiffness
-            resolution, values = Resolution(*fields)._replace(stiffness=stiffness), snapshot[:-1]
+            *fields, stiffness = (_hashable(v) for v in json.loads(snapshot[-1].item()))
+            if isinstance(stiffness, bool):  # Format 2 has a switch there, which is gone.
+                stiffness = resolution.stiffness
+            resolution, values = Resolution._make([*fields, stiffness]), snapshot[:-1]
         for trainer in self.trainers.built.values():
             trainer.forget()
         self._hold(resolution)
@@ -173,3 +172,7 @@ class DeepSolver(Solver):
 
     def export_model(self) -> Any:
         return self.trainer.export_model()
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value

@@ -102,7 +102,7 @@ def step_factor(stiffness: float) -> float:
 def stiff_grid(grid: TimeGrid, stiffness: Sequence[float]) -> TimeGrid:
     """A graded grid, on which the stiff periods have short steps at their starts too."""
     nodes = np.array(grid.graded().nodes)
-    for period in np.flatnonzero(stiffness):
+    for period in np.flatnonzero(stiffness).tolist():
         shares, count = _step_count(stiffness[period])
         own = np.interp(np.linspace(0, count[-1], grid.steps[period] + 1), count, shares)
         nodes[grid.node_slice(period)][1:-1] = grid.start(period) + grid.length(period) * own[1:-1]

@@ -33,7 +33,6 @@ BASELINE_FILES = ("config.json", "training_history.csv")
 FINITE_FILES = ("finite.csv", "finite.png")
 FIGURES = ("overview.png", "report.html")
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
-Paint = Callable[[Result], bytes]
 
 
 def overview_png(result: Result) -> bytes:
@@ -54,7 +53,7 @@ def refuse_clashes(folder: Path, problem: FBSDE | None, more: Sequence[str] = ()
 def save_result(result: Result, folder: Path, *, overwrite: bool, draw: bool = True) -> Path:
     with claim(folder, may_exist=overwrite, hint="overwrite=True"):
         refuse_clashes(folder, result.problem, SEARCH_FILES if result.search else ())
-        write_run(result, folder, paint=overview_png if draw else None)
+        write_run(result, folder, draw=draw)
     return folder
 
 
@@ -62,7 +61,7 @@ def write_run(
     result: Result,
     folder: Path,
     write_more: Callable[[Path], None] | None = None,
-    paint: Paint | None = overview_png,
+    draw: bool = True,
 ) -> None:
     """Writes a result into a folder that the caller has claimed, and only then draws it."""
     with run_writer(folder).replacing() as scratch:
@@ -88,15 +87,15 @@ def write_run(
     if not result.search and checkpoint_command(folder / CHECKPOINT) == "optimize":
         with suppress(OSError):  # It belonged to the run that this one has replaced.
             (folder / CHECKPOINT).unlink()
-    if paint:
-        write_report(result, folder, paint)
+    if draw:
+        write_report(result, folder)
 
 
-def write_report(result: Result, folder: Path, paint: Paint = overview_png) -> bool:
+def write_report(result: Result, folder: Path) -> bool:
     """Draws `overview.png` and `report.html`, or warns that it cannot."""
 
     def draw(scratch: Path) -> None:
-        (scratch / "overview.png").write_bytes(image := paint(result))
+        (scratch / "overview.png").write_bytes(image := overview_png(result))
         write_text(scratch / "report.html", run_report(result.summary(), image))
 
     return run_writer(folder).add_figures(draw)

@@ -202,7 +202,9 @@ class FeedbackBSDE(DeepBSDE):
     """A `DeepBSDE` whose nets give Y at every step, and not only at the start of a period."""
 
     def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
-        vars(self).update(scenarios=scenarios, zooms=zooms)  # The nets are built by the next line.
+        self.__dict__.update(
+            scenarios=scenarios, zooms=zooms
+        )  # The nets are built by the next line.
         super().__init__(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:

@@ -78,8 +78,8 @@ class MarketSpecialist(Specialist):
             found |= distance_from_grid(result, self.game)
         return found
 
-    def objections(self, solution: Solution, result: Result) -> list[str]:
-        found = super().objections(solution, result)
+    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
+        found = super().failed_checks(solution, result)
         gap = max(martingale_gap(result)) if result.means.by_scenario else 0.0
         if gap > solution.settings.bias_tolerance:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")

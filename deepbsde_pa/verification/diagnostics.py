@@ -34,8 +34,8 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
     found |= specialist.diagnostics(solution, result)
     failed: dict[str, str] = {}
     if isinstance(game, Game) and not solution.exact:
-        if objections := specialist.objections(solution, result):
-            failed["equations"] = "; ".join(objections)
+        if failed_checks := specialist.failed_checks(solution, result):
+            failed["equations"] = "; ".join(failed_checks)
         if (gains := specialist.exact_gains(solution, result)) is not None:
             found |= _exploitability(game, result, gains, "grid")
         elif solution.settings.best_response_steps:

@@ -1,6 +1,6 @@
 """Monte Carlo estimates from independent batches of paths.
 
-Paths in a batch are not independent: they share a mean field, and may be mirrored or
+Paths in a batch are not independent: they share a mean field, and may be antithetic or
 quasi-random. So every standard error comes from the spread between batches.
 """
 
@@ -209,6 +209,7 @@ class Estimate:
             "terminal_loss": self._terminal_loss,
             "terminal_mismatch": (self._terminal_loss / size) ** 0.5 if size else None,
             "y0_se": standard_error(y0).tolist(),
+            "y_rms": np.mean(self._y_rms, axis=0).tolist(),
         }
         if score and score.phi0 is not None:
             found["phi0_se"] = score.phi0_se

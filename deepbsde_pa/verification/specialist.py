@@ -44,7 +44,7 @@ class Specialist:
     def warnings(self, result: Result) -> list[str]:
         return []
 
-    def objections(self, solution: Solution, result: Result) -> list[str]:
+    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         """Why a game's result is no equilibrium, though it may solve the equations."""
         if solution.problem.adjoint_dim != solution.problem.state_dim:
             return []

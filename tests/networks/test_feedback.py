@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from helpers import QUICK
 
 import deepbsde_pa as dp
