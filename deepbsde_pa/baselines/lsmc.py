@@ -110,11 +110,11 @@ class LSMCSolver(Solver):
             if settled:
                 break
         ending = iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
-        if ending.status == "converged" and (message := self._objection()):
+        if ending.status == "converged" and (message := self._failed_check()):
             return Convergence("not_converged", message, ending.history)
         return ending
 
-    def _objection(self) -> str | None:
+    def _failed_check(self) -> str | None:
         """The iteration settles on poor polynomials too, so fresh paths must bear them out."""
         rng = generator(self.seed, Stream.VALIDATION)
         noise = self.noise.draw(rng, self._paths, "antithetic")

@@ -76,7 +76,7 @@ class NoiseSource:
         own = self._draw(rng, problem.state_dim, problem.noise_dim, agents, sampling)
         if self.scenarios == 1:
             return own
-        # From a generator of its own, so that other grids and sizes see much the same weather.
+        # From a generator of its own, so that other grids and sizes see much the same scenarios.
         alone = 1, 1, self.scenarios
         common = self._draw(rng.spawn(1)[0], 0, problem.common_noise_dim, alone, sampling, False)
         shared = np.repeat(np.repeat(common.increments, size, axis=-1), agents[0], axis=-2)

@@ -71,7 +71,7 @@ def _too_large(errors: ErrorEstimate) -> str | None:
     if errors.shares().least > settings.accuracy:
         training = (
             f"residuals of {errors.rounds.loss**0.5:.1f} times the size of Y, which can hide a "
-            "bias; smooth any kink in the costs, or accept a coarser accuracy"
+            "bias; smooth any kink in the costs"
         )
     parts = {
         f"the time steps; raise {budget}": bars.free_steps,

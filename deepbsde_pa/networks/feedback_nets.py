@@ -128,7 +128,7 @@ class FeedbackNets(keras.Model):
         self.set(offsets=self.offsets.numpy() * level, y_size=y_size, y_spread=y_spread)
 
     def move_inputs(self, centre: np.ndarray, spread: np.ndarray, x: Tensor, y: Tensor) -> None:
-        """Changes the inputs' scales, but neither Y's slope nor its mean `y` along the paths `x`."""
+        """Changes the inputs' scales, but neither Y's slope nor its mean on the paths (x, y)."""
         widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, state_dim]
         for kernel in (self.dense.stacks[0], self.direct.stacks[0]):
             kernel.assign(kernel.numpy() * np.tile(widen, kernel.shape[-1] // self.dims[0]))
@@ -204,7 +204,7 @@ class FeedbackBSDE(DeepBSDE):
     def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
         self.__dict__.update(
             scenarios=scenarios, zooms=zooms
-        )  # The nets are built by the next line.
+        )  # The next line builds the nets.
         super().__init__(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
