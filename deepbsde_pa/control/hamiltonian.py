@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
 from operator import or_
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,8 +114,9 @@ class Hamiltonian(Pointwise):
                 f"is unbounded, or has no minimum, in {self.controls.names[index]!r} at the "
                 f"plausible Y = ({y}); give that control bounds, or a cost that grows faster",
             )
-        settles = tf.function(lambda: self.optimum(replace(s, memo={})).settled, autograph=False)
-        if self.form.coupled and not settles():
+        # Unwrapped, the functions of several states would be warned of as one that is retraced.
+        settles = partial(lambda: self.optimum(replace(s, memo={})).settled)
+        if self.form.coupled and not tf.function(settles, autograph=False)():
             raise refusal(self, "has no best controls that agree with their own law, s.law_a")
 
     def drift(self, s: State) -> Tensor:

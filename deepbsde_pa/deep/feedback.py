@@ -161,7 +161,8 @@ class FeedbackTrainer(Trainer):
                 follow(self.nets, paths, targets)
                 self._reset_adam(targets)
         paths = self.simulate(noise)
-        self._follow_the_rates(paths, float(self.model.horizon_share), cold=False)
+        if pace >= BRISK:
+            self._follow_the_rates(paths, float(self.model.horizon_share), cold=False)
         self._y_size.assign(Magnitudes.of(paths).nonzero_size().astype(self.settings.dtype))
         return Convergence("converged", "a round of training", history)
 

@@ -50,22 +50,23 @@ class RateMeter:
 
     def _at(self, paths: Paths, period: int, steps: np.ndarray, contract: Penalty) -> np.ndarray:
         nets, grid = self.model.nets.periods[period], self.model.grid
-        nodes, size = grid.node_slice(period).start + steps, paths.x.shape[-1] // paths.scenarios
-        x, dim = paths.x[nodes], paths.x.shape[1]
+        x, dim = paths.x[grid.node_slice(period)][:-1], paths.x.shape[1]
         # Each component moves by its own pattern of signs, so that their effects do not mix.
         patterns = hadamard(2 ** dim.bit_length())[1 : dim + 1]
         signs = np.array([np.resize(row, x.shape[-1]) for row in patterns], x.dtype)[:, None]
-        weights = tf.nest.map_structure(lambda v: tf.gather(v, steps), nets.by_step())
-        shift = _SHIFT * weights.spread.numpy() * signs
-        y, z = nets.at(weights, x + shift, x)
-        here, moved = (x, paths.y[nodes], paths.z[nodes]), (x + shift, y.numpy(), z.numpy())
-        clock = [v.astype(x.dtype) for v in (paths.t[nodes], grid.widths(period)[steps])]
-        crowd = [v[..., :size] for v in here[:2]]  # The first scenario stands for all.
+        y, z, spread = nets.along(x, x)
+        shift = _SHIFT * spread * signs
+        moved = x + shift, *nets.along(x + shift, x)[:2]
+
+        def some(values: np.ndarray) -> np.ndarray:  # The first scenario stands for all.
+            return values[steps, ..., : x.shape[-1] // paths.scenarios]
+
+        clock = [v[steps].astype(x.dtype) for v in (grid.period_times(period), grid.widths(period))]
         before, after = (
-            self._drifts(period, contract, [*clock, *(v[..., :size] for v in own), *crowd]).numpy()
-            for own in (here, moved)
+            self._drifts(period, contract, [*clock, *map(some, (*own, x, y))]).numpy()
+            for own in ((x, y, z), moved)
         )
-        return np.mean((before - after) / shift[..., :size], axis=-1, keepdims=True)
+        return np.mean((before - after) / some(shift), axis=-1, keepdims=True)
 
     def _drift_by_node(self, period: int, contract: Penalty, nodes: list[Tensor]) -> Tensor:
         f = self.model.f.one

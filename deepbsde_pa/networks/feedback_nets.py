@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import keras
@@ -83,6 +84,7 @@ class FeedbackNets(keras.Model):
         if zooms:
             self.log_zoom = Curves((dx, populations, 1), steps, layout[2], name="zoom", **kwargs)
         self.zooms, self.built = zooms, True
+        self._along = tf.function(partial(self._at_all_steps), autograph=False)
 
     def _constant(self, *shape: int) -> Any:
         return self.add_weight(shape=shape, initializer="ones", trainable=False)
@@ -133,7 +135,7 @@ class FeedbackNets(keras.Model):
         for kernel in (self.dense.stacks[0], self.direct.stacks[0]):
             kernel.assign(kernel.numpy() * np.tile(widen, kernel.shape[-1] // self.dims[0]))
         self.set(centre=centre, spread=spread)
-        lost = np.mean(y - self.at(self.by_step(), x)[0], -1, keepdims=True) / self.y_size.numpy()
+        lost = np.mean(y - self.along(x, x)[0], -1, keepdims=True) / self.y_size.numpy()
         self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * lost).sum(axis=0))
         self.set(offsets=self.offsets.numpy() + lost)
 
@@ -191,6 +193,14 @@ class FeedbackNets(keras.Model):
                 y += tf.reduce_sum(tie * near * tf.stop_gradient(z), axis=-3) / dx**0.5
         return weights.level + self.y_spread * y, weights.z_unit * z
 
+    def along(self, x: np.ndarray, crowd: np.ndarray) -> list[np.ndarray]:
+        """Y, Z and the inputs' spread at all S steps, for X and its crowd, [S, state_dim, K, N]."""
+        return [values.numpy() for values in self._along(x, crowd)]
+
+    def _at_all_steps(self, x: Tensor, crowd: Tensor) -> list[Tensor]:
+        weights = self.by_step()
+        return [*self.at(weights, x, crowd), weights.spread]
+
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """As for `PeriodNets`. Y is ignored."""
         y, z = self.at(self.by_step(), inputs[0][:-1])
@@ -202,9 +212,7 @@ class FeedbackBSDE(DeepBSDE):
     """A `DeepBSDE` whose nets give Y at every step, and not only at the start of a period."""
 
     def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
-        self.__dict__.update(
-            scenarios=scenarios, zooms=zooms
-        )  # The next line builds the nets.
+        self.__dict__.update(scenarios=scenarios, zooms=zooms)  # The next line builds the nets.
         super().__init__(*args, **kwargs)
 
     def get_config(self) -> dict[str, Any]:

@@ -26,15 +26,26 @@ def smoothed_quantile(
 ) -> Tensor:
     """Where a smoothed distribution function of [d, K, N] equals `level`, in `average`'s shape.
 
-    The kernel narrows as 1/√N, so the bias is of order 1/N. It is less than that suggests, since
-    the variance that the kernel adds and the skewness that it takes are both made up for.
+    The kernel narrows as 1/√N, so the bias is of order 1/N. A jackknife takes out most of it: half
+    the particles have twice the bias. Every other particle makes a half with whole antithetic pairs.
     """
+    dim, _, paths = particles.shape
+    whole = _kernel_quantile(particles, level, average, _BLUR / paths**0.5)
+    if paths % 4 or paths < 8:
+        return whole
+    halves = tf.concat([particles[..., ::2], particles[..., 1::2]], axis=0)
+    rough = _kernel_quantile(halves, level, average, _BLUR / paths**0.5)
+    return 2 * whole - (rough[:dim] + rough[dim:]) / 2
+
+
+def _kernel_quantile(
+    particles: Tensor, level: float, average: Callable[[Tensor], Tensor], width: float
+) -> Tensor:
+    """The variance that the kernel adds, and the skewness that it takes, are both made up for."""
     mean = average(particles)
     std = tf.sqrt(average((particles - mean) ** 2) + 1e-30)
     standard = (particles - mean) / std
-    blur = tf.clip_by_value(
-        _BLUR * average(tf.abs(standard)) / particles.shape[-1] ** 0.5, 1e-3, 0.9
-    )
+    blur = tf.clip_by_value(width * average(tf.abs(standard)), 1e-3, 0.9)
     shrink = tf.sqrt(1 - blur**2)
 
     def distances(point: Tensor) -> Tensor:
