@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import os
 import sys
 import warnings
@@ -39,12 +37,6 @@ def configure_tensorflow(threads: int = 1) -> None:
     # Compiles sooner, to code that is no slower. No flag here may change the arithmetic: a wider
     # vector width, for one, makes XLA's atan wrong on processors with AVX-512.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-
-
-def spare_the_collector() -> None:
-    """For a process that is ours alone. Importing TensorFlow makes a million lasting objects."""
-    gc.set_threshold(200_000, 20, 100)
-    atexit.register(gc.freeze)  # Nor need they be searched for cycles on the way out.
 
 
 def load_keras() -> None:

@@ -14,8 +14,6 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from deepbsde_pa.runtime import spare_the_collector
-
 Key = TypeVar("Key")
 DIED = "the worker died each time that it ran this case; is it out of memory?"
 _ATTEMPTS = 3
@@ -30,7 +28,6 @@ def cores() -> int:
 def _start_worker() -> None:
     """Leaves Ctrl-C to the parent, and ends with it, even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    spare_the_collector()
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()

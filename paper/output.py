@@ -15,7 +15,6 @@ from deepbsde_pa.cli.terminal import NOT_CONVERGED, exit_statuses, progress_disp
 from deepbsde_pa.files.atomic import replacing
 from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.tables import write_latex, write_records
-from deepbsde_pa.runtime import spare_the_collector
 from deepbsde_pa.workers import cores
 from paper.runs import Runs
 
@@ -79,6 +78,5 @@ def run_script(make: Callable[[Runs], None]) -> None:
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.command()(command)
     dp.configure_tensorflow()
-    spare_the_collector()
     with exit_statuses():
         app()

@@ -21,7 +21,6 @@ from deepbsde_pa.api import make_search
 from deepbsde_pa.core.contract import with_weights
 from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.principal.direct import DerivativeFreeSearch
-from deepbsde_pa.runtime import spare_the_collector
 
 app = typer.Typer(add_completion=False, help=__doc__)
 WITHIN, BUDGET, ROUNDS = 1e-4, 400, 30
@@ -52,7 +51,6 @@ def of_size(size: str) -> dp.Market:
 def one(method: str, size: str, seed: int, started: float) -> None:
     """Prints the search's method, and each iterate's seconds, inner solves and weights."""
     dp.configure_tensorflow()
-    spare_the_collector()
     times = []
 
     def clock(stage: str, *_: Any) -> None:
@@ -101,9 +99,7 @@ def race(sizes: str = "10x1,40x1,10x4,10x4+0.25", seed: int = 0) -> None:
         iterates = {}
         for method in ("default", "cobyqa"):
             command = [sys.executable, __file__, "one", method, size, str(seed)]
-            printed = whole_process(
-                [*command, str(time.time())], Path.cwd(), DEEPBSDE_PA_CACHE="off"
-            )[1]
+            printed = whole_process([*command, str(time.time())], Path.cwd())[1]
             name, found = json.loads(printed)
             iterates[name] = found
         loss = scorer(of_size(size), next(iter(iterates.values()))[-1][2])

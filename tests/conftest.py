@@ -1,11 +1,12 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
 import deepbsde_pa as dp
-from deepbsde_pa.runtime import spare_the_collector
 
 dp.configure_tensorflow()
-spare_the_collector()
+gc.set_threshold(200_000, 20, 100)  # TensorFlow makes a million lasting objects.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

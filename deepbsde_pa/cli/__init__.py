@@ -10,7 +10,7 @@ import typer
 from deepbsde_pa import __version__
 from deepbsde_pa.cli import baselines, runs, studies
 from deepbsde_pa.cli.terminal import exit_statuses
-from deepbsde_pa.runtime import configure_tensorflow, spare_the_collector
+from deepbsde_pa.runtime import configure_tensorflow
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
@@ -48,7 +48,6 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     os.environ["MPLBACKEND"] = "agg"  # A notebook's shell passes on one that may not exist here.
     configure_tensorflow()
-    spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A name may not fit the terminal's encoding.
     with exit_statuses():

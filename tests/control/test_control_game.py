@@ -84,7 +84,8 @@ def test_a_cost_that_is_concave_only_where_the_paths_go_is_not_converged():
 def test_a_solution_that_rests_on_the_safeguard_fails_its_checks(y, rests):
     grid, x = BOUNDED_SLOPE.time_grid(2), np.ones((3, 1, 1, 100))
     adjoints = np.where(np.arange(100) == 0, y, 0.3) * x
-    paths = dp.Paths(grid, x, adjoints, 0 * x[:, None], 0 * x[:1], x[0, 0], {}, None)
+    controls = {"control": 0 * x[:, 0]}
+    paths = dp.Paths(grid, x, adjoints, 0 * x[:, None], 0 * x[:1], x[0, 0], controls, None)
     solution = SimpleNamespace(problem=BOUNDED_SLOPE, settings=QUICK, contracts=())
     found = BOUNDED_SLOPE.specialist().failed_checks(solution, SimpleNamespace(paths=paths))
     assert ["1.0% of the agents" in text and "safeguard" in text for text in found] == [
