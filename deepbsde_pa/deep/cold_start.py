@@ -16,6 +16,7 @@ from deepbsde_pa.deep.scales import exploration, input_scales
 from deepbsde_pa.networks.feedback import FeedbackModel
 
 _MOST_GAIN = 10.0  # What one step of Picard's iteration may multiply Y's size by.
+_MOST_GROWTH = 100.0  # Of X's excursion, when the horizon triples. No low power of t gives more.
 _FIRST_UNIT = 0.1  # What unchecked paths realise overstates Y, and its effect on X, often by far.
 _SHORTENINGS = 3.0 ** -np.arange(13)
 Run = Callable[[np.ndarray], tuple[Paths, np.ndarray]]
@@ -48,9 +49,12 @@ def cold_start(
     if (own := problem.starting_adjoint(model.dtype)) is not None:
         start += own[..., None]
     for share in longest * _SHORTENINGS:
+        model.horizon_share.assign(share / 3)
+        near = _excursion(run(start)[0])
         model.horizon_share.assign(share)
         idle, realised = run(start)
-        if not (np.isfinite(realised).all() and np.isfinite(idle.x).all()):
+        runs_away = np.any((_excursion(idle) > _MOST_GROWTH * near) & (near > 0))
+        if runs_away or not (np.isfinite(realised).all() and np.isfinite(idle.x).all()):
             continue
         # One step of Picard's iteration, or nearly: a Y as large as what the paths realise.
         size, sign = _size(realised), np.where(realised.mean(axis=-1, keepdims=True) < 0, -1, 1)
@@ -86,6 +90,11 @@ def _with_driven_sizes(run: Run, start: np.ndarray, size: np.ndarray) -> np.ndar
             break
         size = np.where(new, found, size)
     return np.where(size > 0, size, size.max() or 1.0)
+
+
+def _excursion(paths: Paths) -> np.ndarray:
+    """How far each component of X gets from its start, [state_dim]."""
+    return np.abs(paths.x - paths.x[0]).max(axis=(0, 2, 3))
 
 
 def _size(values: np.ndarray) -> np.ndarray:

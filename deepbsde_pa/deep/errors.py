@@ -36,6 +36,7 @@ _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
 _LEAST, _USUAL_LOSS = 0.2, 0.1
+_OF_Y = "y0", "y_rms", "prices", "price_stds"
 
 
 def least_training_error(loss: float, accuracy: float) -> float:
@@ -168,8 +169,12 @@ class ErrorEstimate:
             self.record.append(size | {name: v.tolist() for name, v in self.figures.items()})
 
     def _least(self) -> Figures:
-        share = least_training_error(self.rounds.loss, self.settings.accuracy)
-        return {name: share * np.abs(value) for name, value in self.figures.items()}
+        """Residuals hide a bias in Y. The other figures feel that far less."""
+        accuracy, loss = self.settings.accuracy, self.rounds.loss
+        return {
+            name: least_training_error(loss * (name in _OF_Y), accuracy) * np.abs(value)
+            for name, value in self.figures.items()
+        }
 
     def _solve_at(self, resolution: Resolution, count: int) -> Figures:
         """Trains at this resolution, from the present solution. Returns the change."""

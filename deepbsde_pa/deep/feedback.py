@@ -59,7 +59,9 @@ class FeedbackTrainer(Trainer):
         super().__init__(problem, settings, seed, grid)
         self.idle_size = np.ones(problem.adjoint_dim)
         """The size of what the paths realise before any training, as of the latest `start`."""
-        self._rates, self._first_share = RateMeter(self.model), 1.0
+        self._first_share = 1.0
+        # If only a target ties Y to X, its kink makes the nets steep, but not the problem stiff.
+        self._rates = RateMeter(self.model, "x" in structure.reads["driver"] or not self._kinked)
 
     def _build_nets(self) -> FeedbackBSDE:
         problem, settings = self.problem, self.settings

@@ -56,7 +56,9 @@ def next_refinement(
     if errors.particles > max(errors.free_steps, errors.training):
         return Refinement("particles", now.with_paths(2), effort)
     # A change between two grids holds training's noise too, which more steps do not lessen.
-    if errors.free_steps > errors.training * (_CLEARLY if errors.training > accuracy / 2 else 1):
+    margin = _CLEARLY if errors.training > accuracy / 2 else 1
+    at_its_least = errors.training <= errors.least and any(room.free)
+    if errors.free_steps > margin * errors.training or at_its_least:
         return Refinement("free_steps", now.with_steps(2, room.free), effort)
     if effort % 2:  # Twice the training, and twice the paths with wider nets, take turns.
         more = (

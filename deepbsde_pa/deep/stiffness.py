@@ -30,10 +30,13 @@ _TABLE = 4096
 
 
 class RateMeter:
-    """Measures −∂ drift/∂X along paths, for each component, with Y and Z following the nets."""
+    """Measures −∂ drift/∂X along paths, for each component.
 
-    def __init__(self, model: FeedbackModel) -> None:
-        self.model = model
+    Y and Z follow X as the nets say, if it is to include the `feedback`.
+    """
+
+    def __init__(self, model: FeedbackModel, feedback: bool) -> None:
+        self.model, self.feedback = model, feedback
         self._drifts = tf.function(partial(self._drift_by_node), autograph=False)
 
     def __call__(self, paths: Paths, contracts: Sequence[Penalty]) -> np.ndarray:
@@ -56,7 +59,7 @@ class RateMeter:
         signs = np.array([np.resize(row, x.shape[-1]) for row in patterns], x.dtype)[:, None]
         y, z, spread = nets.along(x, x)
         shift = _SHIFT * spread * signs
-        moved = x + shift, *nets.along(x + shift, x)[:2]
+        moved = x + shift, *(nets.along(x + shift, x)[:2] if self.feedback else (y, z))
 
         def some(values: np.ndarray) -> np.ndarray:  # The first scenario stands for all.
             return values[steps, ..., : x.shape[-1] // paths.scenarios]

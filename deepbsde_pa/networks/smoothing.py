@@ -27,7 +27,7 @@ def smoothed_quantile(
     """Where a smoothed distribution function of [d, K, N] equals `level`, in `average`'s shape.
 
     The kernel narrows as 1/√N, so the bias is of order 1/N. A jackknife takes out most of it: half
-    the particles have twice the bias. Every other particle makes a half with whole antithetic pairs.
+    the particles have twice the bias. Every other particle makes a half, with whole pairs.
     """
     dim, _, paths = particles.shape
     whole = _kernel_quantile(particles, level, average, _BLUR / paths**0.5)

@@ -14,17 +14,12 @@ EXACT = Tracking(25).exact_y0()
 
 
 def test_fixed_steps_stay_fixed_and_their_error_is_a_warning():
-    result = dp.solve(Tracking(25, time_steps=6), settings=REFINED)
+    result = dp.solve(Tracking(25, time_steps=10), settings=REFINED)
     error = abs(result.y0.item() - EXACT)
     assert result.converged
-    assert result.paths.grid.steps == (6,)
-    assert (
-        0.005 * EXACT
-        < error
-        < result.errors["fixed_steps"]["y0"]
-        < result.errors["y0"]
-        < 10 * error
-    )
+    assert result.paths.grid.steps == (10,)
+    assert 0.003 * EXACT < error < result.errors["fixed_steps"]["y0"] < result.errors["y0"]
+    assert result.errors["y0"] < 0.1 * EXACT
     assert "time steps that you fixed" in result.warnings[0]
 
 

@@ -33,6 +33,10 @@ def test_noisy_training_is_not_mistaken_for_too_few_steps():
     assert after(FIRST, 0.02, 0.004).part == "free_steps"
 
 
+def test_training_that_is_at_its_least_error_is_not_refined():
+    assert after(FIRST, 0.002, 0.004, least=0.004).part == "free_steps"
+
+
 @pytest.mark.parametrize(("common", "grown"), [(False, {"paths": 512}), (True, {"scenarios": 2})])
 def test_longer_training_and_larger_sizes_take_turns(common, grown):
     room, steps = ROOM._replace(has_scenarios=common), [FIRST]

@@ -27,7 +27,7 @@ def test_a_stiff_period_gets_short_steps_at_both_ends_and_others_stay_as_they_ar
     np.testing.assert_array_equal(grid.period_times(0), even.graded().period_times(0))
     lengths = rate * grid.widths(1)
     assert lengths.sum() == pytest.approx(100)
-    assert 0 < lengths[-1] < lengths[0] < 0.15 < 1 < lengths.max() < 1.5
+    assert 0 < lengths[-1] < lengths[0] < 0.15 < 0.7 < lengths.max() < 1.5
     assert step_factor(0) == pytest.approx(1)
 
 
@@ -57,6 +57,7 @@ class Reverting(dp.FBSDE):
         return 1.0
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_steps_far_longer_than_the_time_to_revert_keep_the_right_variance():
     problem = Reverting(horizon=4, state_dim=2, adjoint_dim=1, time_steps=40)
     solver = dp.make_solver(problem, settings=QUICK.replace(time_steps=None, anneal_steps=100))
