@@ -64,6 +64,8 @@ class Solutions(NamedTuple):
 
     true: list[Candidate]
     false: list[Candidate]
+    confirmed: bool = True
+    """Whether a restart came back to the first solution, if any was tried."""
 
 
 def restart(rounds: Rounds) -> Solutions:
@@ -88,7 +90,7 @@ def restart(rounds: Rounds) -> Solutions:
 
 def _multistart(solver: FeedbackTrainer, steps: int, progress: Progress) -> Solutions:
     """`solver` has been trained, and is left at the first solution that holds up."""
-    found = [Candidate.of(solver)]
+    found, confirmed = [Candidate.of(solver)], False
     for key, (y, widenings) in enumerate(_starts(solver, found[0]), start=1):
         progress("other starts", key, 0, "training")
         for widening in widenings:
@@ -96,12 +98,14 @@ def _multistart(solver: FeedbackTrainer, steps: int, progress: Progress) -> Solu
                 solver.start(key, y, widening)
                 solver.train(steps, pace=COLD, widening=widening)
                 found += _if_new(solver, found, steps, wide=widening > 1)
+                distance = np.abs(Candidate.of(solver).y0 - found[0].y0) / found[0].size
+                confirmed |= bool(distance.max() <= _DISTINCT)
                 break
     false = [one for one in found if _refuted(solver, one, found)] if found[1:] else []
     true = [one for one in found if not any(one is other for other in false)]
     true, false = (true, false) if true else (found, [])
     solver.restore(true[0].snapshot)
-    return Solutions(true, false)
+    return Solutions(true, false, confirmed)
 
 
 def _starts(

@@ -13,6 +13,11 @@ from deepbsde_pa.deep.rounds import Rounds
 def status(errors: ErrorEstimate, solutions: Solutions) -> Convergence:
     rounds = errors.rounds
     causes = [_several_solutions(solutions, rounds.trainer.advice), errors.failure, rounds.failure]
+    if rounds.trainer.caution < 1 and not solutions.confirmed:
+        causes.append(
+            "training diverged at first, and no other start came back to this solution: there may "
+            "be another that repels training; shorten the horizon, and follow it from there"
+        )
     if not causes[0]:
         causes.append(_too_large(errors))
     apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
