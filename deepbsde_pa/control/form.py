@@ -168,7 +168,11 @@ def _refuse_unless_convex(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> 
     if (wrong := known & (falls | (_least_eigenvalue(hessian, secant) < -_ROUNDING))).any():
         worst = np.argmin(np.where(wrong, np.abs(np.log(np.abs(step).max(0) + 1e-30)), np.inf))
         point = ", ".join(f"{v:.3g}" for v in a.numpy().reshape(len(step), -1)[:, worst])
-        raise refusal(h, f"is not convex in the controls, as at a = ({point}), t = {s.t:.3g}")
+        raise refusal(
+            h,
+            f"is not convex in the controls, as at a = ({point}), t = {s.t:.3g}; if the model has "
+            "no such control, say so with bounds, such as bounds=[(0, None)]",
+        )
     if h.game.cooperative:
         _refuse_unless_jointly_convex(h, s, centre)
 

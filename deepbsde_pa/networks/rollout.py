@@ -33,6 +33,7 @@ class Rollout(keras.Model):
     ) -> None:
         super().__init__(dtype=nets.dtype, autocast=False)
         self.f = coefficients(problem, grid, nets.dtype, getattr(nets, "scenarios", 1))
+        """The problem's functions: φ, σ, ρ and the terminal condition."""
         self.grid, self.nets, self.crowd = grid, nets, crowd
         self.law = self.f.law
         """The `EmpiricalLaw` layer, which makes `s.law_x` and `s.law_y` at every node."""

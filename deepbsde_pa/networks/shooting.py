@@ -85,7 +85,8 @@ class ShootingModel(Rollout):
         # the solution to shrink the part of a neighbour's mismatch that no net can remove.
         x = tf.stop_gradient(self.f.x_after(s))
         y = s.y if self.f.is_last(s.period) else self.nets.periods[s.period + 1].y0(x)
-        return s.y - self.f.target(s, tf.stop_gradient(y)), (x, y)
+        target = self.f.target(s, tf.stop_gradient(y))  # At the horizon, ∂ₓĝ(X_T).
+        return s.y - target, (x, y)
 
     def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
         """The same paths as `call` follows, recorded as the fields of `Paths`."""
@@ -108,7 +109,10 @@ class ShootingModel(Rollout):
         return self.euler(s, dw), self.f.record(s)
 
     def _inputs(self, noise: Noise, period: int) -> tuple[StepWeights, Any, Any]:
-        """A period's weights by step; its nodes (time and crowd) and ΔW by step; its last node."""
+        """What the loop over a period reads: the Z nets' weights, and (node, ΔW), by step.
+
+        A node is its time, followed by the particles of any fixed `crowd`. The last comes third.
+        """
         times = tf.constant(self.grid.period_times(period), self.dtype)
         nodes = [times, *(particles[self.grid.node_slice(period)] for particles in self.crowd)]
         steps = [field[:-1] for field in nodes], noise.increments[self.grid.step_slice(period)]

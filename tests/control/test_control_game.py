@@ -38,6 +38,7 @@ def test_a_planner_and_the_price_of_anarchy(tmp_path):
     assert "price of anarchy" in repr(opened)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_tax_without_tracing_again(tmp_path):
     from deepbsde_pa.principal.trust_region import TrustRegionSearch
 

@@ -150,6 +150,7 @@ def test_a_finite_markets_price_obeys_the_central_limit_theorem(solved):
         assert row["price_error"] == pytest.approx(one_firm / row["firms"] ** 0.5, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_saved_model_gives_the_same_outputs_in_a_new_process(solved, tmp_path):
     folder = solved.save(tmp_path / "run")
     program = """

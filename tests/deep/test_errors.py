@@ -13,6 +13,7 @@ REFINED = QUICK.replace(estimate_errors=True, time_steps=None, hidden=[8], annea
 EXACT = Tracking(25).exact_y0()
 
 
+@pytest.mark.slow
 def test_fixed_steps_stay_fixed_and_their_error_is_a_warning():
     result = dp.solve(Tracking(25, time_steps=10), settings=REFINED)
     error = abs(result.y0.item() - EXACT)

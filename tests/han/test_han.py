@@ -87,6 +87,7 @@ def test_the_loss_turns_linear_beyond_fifty():
     assert float(clipped_loss(tf.constant([3.0, -60.0]))) == (9 + 2500 + 1000) / 2
 
 
+@pytest.mark.slow
 def test_a_configuration_file_is_honoured_key_by_key(tmp_path):
     (tmp_path / "c.json").write_text(json.dumps(CONFIG), encoding="utf-16")
     run = cli("baseline", "c.json", "--out", "run", cwd=tmp_path)

@@ -23,6 +23,7 @@ def test_without_a_second_penalty_the_first_period_is_the_one_period_game():
 
 
 @pytest.mark.parametrize("delay", [pytest.param(0, marks=pytest.mark.slow), 0.37])
+@pytest.mark.slow
 def test_linear_penalties_reach_the_first_best_of_the_whole_horizon(delay):
     """Each certificate is worth 1/λ, so effort and output have closed forms, extensions and all."""
     periods = [

@@ -113,6 +113,7 @@ def scheduler(cwd):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(whole, tmp_path):
     with scheduler(tmp_path) as (address, join), Client(address) as client:
         workers, out = [join(cwd=tmp_path) for _ in range(2)], tmp_path / "out"
@@ -196,6 +197,7 @@ def test_a_case_fixes_its_steps_only_if_the_user_did():
     assert free(one_period(knots=[0.9], weights=[0.2], steps=52)) == []
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_or_with_other_code_says_so(whole, tmp_path):
     (other := tmp_path / "other" / "deepbsde_pa").mkdir(parents=True)
     (other / "__init__.py").write_text('__version__ = "0.0.9"')
