@@ -73,7 +73,9 @@ def _too_large(errors: ErrorEstimate) -> str | None:
         return None
     budget = "max_steps" if errors.rounds.length < settings.anneal_steps else "refinements"
     training = f"training; raise {budget}, anneal_steps or paths"
-    if errors.shares().least > settings.accuracy:
+    if errors.shares().least > settings.accuracy and budget != "max_steps":
+        if failed := errors.rounds.trainer.failed_check():  # Untrained nets leave residuals too.
+            return failed
         training = (
             f"residuals of {errors.rounds.loss**0.5:.1f} times the size of Y, which can hide a "
             "bias; smooth any kink in the costs"

@@ -37,7 +37,10 @@ class RateMeter:
 
     def __init__(self, model: FeedbackModel, feedback: bool) -> None:
         self.model, self.feedback = model, feedback
-        self._drifts = tf.function(partial(self._drift_by_node), autograph=False)
+        self._drifts = [
+            tf.function(partial(self._drift_by_node, period), autograph=False)
+            for period in model.grid.periods
+        ]
 
     def __call__(self, paths: Paths, contracts: Sequence[Penalty]) -> np.ndarray:
         """The mean over the paths, [M, state_dim, K, 1], or zero where it is negative."""
@@ -66,7 +69,7 @@ class RateMeter:
 
         clock = [v[steps].astype(x.dtype) for v in (grid.period_times(period), grid.widths(period))]
         before, after = (
-            self._drifts(period, contract, [*clock, *map(some, (*own, x, y))]).numpy()
+            self._drifts[period](contract, [*clock, *map(some, (*own, x, y))]).numpy()
             for own in ((x, y, z), moved)
         )
         return np.mean((before - after) / some(shift), axis=-1, keepdims=True)
