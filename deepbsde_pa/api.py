@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from deepbsde_pa.core.clock import timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
@@ -14,7 +15,7 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
-from deepbsde_pa.files.job import describe
+from deepbsde_pa.files.job import describe, solver_job
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.solvers.base import Solver
@@ -93,6 +94,7 @@ def solve(
     solver: str | type[Solver] = "deep",
     settings: SolverSettings | None = None,
     seed: int = 0,
+    checkpoint: str | Path | None = None,
     progress: Progress = silent,
 ) -> Result:
     """The agents' equilibrium under the problem's own contract.
@@ -102,6 +104,9 @@ def solve(
         solver: A solver's name, or a subclass of `Solver`.
         settings: By default a market's `[solver]` table, or else `SolverSettings()`.
         seed: Fixes every random draw.
+        checkpoint: A file that the deep solver saves after each round. If it exists, the solve
+            goes on from it, also with another `time_limit` or a finer `accuracy`. A change to the
+            problem's numbers is refused, but one to its methods goes unnoticed.
         progress: Called as `progress(stage, done, total, note)`.
 
     Raises:
@@ -111,7 +116,15 @@ def solve(
     """
     settings, _, problem = unpack(problem, settings)
     require_weights(problem.contracts)  # Before TensorFlow takes seconds to load.
-    return make_solver(problem, solver, settings, seed).solve(progress=progress)
+    store = _checkpoint(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
+    saved = store.load() if store else None
+    with timed(settings.time_limit):
+        inner = make_solver(problem, solver, settings, seed)
+        if store:
+            inner.checkpoint(
+                saved if saved and saved[0] else None, lambda state: store.save(*state)
+            )
+        return inner.solve(progress=progress)
 
 
 def optimize(
@@ -142,14 +155,36 @@ def optimize(
     again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
-    store, saved = None, SavedSearch(settings)
-    if checkpoint is not None:
-        name = solver if isinstance(solver, str) else solver.name
-        job = {"solver": settings.model_dump(), "optimizer": optimizer.model_dump()}
-        command = {"command": "optimize", "--seed": seed, "--solver": name}
-        store = Checkpoint(Path(checkpoint), describe(problem) | job | command)
-        saved = load_search(store, settings)
-    inner = make_solver(problem, solver, saved.settings, seed)
+    job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
+    store = _checkpoint(checkpoint, "optimize", problem, solver, seed, job)
+    saved = load_search(store, settings) if store else SavedSearch(settings)
+    with timed(settings.time_limit):
+        inner = make_solver(problem, solver, saved.settings, seed)
+        return _search(inner, optimizer, store, saved, progress)
+
+
+def _checkpoint(
+    path: str | Path | None,
+    command: str,
+    problem: FBSDE,
+    solver: str | type[Solver],
+    seed: int,
+    settings: dict[str, Any],
+) -> Checkpoint | None:
+    if path is None:
+        return None
+    name = solver if isinstance(solver, str) else solver.name
+    own = {"command": command, "--seed": seed, "--solver": name}
+    return Checkpoint(Path(path), own | describe(problem) | settings)
+
+
+def _search(
+    inner: Solver,
+    optimizer: OptimizerSettings,
+    store: Checkpoint | None,
+    saved: SavedSearch,
+    progress: Progress,
+) -> Result:
     if store and not saved.state:
         store.save({}, {})  # Marks the folder as this job's from the start.
     if inner.exact and not optimizer.as_printed:

@@ -26,6 +26,12 @@ Accuracy = Annotated[
     float | None,
     Option("--accuracy", help="The relative error to refine towards, in place of the file's."),
 ]
+TimeLimit = Annotated[
+    float | None,
+    Option(
+        "--time-limit", metavar="SECONDS", help="Stop after so long, with the best result so far."
+    ),
+]
 
 
 def names(text: str | None) -> list[str] | None:
@@ -35,18 +41,23 @@ def names(text: str | None) -> list[str] | None:
     return [name.strip() for name in text.split(",") if name.strip() not in ("", "none")]
 
 
-def read_market(path: Path, accuracy: float | None) -> Market:
+def read_market(path: Path, accuracy: float | None, time_limit: float | None = None) -> Market:
     market = load_market(path)
-    if accuracy is None:
-        return market
-    return market.replace(solver=market.solver.replace(accuracy=accuracy))
+    return market.replace(solver=_changed(market.solver, accuracy, time_limit))
 
 
 def read_problem(
-    path: Path, accuracy: float | None
+    path: Path, accuracy: float | None, time_limit: float | None = None
 ) -> tuple[FBSDE, SolverSettings, OptimizerSettings]:
     """From a market file, or from `FILE.py:NAME`."""
     settings, optimizer, problem = unpack(
         *(load_python(path) if names_python(path) else [load_market(path)])
     )
-    return problem, settings if accuracy is None else settings.replace(accuracy=accuracy), optimizer
+    return problem, _changed(settings, accuracy, time_limit), optimizer
+
+
+def _changed(
+    settings: SolverSettings, accuracy: float | None, time_limit: float | None
+) -> SolverSettings:
+    given = {"accuracy": accuracy, "time_limit": time_limit}
+    return settings.replace(**{name: value for name, value in given.items() if value is not None})

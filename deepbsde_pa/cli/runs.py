@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from deepbsde_pa import api
+from deepbsde_pa.cli.interrupts import stopping_gently
 from deepbsde_pa.cli.options import (
     Accuracy,
     Out,
@@ -17,15 +18,26 @@ from deepbsde_pa.cli.options import (
     Resume,
     Seed,
     SolverName,
+    TimeLimit,
     read_problem,
 )
-from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, show, showing_after
+from deepbsde_pa.cli.terminal import (
+    INTERRUPTED,
+    NOT_CONVERGED,
+    progress_display,
+    say,
+    show,
+    showing_after,
+)
+from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.files.atomic import write_text
+from deepbsde_pa.files.checkpoint import has_work
 from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
+from deepbsde_pa.files.ownership import CHECKPOINT
 from deepbsde_pa.files.run_folder import (
     SEARCH_FILES,
     refuse_clashes,
@@ -62,17 +74,22 @@ def solve(
     solver: SolverName = "deep",
     seed: Seed = 0,
     accuracy: Accuracy = None,
+    time_limit: TimeLimit = None,
+    resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Find the equilibrium under the file's weights."""
-    problem, settings, _ = read_problem(market_file, accuracy)
+    problem, settings, _ = read_problem(market_file, accuracy, time_limit)
     api.check_solver_name(solver)
     with blaming(market_file):
         require_weights(problem.contracts)
-    with claim(out, may_exist=overwrite):
+    with (
+        resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
+        timed(settings.time_limit),
+    ):
         refuse_clashes(out, problem)
-        compute = partial(api.solve, problem, solver=solver, settings=settings, seed=seed)
-        run(out, solver, lambda bars: compute(progress=bars))
+        compute = partial(api.solve, problem, solver=solver, seed=seed, checkpoint=checkpoint)
+        run(out, solver, lambda bars: compute(settings=settings, progress=bars))
 
 
 def optimize(
@@ -84,15 +101,19 @@ def optimize(
         bool, Option("--equal-start", help="Start from equal weights, not from the file's.")
     ] = False,
     accuracy: Accuracy = None,
+    time_limit: TimeLimit = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Find the principal's best weights and instruments, and their equilibrium."""
-    problem, settings, optimizer = read_problem(market_file, accuracy)
+    problem, settings, optimizer = read_problem(market_file, accuracy, time_limit)
     api.check_solver_name(solver)
     if equal_start:
         problem = problem.without_weights()
-    with resumable(out, resume=resume, overwrite=overwrite) as checkpoint:
+    with (
+        resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
+        timed(settings.time_limit),
+    ):
         refuse_clashes(out, problem, SEARCH_FILES)
         search = partial(api.optimize, problem, solver=solver, seed=seed, checkpoint=checkpoint)
         run(out, solver, lambda bars: search(settings=settings, optimizer=optimizer, progress=bars))
@@ -118,15 +139,19 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    try:
-        with progress_display() as progress:
-            result = compute(progress)
-    except DivergenceError as error:
-        write_divergence(out, solver, str(error))
-        raise
-    with showing_after(result):
-        write_run(result, out, write_more)
+    with stopping_gently(clock := running_clock()):
+        try:
+            with progress_display() as progress:
+                result = compute(progress)
+        except DivergenceError as error:
+            write_divergence(out, solver, str(error))
+            raise
+        with showing_after(result):
+            write_run(result, out, write_more)
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")
-        sys.exit(NOT_CONVERGED)
+        if clock.is_up and has_work(out / CHECKPOINT):
+            say("To go on from here, run the same command with --resume.")
+    if clock.interrupted or not result.converged:
+        sys.exit(INTERRUPTED if clock.interrupted else NOT_CONVERGED)

@@ -91,14 +91,16 @@ def sweep(
         str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")
     ] = None,
     accuracy: Accuracy = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop each case after so long.")
+    ] = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Solve or optimise a market for every combination of some keys' values."""
     variations = [parse_variation(text) for text in vary or []]
-    cases = plan(
-        read_market(market_file, accuracy), variations, range(seed, seed + seeds), solver, optimize
-    )
+    market = read_market(market_file, accuracy, time_limit)
+    cases = plan(market, variations, range(seed, seed + seeds), solver, optimize)
     with (
         resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
         progress_display() as progress,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
@@ -64,6 +65,8 @@ class ControlSpecialist(Specialist):
         if self.anarchy is None:
             return result
         solver: Any = solution
+        if (clock := running_clock()).left() <= clock.longest_pause:
+            return _without_anarchy(result, f"{clock.cause} left no time for it")
         try:
             game = type(solver)(self.anarchy, solver.settings, solver.seed).solve(result.contracts)
         except (DivergenceError, InputError) as error:

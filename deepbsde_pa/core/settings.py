@@ -68,6 +68,7 @@ class SolverSettings(Validated):
         grid_tolerance: The grid solver refines until its relative error is below this.
         dtype: `"float32"` or `"float64"`.
         compile: Whether to compile with XLA.
+        time_limit: Seconds after which a solve or a search stops, with the best that it has.
     """
 
     accuracy: Fraction = USUAL_ACCURACY
@@ -95,6 +96,7 @@ class SolverSettings(Validated):
     dtype: Literal["float32", "float64"] = "float32"
     compile: bool = True
     scenarios: PathCount = 64
+    time_limit: Positive | None = None
 
     @property
     def shoots(self) -> bool:

@@ -75,6 +75,22 @@ class TimeGrid:
         """The node just before each deadline, and the last of all."""
         return [self.node_slice(p).stop - 1 for p in self.periods]
 
+    def last_steps(self) -> np.ndarray:
+        """The last step of each period, [periods]."""
+        return np.cumsum(self.steps) - 1
+
+    def step_periods(self) -> np.ndarray:
+        """The period of each step, [M]."""
+        return np.repeat(self.periods, self.steps).astype(np.int32)
+
+    def step_nodes(self) -> np.ndarray:
+        """The node at which each step starts, [M]."""
+        return np.arange(sum(self.steps)) + self.step_periods()
+
+    def step_widths(self) -> np.ndarray:
+        """[M]"""
+        return np.concatenate([self.widths(p) for p in self.periods])
+
     def averages(self, values: np.ndarray) -> np.ndarray:
         """Each period's time average of values at the nodes: [nodes] → [periods]."""
         weighted = self.trapezoid() * values

@@ -7,14 +7,20 @@ scenario, and show their bias, while training gains from more scenarios.
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.settings import USUAL_ACCURACY
-from deepbsde_pa.deep.refinement import Refinement, Shares, fine_resolution, full_resolution
+from deepbsde_pa.deep.refinement import (
+    CLEARLY,
+    Refinement,
+    Shares,
+    fine_resolution,
+    full_resolution,
+)
 from deepbsde_pa.deep.resolution import Resolution
 from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.deep.trainer import BRISK, COLD, GENTLE
@@ -57,10 +63,35 @@ class ErrorEstimate:
         self.record: list[dict[str, Any]] = []
         """The size and the figures of each solution on the way."""
         self.failure: str | None = None
-        self._pace = BRISK
+        self.figures: Figures = {}
+        self._pace, self._settling = BRISK, (0, rounds.length)
+
+    def begin(self) -> None:
+        """After the first round."""
         self.measure()
         if self.estimate.first.particles_coincide():
-            self._solve_at(rounds.resolution._replace(alike=True), rounds.length)
+            self._solve_at(self.rounds.resolution._replace(alike=True), self.rounds.length)
+
+    def dump(self) -> dict[str, Any]:
+        """As JSON values."""
+        parts = {name: part for name, part in vars(self.bars).items() if part}
+        bars = {
+            name: {k: np.asarray(v).tolist() for k, v in part.items()}
+            for name, part in parts.items()
+        }
+        own = {"batches": self.batches, "record": [*self.record], "failure": self.failure}
+        return {"bars": bars, "pace": self._pace, "settling": self._settling, **own}
+
+    def load(self, values: Mapping[str, Any], sized_for: float) -> None:
+        """Goes on from a `dump` that was made at the accuracy `sized_for`."""
+        parts = values["bars"].items()
+        self.bars = ErrorBars(**{n: {k: np.array(v) for k, v in part.items()} for n, part in parts})
+        self.batches, self.failure = values["batches"], values["failure"]
+        self._pace, self._settling = values["pace"], tuple(values["settling"])
+        self.measure()
+        self.record = [*values["record"]]
+        if self.settings.accuracy < sized_for:
+            self._choose_batches()
 
     def share(self, *parts: Figures | None) -> tuple[float, str]:
         """The relative error of some parts, by default all that count, and the worst figure."""
@@ -70,52 +101,69 @@ class ErrorEstimate:
         )
 
     def shares(self) -> Shares:
-        parts = self.bars.free_steps, self.bars.training, self.bars.particles, self._least()
+        steps, noise = self.bars.free_steps or {}, self.bars.training or {}
+        sure = {name: np.maximum(error - CLEARLY * noise[name], 0) for name, error in steps.items()}
+        parts = steps, noise, self.bars.particles, self._least(), sure
         return Shares(self.share()[0], *(self.share(part)[0] for part in parts))
 
-    def settle(self) -> None:
-        """Trains on where it is cheap, so that the first comparison is not of a raw solution."""
-        rounds, accuracy, count = self.rounds, self.settings.accuracy, self.rounds.length
-        for done in itertools.count(1):
-            loss = rounds.loss
-            self.bars.training = self._solve_at(rounds.resolution, count)
-            moved = self.share(self.bars.training)[0]
-            # In many dimensions Z improves for long, and Y₀ with it, by too little in each round.
-            if self.trainers.problem.state_dim > MANY and rounds.loss < _STILL_LEARNING * loss:
-                count *= 2
-            elif moved < (_QUIET if done < 2 else 2) * accuracy or done >= _SETTLING_ROUNDS:
-                break
-            if moved > _FAR and done < _SETTLING_ROUNDS - 1:
-                self._pace = COLD  # The scales are stale too.
-            count = min(count, self.settings.max_steps - rounds.trained - 2 * rounds.length)
-            if count < rounds.length:
-                break
-        wanted = (self.share(self.bars.sampling)[0] / _SAMPLING_SHARE / accuracy) ** 2
-        self.batches *= int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
+    def settle(self) -> bool:
+        """A further round where it is cheap, so that no comparison is of a raw solution.
 
-    def compare_with_finer(self) -> None:
-        """The first estimate: with twice the time steps, and then with all paths and wider nets.
+        Returns whether that was the last.
+        """
+        rounds, accuracy, loss = self.rounds, self.settings.accuracy, self.rounds.loss
+        done, count = self._settling[0] + 1, self._settling[1]
+        self.bars.training = self._solve_at(rounds.resolution, count)
+        moved, settled = self.share(self.bars.training)[0], False
+        # In many dimensions Z improves for long, and Y₀ with it, by too little in each round.
+        if self.trainers.problem.state_dim > MANY and rounds.loss < _STILL_LEARNING * loss:
+            count *= 2
+        else:
+            settled = moved < (_QUIET if done < 2 else 2) * accuracy or done >= _SETTLING_ROUNDS
+        if moved > _FAR and done < _SETTLING_ROUNDS - 1 and not settled:
+            self._pace = COLD  # The scales are stale too.
+        count = min(count, self.settings.max_steps - rounds.trained - 2 * rounds.length)
+        if settled := settled or count < max(rounds.length, 1):
+            self._choose_batches()
+        self._settling = (0, rounds.length) if settled else (done, count)
+        return settled
 
-        If training has been quiet, one solution takes both steps, and its change counts as the
-        time steps'.
+    def compare_steps(self) -> bool:
+        """Solves with twice the time steps. Returns whether that completes the first estimate.
+
+        It does if training has been quiet: the solution then takes all paths and wider nets too,
+        and its change counts as the time steps'. It also does under a common noise, where that
+        larger solution is needed anyway, for the particles' bias.
         """
         base, free, count = self.trainers.base, self.trainers.free, self.rounds.length
-        coarse, common = self.rounds.resolution, self.trainers.problem.common_noise_dim
+        coarse, bars = self.rounds.resolution, self.bars
         fine = fine_resolution(coarse, base, free)
-        self.bars.training = training = _larger(self.bars.training or {}, self._least())
-        if any(free) and not common and self.share(training)[0] < _QUIET * self.settings.accuracy:
-            self.bars.free_steps = self._solve_at(full_resolution(fine, base), count)
-            return
+        bars.training = _larger(bars.training or {}, self._least())
+        if any(free) and self._has_particles:
+            self.rounds.move_to(fine)
+            full = full_resolution(fine, base)
+            bars.free_steps, bars.particles = self._with_more_particles(full, count)
+            return True
+        if any(free) and self.share(bars.training)[0] < _QUIET * self.settings.accuracy:
+            bars.free_steps = self._solve_at(full_resolution(fine, base), count)
+            return True
         moved = self._solve_at(fine, count)
         if any(free):
-            self.bars.free_steps = moved
+            bars.free_steps = moved
         elif fine.steps == base.steps:
-            self.bars.fixed_steps = moved
+            bars.fixed_steps = moved
         else:  # It goes back to the coarser grid, whose error at first order is twice the change.
-            self.bars.fixed_steps = {name: 2 * value for name, value in moved.items()}
-            self._solve_at(fine := coarse, count)
-        full = full_resolution(fine, base)
-        if common and not full.alike:
+            bars.fixed_steps = _times(2, moved)
+            self._solve_at(coarse, count)
+        return False
+
+    def compare_paths(self) -> None:
+        """Solves with all paths and wider nets."""
+        full, count = (
+            full_resolution(self.rounds.resolution, self.trainers.base),
+            self.rounds.length,
+        )
+        if self._has_particles:
             moved, self.bars.particles = self._with_more_particles(full, count)
         else:
             moved = self._solve_at(full, count)
@@ -135,9 +183,12 @@ class ErrorEstimate:
             rounds.resolution, self.failure = before, f"refining failed: {error}"
             rounds.trainer.restore(snapshot)
             return
+        # At first order, f times the steps leave 1/(f − 1) of the change that they make.
+        factor = np.max(np.divide(resolution.steps, before.steps)) if part == "free_steps" else 2
+        moved = _times(1 / (factor - 1), moved)
         if part == "free_steps" and self.share(moved)[0] > _SHRINKING * self.share(old)[0]:
             bars.training = _larger(moved, bars.training or moved)
-        moved = _larger(moved, {name: _MEMORY * value for name, value in old.items()})
+        moved = _larger(moved, _times(_MEMORY ** np.log2(factor), old))
         setattr(bars, part, _larger(moved, self._least()) if part == "training" else moved)
 
     def finish(self) -> None:
@@ -147,7 +198,7 @@ class ErrorEstimate:
             here, failure = rounds.resolution, rounds.failure
             factor = 1 if here.with_steps(0.5, fixed) != here else 2
             moved = self._solve_at(here.with_steps(0.5 if factor == 1 else 2, fixed), rounds.length)
-            self.bars.fixed_steps = {name: factor * value for name, value in moved.items()}
+            self.bars.fixed_steps = _times(factor, moved)
             rounds.resolution, rounds.failure = here, failure
         self.measure(self.batches)
 
@@ -156,8 +207,7 @@ class ErrorEstimate:
         count, trainer = batches or max(2, self.batches // 8), self.rounds.trainer
         self.estimate = Estimate(trainer.problem, trainer.contracts, trainer.fresh_batches(count))
         (self.figures, errors), self.scales = self.estimate.figures(), self.estimate.scales()
-        factor = STANDARD_ERRORS * (count / self.batches) ** 0.5
-        self.bars.sampling = {name: factor * error for name, error in errors.items()}
+        self.bars.sampling = _times(STANDARD_ERRORS * (count / self.batches) ** 0.5, errors)
         _, steps, paths, hidden, _, alike, _ = self.rounds.resolution
         if alike and not self.estimate.first.particles_coincide():
             self.failure = "the agents of a scenario coincided at first, but do not any longer"
@@ -167,6 +217,18 @@ class ErrorEstimate:
             if (scenarios := trainer.noise.scenarios) > 1:
                 size["scenarios"] = scenarios
             self.record.append(size | {name: v.tolist() for name, v in self.figures.items()})
+
+    @property
+    def _has_particles(self) -> bool:
+        """Whether a scenario's laws are those of a few particles."""
+        return bool(self.trainers.problem.common_noise_dim) and not self.rounds.resolution.alike
+
+    def _choose_batches(self) -> None:
+        """Enough for sampling to take a small share of the accuracy."""
+        usual, error = self.settings.evaluation_batches, self.share(self.bars.sampling)[0]
+        wanted = self.batches / usual * (error / _SAMPLING_SHARE / self.settings.accuracy) ** 2
+        before, self.batches = self.batches, usual * int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
+        self.bars.sampling = _times((before / self.batches) ** 0.5, self.bars.sampling)
 
     def _least(self) -> Figures:
         """Residuals hide a bias in Y. The other figures feel that far less."""
@@ -196,14 +258,19 @@ class ErrorEstimate:
         drops out of the second, which is then the particles' bias. That goes like 1/M. But their
         noise adds to a price's spread, and a small spread may then fall like 1/√M.
         """
-        pace = self._pace
-        self.trainers[resolution].take_over(self.rounds.trainer)
+        pace, here = self._pace, self.rounds.resolution
+        self.rounds.move_to(resolution)
+        self.rounds.resolution = here
         trained = self._train(count)
         self.rounds.resolution, self._pace = resolution, pace
         moved = dict(self._train(count))
         if "price_stds" in moved:
             moved["price_stds"] = moved["price_stds"] / (2**0.5 - 1)
         return trained, moved
+
+
+def _times(factor: float, figures: Figures) -> Figures:
+    return {name: factor * value for name, value in figures.items()}
 
 
 def _larger(one: Figures, other: Figures) -> Figures:

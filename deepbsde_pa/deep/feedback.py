@@ -57,7 +57,7 @@ class FeedbackTrainer(Trainer):
         self._kinked = bool(problem.contracts or problem.deadlines)
         grid = stiff_grid(grid, stiffness) if structure.uneven_steps else grid
         super().__init__(problem, settings, seed, grid)
-        self.idle_size = np.ones(problem.adjoint_dim)
+        self.idle_size = tf.Variable(np.ones(problem.adjoint_dim), trainable=False)
         """The size of what the paths realise before any training, as of the latest `start`."""
         self._first_share = 1.0
         # If only a target ties Y to X, its kink makes the nets steep, but not the problem stiff.
@@ -86,7 +86,7 @@ class FeedbackTrainer(Trainer):
         reads_z = "z" in found.reads["driver"] - found.forward
         alone = not (found.mean_field or problem.common_noise_dim)  # Tilting would distort a law.
         tilts = reads_z and alone and problem.adjoint_dim == 1
-        return FeedbackModel(problem, self.grid, self.nets, tilts=tilts)
+        return FeedbackModel(problem, self.grid, self.nets, (), found.alike, tilts)
 
     def loss(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
         z_weight = _Z_WEIGHT if self.structure.reads_z else 1.0
@@ -111,10 +111,11 @@ class FeedbackTrainer(Trainer):
         for variable in self._by_step:
             variable.assign(tf.zeros_like(variable))
         longest = self.caution**3  # After a divergence, it comes by an easier problem in any case.
-        self.idle_size = cold_start(self.model, lambda: self._with_residual(noise), y, longest)
+        size = cold_start(self.model, lambda: self._with_residual(noise), y, longest)
+        self.idle_size.assign(size)
         self._first_share = float(self.model.horizon_share)
-        self._reset_adam(self.idle_size)
-        if self._distrusts_the_compiler():
+        self._reset_adam(size)
+        if self.distrusts_the_compiler():
             self.start(key, y, widening)
 
     def take_over(self, other: FeedbackTrainer) -> None:
@@ -122,11 +123,12 @@ class FeedbackTrainer(Trainer):
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, *self.settings.hidden))
         for nets, given in zip(self.nets.periods, other.nets.periods, strict=True):
             nets.take_over(given)
-        old, new = (np.delete(grid.times(), grid.last_nodes()) for grid in (other.grid, self.grid))
+        old, new = (grid.times()[grid.step_nodes()] for grid in (other.grid, self.grid))
         before = np.searchsorted(old, new, side="right") - 1  # The old step of each new one.
         for ours, theirs in zip(self._by_step, other._by_step, strict=True):
             ours.assign(theirs.numpy()[before])
         self._fits.assign(other._fits)
+        self.idle_size.assign(other.idle_size)
         self._reset_adam(other._y_size.numpy())
 
     def train(
@@ -168,6 +170,9 @@ class FeedbackTrainer(Trainer):
         self._y_size.assign(Magnitudes.of(paths).nonzero_size().astype(self.settings.dtype))
         return Convergence("converged", "a round of training", history)
 
+    def cut_short(self) -> None:
+        self.model.horizon_share.assign(1.0)
+
     def _follow_the_rates(self, paths: Paths, share: float, cold: bool) -> None:
         """Measures the feedback's rates, and takes up this `share` of the horizon if it can."""
         rates = self._rates(paths, self._penalties)
@@ -197,14 +202,14 @@ class FeedbackTrainer(Trainer):
     def among(self, crowd: Paths, noise: Noise) -> Paths:
         """The paths of agents who follow these nets while the laws are those of a `crowd`."""
         particles = [tf.constant(crowd.x), tf.constant(crowd.y)]
-        model = FeedbackModel(self.problem, self.grid, self.nets, particles)
+        model = FeedbackModel(self.problem, self.grid, self.nets, particles, self.structure.alike)
         model.stiffness.assign(self.model.stiffness)
         return self._as_paths(Compiled(model.simulate, False)(noise, self._penalties))[0]
 
     def _variables(self) -> list[Any]:
         """Those that a checkpoint of format 2 lacks come last."""
         usual = sorted(super()._variables(), key=lambda v: "zoom" in getattr(v, "path", ""))
-        return [*usual, *self._by_step, self.model.horizon_share]
+        return [*usual, *self._by_step, self.model.horizon_share, self.idle_size]
 
 
 def _widened(noise: Noise, factor: float) -> Noise:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from deepbsde_pa.deep.resolution import Resolution
 
 Part = Literal["free_steps", "training", "particles"]
-_CLEARLY = 3.0
+CLEARLY = 3.0
 
 
 class Shares(NamedTuple):
@@ -19,6 +19,8 @@ class Shares(NamedTuple):
     particles: float = 0.0
     least: float = 0.0
     """What the residuals' size leaves of training's error, however long it goes on."""
+    surely_steps: float = 0.0
+    """The part of `free_steps` that training's noise in the same figure cannot explain."""
 
 
 class Refinement(NamedTuple):
@@ -56,10 +58,15 @@ def next_refinement(
     if errors.particles > max(errors.free_steps, errors.training):
         return Refinement("particles", now.with_paths(2), effort)
     # A change between two grids holds training's noise too, which more steps do not lessen.
-    margin = _CLEARLY if errors.training > accuracy / 2 else 1
+    margin = CLEARLY if errors.training > accuracy / 2 else 1
     at_its_least = errors.training <= errors.least and any(room.free)
-    if errors.free_steps > margin * errors.training or at_its_least:
-        return Refinement("free_steps", now.with_steps(2, room.free), effort)
+    if (
+        errors.free_steps > margin * errors.training
+        or errors.surely_steps > accuracy
+        or at_its_least
+    ):
+        factor = 4 if errors.free_steps > CLEARLY * accuracy else 2  # Or it would take two.
+        return Refinement("free_steps", now.with_steps(factor, room.free), effort)
     if effort % 2:  # Twice the training, and twice the paths with wider nets, take turns.
         more = (
             now._replace(scenarios=2 * now.scenarios) if room.has_scenarios else now.with_paths(2)
@@ -68,9 +75,10 @@ def next_refinement(
     return Refinement("training", now, effort + 1)
 
 
-def coarse_resolution(base: Resolution, free: tuple[bool, ...]) -> Resolution:
-    """Where a fit begins: half the paths, and half the free steps, or else half the fixed ones."""
-    return base.with_paths(0.5).with_steps(0.5, free if any(free) else (True,) * len(free))
+def coarse_resolution(base: Resolution, free: tuple[bool, ...], share: float = 0.5) -> Resolution:
+    """Where a fit begins: half the paths, and a share of the free steps, or else half of all."""
+    half = base.with_paths(0.5)
+    return half.with_steps(share, free) if any(free) else half.with_steps(0.5, (True,) * len(free))
 
 
 def fine_resolution(coarse: Resolution, base: Resolution, free: tuple[bool, ...]) -> Resolution:

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import pairs_in_a_scenario
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import USUAL_ACCURACY, SolverSettings
 from deepbsde_pa.deep.feedback import FeedbackTrainer
 from deepbsde_pa.deep.shooting import ShootingTrainer
-from deepbsde_pa.deep.stiffness import step_factor
+from deepbsde_pa.deep.stiffness import STIFF, USUAL_STEPS, foreseen_stiffness, step_factor
 from deepbsde_pa.deep.trainer import Trainer
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.solvers.limits import check_memory
 
 _MOST_PATHS = 4  # Times `paths`, for a finer accuracy than the usual.
+_MERGED = 4  # Scenarios into one, if a law's statistics are read. They need more particles.
 
 
 class Resolution(NamedTuple):
@@ -36,6 +38,11 @@ class Resolution(NamedTuple):
     stiffness: tuple[float, ...] = ()
     """That of each period, for which its steps are placed."""
 
+    @classmethod
+    def of(cls, fields: Iterable[Any]) -> Resolution:
+        """From its fields as JSON holds them."""
+        return cls._make(tuple(value) if isinstance(value, list) else value for value in fields)
+
     def with_steps(self, factor: float, periods: Sequence[bool]) -> Resolution:
         """With `factor` times the steps in the periods that are marked."""
         pairs = zip(self.steps, periods, strict=True)
@@ -47,7 +54,10 @@ class Resolution(NamedTuple):
     def with_stiffness(self, stiffness: Sequence[float]) -> Resolution:
         """With the steps that it calls for."""
         rows = zip(self.steps, self.stiffness, stiffness, strict=True)
-        steps = tuple(round(n * step_factor(new) / step_factor(old)) for n, old, new in rows)
+        steps = tuple(
+            round(max(n / step_factor(old), USUAL_STEPS * (new > old)) * step_factor(new))
+            for n, old, new in rows
+        )
         return self._replace(steps=steps, stiffness=tuple(stiffness))
 
     def wider(self, base: Sequence[int]) -> Resolution:
@@ -79,6 +89,17 @@ class Trainers:
         more = np.clip(USUAL_ACCURACY // settings.accuracy, 1, _MOST_PATHS)
         return base.with_paths(more) if settings.estimate_errors else base
 
+    def foreseen(self, contracts: Contracts) -> tuple[float, ...]:
+        """The stiffness that each period is expected to have, where its steps can follow it."""
+        problem, settings = self.problem, self.settings
+        adjoint = problem.state_dim == problem.adjoint_dim
+        if settings.shoots or not (adjoint and any(self.free) and self.structure.uneven_steps):
+            return self.base.stiffness
+        found = foreseen_stiffness(problem, contracts, settings.dtype)
+        return tuple(
+            one * (free and one > STIFF) for one, free in zip(found, self.free, strict=True)
+        )
+
     @property
     def compiles(self) -> bool:
         """False also once a trainer has found the compiler's arithmetic wrong."""
@@ -96,7 +117,11 @@ class Trainers:
 
     def _build(self, resolution: Resolution) -> Trainer:
         problem, given, paths = self.problem, self.settings, resolution.paths
-        sizes = {"paths": paths, "hidden": resolution.hidden, "compile": self.compiles}
+        sizes: dict[str, Any] = {
+            "paths": paths,
+            "hidden": resolution.hidden,
+            "compile": self.compiles,
+        }
         if self.structure.statistics or problem.common_noise_dim:
             # Few particles bias these laws. More paths must show that of the evaluation too.
             share = 0 if resolution.alike else paths / given.paths
@@ -104,6 +129,11 @@ class Trainers:
         if problem.common_noise_dim:
             spare = pairs_in_a_scenario(paths) if resolution.alike else 1
             sizes["scenarios"] = given.scenarios * resolution.scenarios * spare
+            if self.structure.statistics and not (
+                resolution.alike or given.scenarios % (2 * _MERGED)
+            ):
+                sizes["scenarios"] //= _MERGED
+                sizes |= {name: _MERGED * sizes[name] for name in ("paths", "evaluation_paths")}
         grid = replace(problem.time_grid(), steps=resolution.steps)
         check_memory(problem, given.model_copy(update=sizes | {"time_steps": max(grid.steps)}))
         arguments = problem, given.model_copy(update=sizes), self.seed, grid

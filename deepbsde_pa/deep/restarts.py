@@ -60,10 +60,10 @@ class Candidate:
 
 
 class Solutions(NamedTuple):
-    """Those that hold up, the reported one first, and those that only looked like one."""
+    """The Y₀ of those that hold up, the reported one first, and of those that only looked so."""
 
-    true: list[Candidate]
-    false: list[Candidate]
+    true: list[np.ndarray]
+    false: list[np.ndarray]
     confirmed: bool = True
     """Whether a restart came back to the first solution, if any was tried."""
 
@@ -77,27 +77,29 @@ def restart(rounds: Rounds) -> Solutions:
     searcher = rounds.trainers[rounds.resolution._replace(shoots=False)]
     assert isinstance(searcher, FeedbackTrainer)
     if searcher is own:
-        return _multistart(searcher, rounds.length, rounds.progress)
+        true, false, confirmed = _multistart(searcher, rounds.length, rounds.waiting)
+        return Solutions([one.y0 for one in true], [one.y0 for one in false], confirmed)
     try:
-        searcher.fit(contracts)
-        searcher.train(rounds.length)
+        searcher.fit(contracts, rounds.waiting)
+        searcher.train(rounds.length, rounds.waiting)
     except DivergenceError:
         return Solutions([], [])
-    found, reported = _multistart(searcher, rounds.length, rounds.progress).true, Candidate.of(own)
-    is_new = min(map(reported.gap, found)) > 2 * _DISTINCT
-    return Solutions([reported, *found] if is_new else found, [])
+    found, reported = _multistart(searcher, rounds.length, rounds.waiting)[0], Candidate.of(own)
+    is_new = bool(min(map(reported.gap, found)) > 2 * _DISTINCT)
+    return Solutions([one.y0 for one in [reported] * is_new + found], [])
 
 
-def _multistart(solver: FeedbackTrainer, steps: int, progress: Progress) -> Solutions:
-    """`solver` has been trained, and is left at the first solution that holds up."""
+def _multistart(
+    solver: FeedbackTrainer, steps: int, progress: Progress
+) -> tuple[list[Candidate], list[Candidate], bool]:
+    """As for `Solutions`. `solver` has been trained, and is left at the first that holds up."""
     found, confirmed = [Candidate.of(solver)], False
     for key, (y, widenings) in enumerate(_starts(solver, found[0]), start=1):
-        progress("other starts", key, 0, "training")
         for widening in widenings:
             with suppress(DivergenceError):
                 solver.start(key, y, widening)
-                solver.train(steps, pace=COLD, widening=widening)
-                found += _if_new(solver, found, steps, wide=widening > 1)
+                solver.train(steps, progress, COLD, widening)
+                found += _if_new(solver, found, steps, progress, wide=widening > 1)
                 distance = np.abs(Candidate.of(solver).y0 - found[0].y0) / found[0].size
                 confirmed |= bool(distance.max() <= _DISTINCT)
                 break
@@ -105,7 +107,7 @@ def _multistart(solver: FeedbackTrainer, steps: int, progress: Progress) -> Solu
     true = [one for one in found if not any(one is other for other in false)]
     true, false = (true, false) if true else (found, [])
     solver.restore(true[0].snapshot)
-    return Solutions(true, false, confirmed)
+    return true, false, confirmed
 
 
 def _starts(
@@ -115,7 +117,7 @@ def _starts(
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
-        size, idle = first.size[..., None], solver.idle_size[:, None, None]
+        size, idle = first.size[..., None], solver.idle_size.numpy()[:, None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
         if np.any(size > _FAR * idle):  # Feedback has carried Y far from zero.
@@ -132,14 +134,14 @@ def _is_unique(solver: FeedbackTrainer) -> bool:
 
 
 def _if_new(
-    solver: FeedbackTrainer, known: list[Candidate], steps: int, wide: bool
+    solver: FeedbackTrainer, known: list[Candidate], steps: int, progress: Progress, wide: bool
 ) -> list[Candidate]:
     """Trains on while the solver is far from all known solutions; returns it if it rests there."""
     now = Candidate.of(solver, wide)
     for _ in range(_ROUNDS):
         if not min(map(now.gap, known)) > _DISTINCT:
             break
-        solver.train(steps)
+        solver.train(steps, progress)
         before, now = now, Candidate.of(solver, wide)
         gap = min(map(now.gap, known))
         if gap > _DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled(now.paths):

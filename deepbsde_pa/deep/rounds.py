@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.settings import MAX_TIME_STEPS, SolverSettings
 from deepbsde_pa.deep.resolution import Resolution, Trainers
+from deepbsde_pa.deep.stiffness import STIFF
 from deepbsde_pa.deep.trainer import COLD, Trainer
+from deepbsde_pa.solvers.base import Saved
 
 _FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
 _RETRIES, _GENTLER = 2, 0.3  # After a divergence, each at this share of the learning rate.
 _REGRIDS = 3
-_STIFF = 2.0  # Below it, the usual grid will do.
 
 
 class Rounds:
@@ -30,7 +36,10 @@ class Rounds:
         self.history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
         self.failure: str | None = None
         """Why the latest round did not converge, if its scheme can tell."""
-        self._caution = 1.0
+        self.diverged = False
+        """Whether a first round did, from fresh nets."""
+        self._caution, self._clock = 1.0, running_clock()
+        self._last_report = time.monotonic()
 
     @property
     def trainer(self) -> Trainer:
@@ -53,6 +62,7 @@ class Rounds:
         for _ in range(_REGRIDS):
             if (stiffer := self._stiffer()) == self.resolution:
                 break
+            self._clock.require(self._clock.longest_pause)
             self.resolution = stiffer
             self._first_round(count)
 
@@ -69,9 +79,30 @@ class Rounds:
                 self._caution *= _GENTLER
 
     def move_to(self, resolution: Resolution) -> None:
+        if resolution not in self.trainers.built:  # Compiling cannot be stopped.
+            self._clock.require(self._clock.longest_pause)
         old, self.resolution = self.trainer, resolution
         if self.trainer is not old:
             self.trainer.take_over(old)
+
+    def waiting(self, *_: Any) -> None:
+        """The `Progress` of training that is no part of the history."""
+        self._report(self.trained, self.trained, "training")
+
+    def dump(self) -> Saved:
+        own = {"failure": self.failure, "diverged": self.diverged, "caution": self._caution}
+        history = {name: [*column] for name, column in self.history.items()}
+        values = {"resolution": self.resolution._asdict(), "history": history, **own}
+        return values, {"solver": self.trainer.snapshot()}
+
+    def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
+        self.resolution = Resolution.of(values["resolution"].values())
+        self.history = {name: [*column] for name, column in values["history"].items()}
+        self.failure, self.diverged = values["failure"], values["diverged"]
+        self._caution = self.trainer.caution = values["caution"]
+        self.trainer.use(self.contracts)
+        self.trainer.restore(arrays["solver"])
+        self.trainer.distrusts_the_compiler()
 
     def _first_round(self, count: int) -> None:
         """If it diverges, it begins afresh: more gently, and last on more time steps too."""
@@ -87,6 +118,7 @@ class Rounds:
                     continue
                 if not left:
                     raise self._given_up(error) from None
+                self.diverged = True
                 left, self._caution = left - 1, self._caution * _GENTLER
                 if not left:  # Even fixed steps may be doubled, on the way to them.
                     halved = np.less(self.resolution.steps, self.trainers.base.steps)
@@ -97,13 +129,21 @@ class Rounds:
         earlier = self.trained
 
         def progress(stage: str, done: int, total: int, note: str) -> None:
-            self.progress(stage, earlier + done, total and earlier + total, note)
+            self._report(earlier + done, total and earlier + total, note, trained=bool(done))
 
         self.trainer.caution = self._caution
-        self.ending = ending = self.trainer.train(count, progress, pace)
+        ending = self.trainer.train(count, progress, pace)
         self.failure = None if ending.status == "converged" else ending.message
         for name, values in ending.history.items():
             self.history[name] += [value + earlier * (name == "step") for value in values]
+
+    def _report(self, done: int, total: int, note: str, trained: bool = True) -> None:
+        """Also where a round ends if time is up."""
+        clock, before, self._last_report = self._clock, self._last_report, time.monotonic()
+        clock.longest_pause = max(clock.longest_pause, self._last_report - before)
+        self.progress("equilibrium", done, total, note)
+        if trained:
+            clock.require()
 
     def _stiffer(self) -> Resolution:
         """This resolution, with the steps that the stiffness on its paths calls for."""
@@ -111,7 +151,7 @@ class Rounds:
         for period, found in enumerate(self.trainer.stiffness()):
             # A grid that is made for some stiffness serves while a step is shorter than 1/rate.
             foreseen = now.stiffness[period]
-            limit = max(now.steps[period], 1.5 * foreseen) if foreseen else _STIFF
+            limit = max(now.steps[period], 1.5 * foreseen) if foreseen else STIFF
             wanted_stiffness.append(
                 found if self.trainers.free[period] and found > limit else foreseen
             )

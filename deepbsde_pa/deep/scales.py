@@ -28,16 +28,20 @@ def input_scales(paths: Paths, period: int) -> tuple[np.ndarray, np.ndarray]:
 
 def follow(model: FeedbackBSDE, paths: Paths, targets: np.ndarray) -> None:
     """Moves all scales towards the paths'. `targets` is the size of Y's targets, [adjoint_dim]."""
+    grid = paths.grid
     for period, nets in enumerate(model.periods):
-        x, y = (v[paths.grid.node_slice(period)][:-1] for v in (paths.x, paths.y))
         centre, spread = input_scales(paths, period)
         move, before = centre - nets.centre.numpy(), nets.spread.numpy()
         spread = np.maximum(spread, np.abs(move).max(axis=0))  # It may move as far again.
         spread = np.where(spread > 0, spread**_FOLLOWING * before ** (1 - _FOLLOWING), before)
-        nets.move_inputs(nets.centre.numpy() + _FOLLOWING * move, spread, x, y)
-
+        nets.move_inputs(nets.centre.numpy() + _FOLLOWING * move, spread)
+    x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
+    lost = np.mean(all_y - model.along(x, x)[0], axis=-1, keepdims=True)
+    for period, nets in enumerate(model.periods):
+        nets.raise_level(lost[grid.step_slice(period)])  # So Y keeps its mean on the paths.
+        y = all_y[grid.step_slice(period)]
         moments = np.square(y, dtype=float).mean(axis=-1), y.var(axis=-1, dtype=float)
-        size, spread = np.sqrt(np.average(moments, 1, paths.grid.widths(period)))[..., None]
+        size, spread = np.sqrt(np.average(moments, 1, grid.widths(period)))[..., None]
         size = np.maximum(size, np.abs(y.mean(axis=-1, keepdims=True)).max(axis=0))
         size = np.maximum(size, _LEAST_SIZE * targets[:, None, None])  # [adjoint_dim, K, 1]
         wanted = np.array([size, np.maximum(spread, _LEAST_SPREAD * size)])

@@ -98,7 +98,7 @@ class ShootingTrainer(Trainer):
             start = self.problem.starting_adjoint(self.settings.dtype)
             simulate = partial(self.simulate, self._validation_noise())
             y_size = calibrate(self.nets, simulate, start)
-            if self._distrusts_the_compiler():
+            if self.distrusts_the_compiler():
                 y_size = calibrate(self.nets, simulate, start)
             self._reset_adam(y_size)
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.clock import OutOfTimeError, timed
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise
@@ -17,20 +18,15 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.deep.errors import ErrorEstimate
-from deepbsde_pa.deep.refinement import (
-    Refinement,
-    Room,
-    coarse_resolution,
-    full_resolution,
-    next_refinement,
-)
+from deepbsde_pa.deep.fit import Fit
+from deepbsde_pa.deep.outlook import Outlook
+from deepbsde_pa.deep.refinement import coarse_resolution, fine_resolution, full_resolution
 from deepbsde_pa.deep.resolution import Resolution, Trainers
 from deepbsde_pa.deep.restarts import Solutions, restart
 from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.deep.status import status, status_without_errors, warnings
 from deepbsde_pa.deep.trainer import BRISK, Trainer
-from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.solvers.base import Saved, Solver
 
 
 class DeepSolver(Solver):
@@ -46,9 +42,11 @@ class DeepSolver(Solver):
         if self.settings.shoots and problem.common_noise_dim:
             raise InputError('solver.scheme: shooting cannot handle a common noise; use "feedback"')
         self.trainers = Trainers(problem, self.settings, self.seed)
-        self._found: tuple[ErrorEstimate, Solutions] | None = None
+        self._found: Fit | None = None
+        self.checkpoint(None, lambda state: None)
         base = self.trainers.base
-        self._hold(full_resolution(base, base) if self.settings.estimate_errors else base)
+        full = full_resolution(fine_resolution(self._coarse(), base, self.trainers.free), base)
+        self._hold(full if self.settings.estimate_errors else base)
 
     @property
     def trainer(self) -> Trainer:
@@ -64,55 +62,77 @@ class DeepSolver(Solver):
     def second_order(self) -> bool:
         return not self.settings.shoots
 
-    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
-        if not self.settings.estimate_errors:
-            return status_without_errors(self._train_once(contracts, progress))
-        settings, trainers = self.settings, self.trainers
-        rounds = self._rounds(contracts, coarse_resolution(trainers.base, trainers.free), progress)
-        rounds.start(rounds.length or settings.max_steps)
-        errors = ErrorEstimate(rounds)
-        errors.settle()
-        solutions = restart(rounds)
-        if solutions.false:  # The solution that was settled may be one of them.
-            errors.measure()
-            errors.settle()
-        errors.compare_with_finer()
+    def checkpoint(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
+        self._checkpoint = saved, save
 
-        room = Room(trainers.free, settings.hidden, bool(self.problem.common_noise_dim))
-        last: Refinement | None = Refinement("training", rounds.resolution)
-        left = settings.refinements if rounds.length == settings.anneal_steps else 0
-        while last and not (errors.failure or rounds.failure or solutions.true[1:]):
-            if last := next_refinement(last, errors.shares(), settings.accuracy, left, room):
-                errors.refine(last)
-                left -= 1
-        errors.finish()
-        self._hold(rounds.resolution)
-        self._found = errors, solutions
-        return status(errors, solutions)
+    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        with timed(self.settings.time_limit):
+            if self.settings.estimate_errors:
+                return self._fit_and_refine(contracts, progress)
+            return self._fit_without_errors(contracts, progress)
+
+    def _fit_and_refine(self, contracts: Contracts, progress: Progress) -> Convergence:
+        saved, save = self._checkpoint
+        self.checkpoint(None, lambda state: None)
+
+        def inform(stage: str, done: int, total: int, note: str) -> None:
+            progress(stage, done, *(outlook(done, total) if total else (0, note)))
+
+        fit = Fit(self._rounds(contracts, self._coarse(), inform))
+        outlook = Outlook(fit)
+        fit.run(saved, save)
+        self._hold(fit.rounds.resolution)
+        self._found = fit
+        return status(fit)
 
     def rough_fit(self, contracts: Contracts, progress: Progress = silent) -> None:
         """On the grid on which a fit begins, so that the next one starts warm."""
         if not (self.settings.estimate_errors and self.second_order):
-            self._train_once(contracts, progress)
+            self._train_twice(self._rounds(contracts, self.trainers.base, progress))
             return
-        coarse = coarse_resolution(self.trainers.base, self.trainers.free)
-        rounds = self._rounds(contracts, coarse, progress)
-        warm = rounds.trainer.is_warm
-        rounds.start(rounds.length or self.settings.max_steps)
-        if not warm:
-            rounds.train(rounds.length, BRISK)
-        self._hold(rounds.resolution)
+        rounds = self._rounds(contracts, self._coarse(), progress)
+        second = 0 if rounds.trainer.is_warm else rounds.length
+        self._train(rounds, rounds.length or self.settings.max_steps, second)
 
-    def _train_once(self, contracts: Contracts, progress: Progress) -> Rounds:
-        """A solution at the sizes that the settings name, with no estimate of its error."""
-        rounds, limit = (
-            self._rounds(contracts, self.trainers.base, progress),
-            self.settings.max_steps,
-        )
-        rounds.start(first := min(self.settings.anneal_steps, -(-limit // 2)))
-        rounds.train(min(first, limit - first), BRISK)
-        self._hold(rounds.resolution)
-        return rounds
+    def _fit_without_errors(self, contracts: Contracts, progress: Progress) -> Convergence:
+        """At the sizes that the settings name. Only a divergence calls for other starts."""
+        rounds, solutions = self._rounds(contracts, self.trainers.base, progress), Solutions([], [])
+        finished = self._train_twice(rounds)
+        if finished and rounds.diverged:
+            before = rounds.dump()
+            try:
+                solutions = restart(rounds)
+            except OutOfTimeError:
+                finished = False
+                rounds.load(*before)
+        return status_without_errors(rounds, solutions, stopped=not finished)
+
+    def _train_twice(self, rounds: Rounds) -> bool:
+        limit = self.settings.max_steps
+        first = min(self.settings.anneal_steps, -(-limit // 2))
+        return self._train(rounds, first, min(first, limit - first))
+
+    def _train(self, rounds: Rounds, first: int, second: int) -> bool:
+        """A first round and any second, of so many steps. Returns whether there was time."""
+        try:
+            rounds.start(first)
+            if second:
+                rounds.train(second, BRISK)
+        except OutOfTimeError:
+            rounds.trainer.cut_short()
+            return False
+        finally:
+            self._hold(rounds.resolution)
+        return True
+
+    def _coarse(self) -> Resolution:
+        """Where a fit begins. Few steps cost least, unless they call for a third grid.
+
+        That one is compiled anew, and Euler's scheme or a contract's kink would mostly need it.
+        Over several periods, training costs more than compiling does.
+        """
+        few = self.second_order and (self.problem.deadlines or not self.problem.contracts)
+        return coarse_resolution(self.trainers.base, self.trainers.free, 0.25 if few else 0.5)
 
     def _rounds(self, contracts: Contracts, first: Resolution, progress: Progress) -> Rounds:
         def watch(stage: str, done: int, total: int, note: str) -> None:
@@ -120,7 +140,8 @@ class DeepSolver(Solver):
             progress(stage, done, total, note)
 
         self.contracts, self._found, self.trainers.seed = contracts, None, self.seed
-        first = first.with_stiffness(self.resolution.stiffness)  # As an earlier fit has found it.
+        found = self.resolution.stiffness  # By an earlier fit.
+        first = first.with_stiffness(found if any(found) else self.trainers.foreseen(contracts))
         rounds = Rounds(self.trainers, contracts, first, watch)
         return rounds
 
@@ -144,11 +165,11 @@ class DeepSolver(Solver):
         if self._found is None:
             result = super().report(training)
         else:
-            errors, solutions = self._found
+            errors, solutions = self._found.errors, self._found.solutions
             result = self._reported(training, errors.estimate, errors.bars)
             found = {**result.diagnostics, "refinements": errors.record}
             if solutions.true[1:]:
-                found["solutions"] = [{"y0": one.y0.tolist()} for one in solutions.true]
+                found["solutions"] = [{"y0": y0.tolist()} for y0 in solutions.true]
             result = replace(result, diagnostics=found, warnings=tuple(warnings(errors, solutions)))
         return replace(result, settings=self.settings.replace(compile=self.trainers.compiles))
 
@@ -158,10 +179,10 @@ class DeepSolver(Solver):
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
         resolution, values = self.trainers.base, snapshot  # Format 1 names no resolution.
         if snapshot[-1].dtype.kind == "U":
-            *fields, stiffness = (_hashable(v) for v in json.loads(snapshot[-1].item()))
+            *fields, stiffness = json.loads(snapshot[-1].item())
             if isinstance(stiffness, bool):  # Format 2 has a switch there, which is gone.
                 stiffness = resolution.stiffness
-            resolution, values = Resolution._make([*fields, stiffness]), snapshot[:-1]
+            resolution, values = Resolution.of([*fields, stiffness]), snapshot[:-1]
         for trainer in self.trainers.built.values():
             trainer.forget()
         self._hold(resolution)
@@ -172,7 +193,3 @@ class DeepSolver(Solver):
 
     def export_model(self) -> Any:
         return self.trainer.export_model()
-
-
-def _hashable(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value

@@ -4,32 +4,55 @@ from __future__ import annotations
 
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.deep.errors import ErrorEstimate
-from deepbsde_pa.deep.restarts import Candidate, Solutions
+from deepbsde_pa.deep.fit import REFINING, Fit
+from deepbsde_pa.deep.restarts import Solutions
 from deepbsde_pa.deep.rounds import Rounds
 
 
-def status(errors: ErrorEstimate, solutions: Solutions) -> Convergence:
-    rounds = errors.rounds
-    causes = [_several_solutions(solutions, rounds.trainer.advice), errors.failure, rounds.failure]
-    if rounds.trainer.caution < 1 and not solutions.confirmed:
+def status(fit: Fit) -> Convergence:
+    rounds, errors = fit.rounds, fit.errors
+    causes = [*_doubts(rounds, fit.solutions), errors.failure, rounds.failure]
+    late = fit.stopped or running_clock().is_up
+    if late and fit.stage != REFINING:
+        causes.append(_stopped("before its error was estimated"))
+    elif late and (error := errors.share()[0]) > errors.settings.accuracy:
+        accuracy = errors.settings.accuracy
         causes.append(
-            "training diverged at first, and no other start came back to this solution: there may "
-            "be another that repels training; shorten the horizon, and follow it from there"
+            _stopped(f"at an estimated error of {error:.2%}, above accuracy = {accuracy:g}")
         )
-    if not causes[0]:
+    elif not fit.solutions.true[1:]:
         causes.append(_too_large(errors))
     apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
     success = f"estimated error {errors.share()[0]:.2%}{apart}; {rounds.trained} training steps"
     return _judged(rounds, causes, success)
 
 
-def status_without_errors(rounds: Rounds) -> Convergence:
+def status_without_errors(rounds: Rounds, solutions: Solutions, stopped: bool) -> Convergence:
     limit, failure = rounds.settings.max_steps, rounds.failure
+    if stopped:
+        failure = _stopped("in the middle of its training")
     if not failure and rounds.trained >= limit and limit < 2 * rounds.settings.anneal_steps:
         failure = f"max_steps = {limit} cut the training short"
-    return _judged(rounds, [failure], f"{rounds.trained} steps; the error was not estimated")
+    success = f"{rounds.trained} steps; the error was not estimated"
+    return _judged(rounds, [*_doubts(rounds, solutions), failure], success)
+
+
+def _stopped(when: str) -> str:
+    return f"{running_clock().cause} stopped the solve {when}; give it more time"
+
+
+def _doubts(rounds: Rounds, solutions: Solutions) -> list[str | None]:
+    """Whether this is the solution that is wanted."""
+    found = [_several_solutions(solutions, rounds.trainer.advice)]
+    if rounds.diverged and not solutions.confirmed:
+        found.append(
+            "training diverged at first, and no other start came back to this solution: there may "
+            "be another that repels training; shorten the horizon, and follow it from there"
+        )
+    return found
 
 
 def _judged(rounds: Rounds, causes: list[str | None], success: str) -> Convergence:
@@ -93,6 +116,6 @@ def _too_large(errors: ErrorEstimate) -> str | None:
     )
 
 
-def _y0(candidate: Candidate) -> str:
-    values = [f"{value:.3g}" for value in np.ravel(candidate.y0)[:6]]
+def _y0(y0: np.ndarray) -> str:
+    values = [f"{value:.3g}" for value in np.ravel(y0)[:6]]
     return values[0] if len(values) == 1 else f"({', '.join(values)})"

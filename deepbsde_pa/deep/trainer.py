@@ -137,7 +137,7 @@ class Trainer(Solver):
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         self.use(contracts)
-        self._distrusts_the_compiler()  # A resumed search starts here.
+        self.distrusts_the_compiler()  # A resumed search starts here.
         count = search.inner_steps
         rates = [search.inner_learning_rate * cosine(done, count) for done in range(count)]
         batches = self.batches(generator(self.seed, Stream.TRAINING, 0, *key))
@@ -209,7 +209,7 @@ class Trainer(Solver):
             return f"training stalled with a systematic mismatch of {bias:.1%} of Y"
         return None
 
-    def _distrusts_the_compiler(self) -> bool:
+    def distrusts_the_compiler(self) -> bool:
         """Checks the arithmetic, once. If XLA's is wrong, it does without XLA from now on."""
         if self.compiler_checked:
             return False
@@ -240,6 +240,9 @@ class Trainer(Solver):
     def is_warm(self) -> bool:
         """Whether an earlier fit has left its nets."""
         return bool(self._fits.numpy())
+
+    def cut_short(self) -> None:
+        """Makes the nets of an unfinished first round stand for the problem itself."""
 
     def forget(self) -> None:
         """Makes the next fit start afresh."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.validated import Validated
 from deepbsde_pa.files.python_file import code_of
 from deepbsde_pa.verification.specialist import specialist_of
@@ -31,6 +32,12 @@ def describe(problem: FBSDE) -> dict[str, Any]:
     if problem.principal and callable(utility := problem.principal.utility):
         fields["utility"] = [_value_of(utility, 10.0**power) for power in range(-2, 7)]
     return json.loads(json.dumps(fields, default=_plain))
+
+
+def solver_job(settings: SolverSettings, command: str) -> dict[str, Any]:
+    """The settings that a resumed command must share. The others only say how far to go."""
+    free = {"time_limit"} | ({"accuracy", "refinements"} if command == "solve" else set())
+    return {"solver": settings.model_dump(exclude=free)}
 
 
 def _value_of(function: Any, x: float) -> str:

@@ -62,7 +62,7 @@ class ClassicSolver(ShootingTrainer):
         self.use(contracts)
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS), config.y_init_range)
         progress("equilibrium", 0, config.num_iterations, "compiling")
-        self._distrusts_the_compiler()
+        self.distrusts_the_compiler()
         batches, total, every = self.batches(rng), config.num_iterations, config.logging_frequency
         rates = [config.lr_values[bisect_left(config.lr_boundaries, step)] for step in range(total)]
         losses: list[float] = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -37,6 +37,10 @@ class Coefficients:
     def one(self) -> Coefficients:
         """For the paths of one scenario."""
         return self
+
+    def each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
+        """`function(s, *more)` in each scenario. It should call the methods of `one`."""
+        return function(s, *more)
 
     def state(
         self,
@@ -128,6 +132,20 @@ class Coefficients:
         if self.is_last(s.period):
             return self.checked.vector("terminal", s.y, s)
         return self.checked.vector("adjoint_before_deadline", s.y, s, y_after)
+
+    def carried(self, s: State, y_after: Tensor, change: Tensor) -> Tensor:
+        """What a `change` of `y_after` adds to a deadline's target, to first order."""
+        y_after, probe = tf.identity(y_after), tf.ones_like(y_after)
+        try:  # A gradient is linear in its probe, so its own gradient is the derivative forwards.
+            with tf.GradientTape() as outer:
+                outer.watch(probe)
+                with tf.GradientTape() as inner:
+                    inner.watch(y_after)
+                    target = self.target(s, y_after)
+                back = inner.gradient(target, y_after, probe, tf.UnconnectedGradients.ZERO)
+            return outer.gradient(back, probe, change, tf.UnconnectedGradients.ZERO)
+        except LookupError:  # An operation without a gradient.
+            return tf.zeros_like(change)
 
     def running_cost(self, s: State) -> Tensor:
         return self._cost("running_cost", s)

@@ -48,7 +48,7 @@ class DecoupledModel(ShootingModel):
         rows = times[:-1], x[:-1], z, noise.increments
         y, record = record_scan(step, self._period.y0(x[0]), rows)
         last = self.f.state(times[-1], x[-1], y, z[-1], 0, contract)
-        return self.path_fields([record], [last], [self.close(last)[0]], self.grid.trapezoid())
+        return self.path_fields(record, [last], self.close(last)[0][None], self.grid.trapezoid())
 
     def _forward(self, noise: Noise, contract: Penalty, training: bool) -> tuple[Tensor, ...]:
         """The times and X at the M + 1 nodes, and Z at the M steps, in the shapes of `Paths`."""

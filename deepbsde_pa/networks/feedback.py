@@ -8,6 +8,10 @@ The sum of those from step n on is a *residual*: what the path realised, less Y_
 given X_n, and is uncorrelated with ΔW_n, exactly when the nets solve the equation.
 `deep/regression.py` makes a loss of that. Y is never run forward, so its errors cannot grow.
 
+The target at a deadline holds the next period's Y, which is a net's. So the residual that follows
+the deadline is carried back over it. Each period then learns what the paths realise in the end, and
+not the errors of later nets, which would grow from period to period.
+
 The drift and the driver are integrated by the trapezoidal rule. The drift at a step's end is not
 known in time, so the step foretells it, and the next makes up the difference. That is of second
 order if the noise is additive, at one evaluation of the nets for each step. The forecast is the
@@ -36,15 +40,18 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
-from deepbsde_pa.networks.scan import record_scan, row
+from deepbsde_pa.networks.scan import record_scan
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
 _FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
 
 
 class Node(NamedTuple):
-    """One node of a period. With a leading axis, all of them."""
+    """The node at which a step starts. With a leading axis, those of all M steps."""
 
+    period: Tensor
+    deadline: Tensor
+    """See `Periods.deadlines`."""
     t: Tensor
     dt: Tensor
     behind: Tensor
@@ -54,18 +61,20 @@ class Node(NamedTuple):
     crowd: list[Tensor]
 
 
-class PeriodPaths(NamedTuple):
-    """One period of a batch of paths."""
+class Sweep(NamedTuple):
+    """A batch of paths, over all M steps."""
 
     record: dict[str, Any]
-    """Its S steps, in the shapes of `Paths`."""
-    end: State
+    """In the shapes of `Paths`."""
+    ends: list[State]
+    """Each period's last node, which Y reaches by one step of its own equation."""
     mismatch: Tensor
-    """At its last node, which Y reaches by one step of its own equation, [adjoint_dim, K, N]."""
+    """[periods, adjoint_dim, K, N]"""
+    y: Tensor
+    """[M, adjoint_dim, K, N], and so are the next two."""
     defects: Tensor
-    """[S, adjoint_dim, K, N]"""
     damping: Tensor
-    """The rate at which an error of Y fades, going back in time, [S, adjoint_dim, K, N or 1]."""
+    """The rate at which an error of Y fades, going back in time. Its last axis may be 1."""
 
 
 class FeedbackModel(Rollout):
@@ -77,10 +86,13 @@ class FeedbackModel(Rollout):
         grid: TimeGrid,
         nets: FeedbackBSDE,
         crowd: Sequence[Tensor] = (),
+        alike: Sequence[int] = (),
         tilts: bool = False,
     ) -> None:
-        super().__init__(problem, grid, nets, crowd)
+        super().__init__(problem, grid, nets, crowd, alike)
         self.tilts = tilts
+        smooth = not (problem.contracts or problem.deadlines or problem.common_noise_dim)
+        self.milstein = (tilts or smooth) and problem.noise_dim <= _FEW_NOISES
         shape = sum(grid.steps), problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """−∂ drift/∂X under the nets' feedback, at each step: see `deep/stiffness.py`."""
@@ -91,57 +103,55 @@ class FeedbackModel(Rollout):
         self.horizon_share = tf.Variable(tf.ones((), self.dtype), trainable=False)
         """Below 1, all moves slower, as if the horizon were so much shorter: an easier problem."""
 
-    def call(
-        self, noise: Noise, contracts: Sequence[Penalty], training: bool = False
-    ) -> list[PeriodPaths]:
-        """Every period in turn. There is no gradient: the loss holds these paths fixed."""
-        f, periods, found = self.f, self.nets.periods, []
-        weights = [tf.nest.map_structure(tf.stop_gradient, nets.by_step()) for nets in periods]
-        by_step = noise.increments, self.stiffness, self.exploration, self.tilted(noise)
+    def call(self, noise: Noise, contracts: Sequence[Penalty], training: bool = False) -> Sweep:
+        """There is no gradient: the loss holds these paths fixed."""
+        f, grid, nodes = self.f, self.grid, self._nodes()
+        weights = tf.nest.map_structure(tf.stop_gradient, self.nets.by_step())
+        rows = (
+            nodes,
+            weights,
+            noise.increments,
+            self.stiffness,
+            self.exploration,
+            self.tilted(noise),
+        )
         x = f.initial_state(noise.initial)
-        for period, contract in enumerate(contracts):
-            nodes, own = self._nodes(period), self.grid.step_slice(period)
-            steps, last = tf.nest.map_structure(lambda column: column[:-1], nodes), row(nodes, -1)
-            (x, _), (record, y, driver, shock, by_y) = record_scan(  # A for loop.
-                partial(self.step, period, contract, training),
-                (x, tf.zeros_like(x)),
-                (weights[period], steps, *(values[own] for values in by_step)),
-            )
-            later = tf.concat([driver[1:], driver[-1:]], axis=0)
-            change = (driver + later) / 2 * steps.dt[:, None, None, None] + shock
+        _, (record, reached, y, driver, shock, by_y) = record_scan(  # A for loop.
+            partial(self._step_and_jump, contracts, training), (x, tf.zeros_like(x)), rows
+        )
+        change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
 
-            z = record["z"][-1]
-            end = f.state(last.t, x, y[-1] + change[-1], z, period, contract, last.crowd, last.dt)
-            x, y_after = f.x_after(end), end.y
-            if not f.is_last(period):
-                y_after = periods[period + 1].at(row(weights[period + 1], 0), x)[0]
-            target = f.target(end, y_after)
-            defects = tf.concat([y[1:], target[None]], axis=0) - y - change
-            # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
-            damping = self.damping[own] if y.shape[1:] == x.shape else 0 * y[..., :1]
-            damping = tf.maximum(damping, *by_y) if by_y else damping
-            found.append(PeriodPaths(record, end, end.y - target, defects, damping))
-        return found
+        ends, targets = [], []
+        for period, n in enumerate(grid.last_steps().tolist()):
+            end = self._end(contracts, period, reached[n], y[n] + change[n], record["z"][n])
+            targets.append(f.target(end, end.y if f.is_last(period) else y[n + 1]))
+            ends.append(end)
+        mismatch = tf.stack([end.y for end in ends]) - tf.stack(targets)
+        defects = self.next_in_period(y, last=tf.stack(targets)) - y - change
+        # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
+        damping = self.damping[:] if y.shape[1:] == x.shape else 0 * y[..., :1]
+        damping = tf.maximum(damping, *by_y) if by_y else damping
+        return Sweep(record, ends, mismatch, y, defects, damping)
 
     def step(
         self, period: int, contract: Penalty, training: bool, carry: Any, inputs: Any
     ) -> tuple[Any, Any]:
         """From X and the drift foretold for this node, to the same at the next, and a record."""
         f, share = self.f, self.horizon_share
-        (x, foretold), (weights, node, dw, stiffness, exploration, tilted) = carry, inputs
-        y, z = self.nets.periods[period].at(weights, x, *node.crowd[:1])
+        (x, foretold), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
+        y, z = self.nets.at(weights, x, *node.crowd[:1])
         s = f.state(node.t, x, y, z, period, contract, node.crowd, node.dt)  # With the laws.
         s = replace(s, cell=(node.t - node.behind, node.span))
-        drift, (driver, by_y, by_z) = f.drift(s), self._driver(s)
-        kick, shock = f.diffusion(s, dw), tf.reduce_sum(z * dw, axis=1)
-        if training and self.tilts and by_z is not None:
+        drift, kick, driver, by_y, by_z, record = f.each(partial(self._terms, training), s, dw)
+        shock = tf.reduce_sum(z * dw, axis=1)
+        if training and self.tilts and by_z:
             most = _MOST_TILT / tf.sqrt(node.dt)
-            push = -tilted * tf.clip_by_value(by_z[0], -most, most)
+            push = -tilted * tf.clip_by_value(by_z[0][0], -most, most)
             moved = f.diffusion(s, push * node.dt) - f.diffusion(s, -push * node.dt)
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
-            if dw.shape[0] <= _FEW_NOISES:
-                shock += share**0.5 * self._milstein(period, weights, s, dw)
+        if training and self.milstein:
+            shock += share**0.5 * self._milstein(weights, s, dw)
         drift, driver = share * drift, share * driver
         kick, shock = share**0.5 * kick, share**0.5 * shock
         if training:  # Other paths' increments serve as a noise that is independent of ΔW.
@@ -149,9 +159,8 @@ class FeedbackModel(Rollout):
 
         move = drift * s.dt + kick + (drift - foretold) * node.behind
         move /= 1 + stiffness * s.dt / 2
-        by_y = [] if by_y is None else [share * by_y]
-        record = {"x": x, "z": z} if training else f.record(s)
-        return (x + move, drift - stiffness * move), (record, y, driver, shock, by_y)
+        record, by_y = record | {"x": x, "z": z}, [share * slope for slope in by_y]
+        return (x + move, drift - stiffness * move), (record, x + move, y, driver, shock, by_y)
 
     def tilted(self, noise: Noise) -> Tensor:
         """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike."""
@@ -159,58 +168,109 @@ class FeedbackModel(Rollout):
         starts = np.resize(np.linspace(-steps / 2, steps - 1, -(-paths // 2)), paths)
         return tf.constant(np.arange(steps)[:, None, None] >= starts, self.dtype)
 
-    def residuals(self, paths: PeriodPaths, period: int) -> Tensor:
-        """Each step's defect and all later ones, [S, adjoint_dim, K, N].
+    def residuals(self, paths: Sweep) -> tuple[Tensor, Tensor]:
+        """Each step's defect and all later ones: of its period, and of all periods.
 
-        Later ones fade at the rate `damping`. That leaves the solution as it is, and makes training
-        Newton's method. Without it, a stiff problem would multiply every error of the nets.
+        Each is [M, adjoint_dim, K, N]. Later defects fade at the rate `damping`. That leaves the
+        solution as it is, and makes training Newton's method. Without it, a stiff problem would
+        multiply every error of the nets.
         """
-        half = self.f.clock(period)[1][:-1, None, None, None] / 2
+        grid = self.grid
+        half = tf.constant(grid.step_widths()[:, None, None, None] / 2, self.dtype)
         own = 1 + paths.damping * half
-        onward = 1 - tf.concat([paths.damping[1:], paths.damping[-1:]], axis=0) * half
+        onward = (1 - self.next_in_period(paths.damping) * half) / own
+        closes = np.isin(np.arange(sum(grid.steps)), grid.last_steps())
 
-        def back(later: Tensor, inputs: Any) -> tuple[Tensor, Tensor]:
-            defect, factor = inputs
-            return (defect + factor * later,) * 2
+        def back(later: Any, inputs: Any) -> Any:
+            """Gives the residual, and the share of the next period's that reaches it."""
+            defect, factor, is_last = inputs
+            residual, share = tf.where(is_last, 0 * defect, later[0]), later[1]
+            return (
+                (defect + factor * residual, factor * tf.where(is_last, 1 + 0 * share, share)),
+            ) * 2
 
-        rows = paths.defects / own, onward / own
-        return record_scan(back, tf.zeros_like(paths.defects[0]), rows, reverse=True)[1]
+        rows, start = (paths.defects / own, onward, closes), (0 * paths.defects[0], 0 * onward[0])
+        within, reach = record_scan(back, start, rows, reverse=True)[1]
+        if len(paths.ends) == 1:
+            return within, within
+        carried = [0 * within[0]]
+        for end, n in reversed([*zip(paths.ends, grid.last_steps()[:-1] + 1, strict=False)]):
+            carried.insert(0, self.f.carried(end, paths.y[n], within[n] + reach[n] * carried[0]))
+        return within, within + reach * tf.gather(tf.stack(carried), grid.step_periods())
+
+    def next_in_period(self, values: Tensor, last: Tensor = None) -> Tensor:
+        """Each step's successor in `values`, [M, ...]. A period's last gets `last`, or itself."""
+        steps, closing = sum(self.grid.steps), self.grid.last_steps()
+        index = np.arange(steps) + 1
+        index[closing] = closing if last is None else steps + np.arange(len(closing))
+        return tf.gather(values if last is None else tf.concat([values, last], axis=0), index)
 
     def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
         """The fields of `Paths`, and each period's first `residual`, in the shape of a mismatch."""
-        periods = self(noise, contracts)
-        records, ends, mismatches, *_ = zip(*periods, strict=True)
-        weights = np.concatenate([self._spans(p) for p in self.grid.periods])
-        first = [self.residuals(paths, period)[0] for period, paths in enumerate(periods)]
-        return self.path_fields(records, ends, mismatches, weights) | {"residual": tf.stack(first)}
+        paths, grid = self(noise, contracts), self.grid
+        first = tf.gather(self.residuals(paths)[0], grid.last_steps() + 1 - grid.steps)
+        fields = self.path_fields(paths.record, paths.ends, paths.mismatch, self._spans())
+        return fields | {"residual": first}
 
-    def _milstein(self, period: int, weights: Any, s: State, dw: Tensor) -> Tensor:
+    def _step_and_jump(
+        self, contracts: Sequence[Penalty], training: bool, carry: Any, inputs: Any
+    ) -> tuple[Any, Any]:
+        """A `step` in its own period, and X's jump if it ends at a deadline."""
+        node, contract = inputs[0], self.periods.contract(contracts, inputs[0].period)
+        carry, found = self.periods.during(
+            node.period, lambda period: self.step(period, contract, training, carry, inputs)
+        )
+        record, x, y, driver, shock, _ = found
+
+        def jump(period: int) -> tuple[Tensor, Tensor]:
+            end = self._end(contracts, period, x, y + driver * node.dt + shock, record["z"])
+            return self.f.x_after(end), tf.zeros_like(x)
+
+        return self.periods.after(node.deadline, jump, otherwise=carry), found
+
+    def _end(
+        self, contracts: Sequence[Penalty], period: int, x: Tensor, y: Tensor, z: Tensor
+    ) -> State:
+        """The state at a period's last node."""
+        (times, steps), node = self.f.clock(period), self.grid.last_nodes()[period]
+        crowd = [particles[node] for particles in self.crowd]
+        return self.f.state(times[-1], x, y, z, period, contracts[period], crowd, steps[-1])
+
+    def _milstein(self, weights: Any, s: State, dw: Tensor) -> Tensor:
         """Milstein's term in ∫ Z dW. Its mean is zero, so it only lessens the residuals' noise."""
         total, root = 0.0, tf.sqrt(tf.constant(0, dw.dtype) + s.dt)
         for i, unit in enumerate(np.eye(dw.shape[0], dtype=self.dtype)[..., None, None]):
             moved = s.x + self.f.diffusion(s, root * unit + 0 * dw)
-            slope = (self.nets.periods[period].at(weights, moved)[1] - s.z) / root
+            slope = (self.nets.at(weights, moved)[1] - s.z) / root
             total += tf.reduce_sum(slope * (dw[i] * dw - unit * s.dt), axis=1) / 2
         return total
 
-    def _driver(self, s: State) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The driver, and for a scalar Y its derivatives by Y and by Z, if it reads them."""
-        if s.y.shape[0] > 1:
-            return self.f.driver(s), None, None
-        own_y = tf.identity(s.y)  # Not the Y that the laws hold.
+    def _terms(self, training: bool, s: State, dw: Tensor) -> tuple[Any, ...]:
+        """The drift, σ ΔW, the driver, its derivatives by Y and by Z, and a record of the node.
+
+        Each derivative is in a list, which is empty unless Y is a scalar that the driver reads.
+        """
+        f, own_y = self.f.one, tf.identity(s.y)  # Not the Y that the laws hold.
+        drift, slopes = f.drift(s), [None, None]
         with tf.GradientTape() as tape:
             tape.watch([own_y, s.z])
-            driver = self.f.driver(replace(s, y=own_y))
-        by_y, by_z = tape.gradient(driver, [own_y, s.z])
-        return driver, by_y, by_z
+            driver = f.driver(replace(s, y=own_y) if s.y.shape[0] == 1 else s)
+        if s.y.shape[0] == 1:
+            slopes = tape.gradient(driver, [own_y, s.z])
+        by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
+        return drift, f.diffusion(s, dw), driver, by_y, by_z, {} if training else f.record(s)
 
-    def _nodes(self, period: int) -> Node:
-        behind = np.r_[0, self.grid.widths(period) / 2]
-        crowd = [particles[self.grid.node_slice(period)] for particles in self.crowd]
-        behind, span = (tf.constant(v, self.dtype) for v in (behind, self._spans(period)))
-        return Node(*self.f.clock(period), behind, span, crowd)
+    def _nodes(self) -> Node:
+        grid, starts = self.grid, self.grid.step_nodes()
+        behind = np.concatenate([np.r_[0, grid.widths(p)[:-1] / 2] for p in grid.periods])
+        clock = grid.times()[starts], grid.step_widths(), behind, self._spans()[starts]
+        numbers = map(tf.constant, (grid.step_periods(), self.periods.deadlines()))
+        crowd = [tf.gather(particles, starts) for particles in self.crowd]
+        return Node._make([*numbers, *(tf.constant(v, self.dtype) for v in clock), crowd])
 
-    def _spans(self, period: int) -> np.ndarray:
-        """The trapezoidal rule, but for the last step, which is Euler's. [S + 1]"""
-        spans = np.convolve(self.grid.widths(period), [0.5, 0.5])
-        return np.r_[spans[:-2], spans[-2:].sum(), 0]
+    def _spans(self) -> np.ndarray:
+        """The trapezoidal rule, but for each period's last step, which is Euler's. [nodes]"""
+        spans, ends = self.grid.trapezoid(), np.array(self.grid.last_nodes())
+        spans[ends - 1] += spans[ends]
+        spans[ends] = 0
+        return spans

@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.mean_field import CrowdState
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
-from deepbsde_pa.networks.subnets import Curves, Subnets
+from deepbsde_pa.networks.subnets import Curves, Subnets, by_step
 
 MANY = 10
 """Beyond so many components of X, the linear path has so many weights that it limits training."""
@@ -32,6 +32,7 @@ class NodeWeights(NamedTuple):
     centre: Tensor
     spread: Tensor
     level: Tensor
+    y_unit: Tensor
     z_unit: Tensor
 
 
@@ -84,7 +85,6 @@ class FeedbackNets(keras.Model):
         if zooms:
             self.log_zoom = Curves((dx, populations, 1), steps, layout[2], name="zoom", **kwargs)
         self.zooms, self.built = zooms, True
-        self._along = tf.function(partial(self._at_all_steps), autograph=False)
 
     def _constant(self, *shape: int) -> Any:
         return self.add_weight(shape=shape, initializer="ones", trainable=False)
@@ -129,13 +129,16 @@ class FeedbackNets(keras.Model):
         self.trend.set(self.trend.stack.numpy() * level)
         self.set(offsets=self.offsets.numpy() * level, y_size=y_size, y_spread=y_spread)
 
-    def move_inputs(self, centre: np.ndarray, spread: np.ndarray, x: Tensor, y: Tensor) -> None:
-        """Changes the inputs' scales, but neither Y's slope nor its mean on the paths (x, y)."""
+    def move_inputs(self, centre: np.ndarray, spread: np.ndarray) -> None:
+        """Changes the inputs' scales, but not Y's slope."""
         widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, state_dim]
         for kernel in (self.dense.stacks[0], self.direct.stacks[0]):
             kernel.assign(kernel.numpy() * np.tile(widen, kernel.shape[-1] // self.dims[0]))
         self.set(centre=centre, spread=spread)
-        lost = np.mean(y - self.along(x, x)[0], -1, keepdims=True) / self.y_size.numpy()
+
+    def raise_level(self, amounts: np.ndarray) -> None:
+        """Adds these to Y, [S, adjoint_dim, K, 1]."""
+        lost = amounts / self.y_size.numpy()
         self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * lost).sum(axis=0))
         self.set(offsets=self.offsets.numpy() + lost)
 
@@ -150,26 +153,11 @@ class FeedbackNets(keras.Model):
             curve = make_interp_spline(theirs, np.array(values)[rows], min(degree, len(rows) - 1))
             return curve(np.minimum(ours, theirs[-1])) if len(rows) > 1 else np.array(values)[:1]
 
-        self.set(centre=along(other.centre, 2), offsets=along(other._centred_offsets(), 1))
+        self.set(centre=along(other.centre, 2), offsets=along(_centred_offsets([other]), 1))
         self.set(**{n: getattr(other, n).numpy() for n in ("spread", "y_size", "y_spread")})
 
-    def _centred_offsets(self) -> Tensor:
-        # A path's residuals at all steps share most of their noise. Without its mean, an offset's
-        # gradient is free of that noise, and Y's mean path settles far sooner.
-        return self.offsets - tf.reduce_sum(self.importance * self.offsets, axis=0)
-
     def by_step(self) -> NodeWeights:
-        zoom = tf.exp(self.log_zoom.by_step()) if self.zooms else tf.ones_like(self.centre)
-        steepest = tf.stop_gradient(tf.reduce_max(zoom, axis=1, keepdims=True))  # Z grows with it.
-        return NodeWeights(
-            self.dense.by_step(),
-            self.direct.by_step(),
-            self.own.by_step(),
-            tf.convert_to_tensor(self.centre),
-            self.spread / zoom,
-            self.y_size * (self.trend.by_step() + self._centred_offsets()),
-            self.sharpness * self.y_spread[:, None] * steepest[:, None],
-        )
+        return _node_weights([self])
 
     def at(self, weights: NodeWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
         """X, [..., state_dim, K, N], at one step or at all → Y and Z in the shapes of `Paths`.
@@ -191,20 +179,55 @@ class FeedbackNets(keras.Model):
             z += slope * near + bend * (near**2 - 1) / 2
             if dx > _FEW:
                 y += tf.reduce_sum(tie * near * tf.stop_gradient(z), axis=-3) / dx**0.5
-        return weights.level + self.y_spread * y, weights.z_unit * z
-
-    def along(self, x: np.ndarray, crowd: np.ndarray) -> list[np.ndarray]:
-        """Y, Z and the inputs' spread at all S steps, for X and its crowd, [S, state_dim, K, N]."""
-        return [values.numpy() for values in self._along(x, crowd)]
-
-    def _at_all_steps(self, x: Tensor, crowd: Tensor) -> list[Tensor]:
-        weights = self.by_step()
-        return [*self.at(weights, x, crowd), weights.spread]
+        return weights.level + weights.y_unit * y, weights.z_unit * z
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """As for `PeriodNets`. Y is ignored."""
         y, z = self.at(self.by_step(), inputs[0][:-1])
         return y[0], z
+
+
+def _node_weights(periods: Sequence[FeedbackNets]) -> NodeWeights:
+    def layer(name: str) -> list[Tensor]:
+        return by_step([getattr(nets, name) for nets in periods])
+
+    centre, y_unit = joined(periods, "centre"), repeated(periods, "y_spread")
+    zoom = tf.exp(layer("log_zoom")[0]) if periods[0].zooms else tf.ones_like(centre)
+    steepest = tf.stop_gradient(tf.reduce_max(zoom, axis=1, keepdims=True))  # Z grows with it.
+    return NodeWeights(
+        dense=layer("dense"),
+        direct=layer("direct"),
+        own=layer("own")[0],
+        centre=centre,
+        spread=repeated(periods, "spread") / zoom,
+        level=repeated(periods, "y_size") * (layer("trend")[0] + _centred_offsets(periods)),
+        y_unit=y_unit,
+        z_unit=joined(periods, "sharpness") * (y_unit * steepest)[:, :, None],
+    )
+
+
+def joined(periods: Sequence[FeedbackNets], name: str) -> Tensor:
+    """A variable with a row for each step, over all these periods."""
+    return tf.concat([tf.convert_to_tensor(getattr(nets, name)) for nets in periods], axis=0)
+
+
+def repeated(periods: Sequence[FeedbackNets], name: str) -> Tensor:
+    """A variable of each period, with a row for each of its steps."""
+    rows = tf.stack([tf.convert_to_tensor(getattr(nets, name)) for nets in periods])
+    return tf.gather(rows, _period_of_each_step(periods))
+
+
+def _period_of_each_step(periods: Sequence[FeedbackNets]) -> np.ndarray:
+    return np.repeat(np.arange(len(periods)), [nets.offsets.shape[0] for nets in periods])
+
+
+def _centred_offsets(periods: Sequence[FeedbackNets]) -> Tensor:
+    # A path's residuals at all steps share most of their noise. Without its period's mean, an
+    # offset's gradient is free of that noise, and Y's mean path settles far sooner.
+    offsets = joined(periods, "offsets")
+    member = np.eye(len(periods), dtype=periods[0].dtype)[_period_of_each_step(periods)]
+    means = tf.tensordot(member.T, joined(periods, "importance") * offsets, 1)
+    return offsets - tf.tensordot(member, means, 1)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -214,6 +237,23 @@ class FeedbackBSDE(DeepBSDE):
     def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
         self.__dict__.update(scenarios=scenarios, zooms=zooms)  # The next line builds the nets.
         super().__init__(*args, **kwargs)
+        self._along = tf.function(partial(self._at_all_steps), autograph=False)
+
+    def by_step(self) -> NodeWeights:
+        """At all M steps."""
+        return _node_weights(self.periods)
+
+    def at(self, weights: NodeWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
+        """As for `FeedbackNets`. The periods differ by their weights alone."""
+        return self.periods[0].at(weights, x, crowd)
+
+    def along(self, x: np.ndarray, crowd: np.ndarray) -> list[np.ndarray]:
+        """Y, Z and the inputs' spread at all M steps, for X and its crowd, [M, state_dim, K, N]."""
+        return [values.numpy() for values in self._along(x, crowd)]
+
+    def _at_all_steps(self, x: Tensor, crowd: Tensor) -> list[Tensor]:
+        weights = self.by_step()
+        return [*self.at(weights, x, crowd), weights.spread]
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "scenarios": self.scenarios, "zooms": self.zooms}

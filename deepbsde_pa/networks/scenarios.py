@@ -37,39 +37,42 @@ class ScenarioCoefficients(Coefficients):
         return self._one
 
     def record(self, s: State) -> dict[str, Any]:
-        return self._each(self.one.record, s)
+        return self.each(self.one.record, s)
 
     def costs(self, s: State, kind: Literal["running", "terminal"]) -> dict[str, Tensor]:
-        return self._each(partial(self.one.costs, kind=kind), s)
+        return self.each(partial(self.one.costs, kind=kind), s)
 
     def drift(self, s: State) -> Tensor:
-        return self._each(self.one.drift, s)
+        return self.each(self.one.drift, s)
 
     def diffusion(self, s: State, dw: Tensor) -> Tensor:
-        return self._each(self.one.diffusion, s, dw)
+        return self.each(self.one.diffusion, s, dw)
 
     def driver(self, s: State) -> Tensor:
-        return self._each(self.one.driver, s)
+        return self.each(self.one.driver, s)
 
     def x_after(self, s: State) -> Tensor:
-        return s.x if self.is_last(s.period) else self._each(self.one.x_after, s)
+        return s.x if self.is_last(s.period) else self.each(self.one.x_after, s)
 
     def target(self, s: State, y_after: Tensor) -> Tensor:
-        return self._each(self.one.target, s, y_after)
+        return self.each(self.one.target, s, y_after)
+
+    def carried(self, s: State, y_after: Tensor, change: Tensor) -> Tensor:
+        return self.each(self.one.carried, s, y_after, change)
 
     def running_cost(self, s: State) -> Tensor:
-        return self._each(self.one.running_cost, s)
+        return self.each(self.one.running_cost, s)
 
     def terminal_cost(self, s: State) -> Tensor:
-        return self._each(self.one.terminal_cost, s)
+        return self.each(self.one.terminal_cost, s)
 
     def controls(self, s: State) -> dict[str, Tensor]:
-        return self._each(self.one.controls, s)
+        return self.each(self.one.controls, s)
 
     def price(self, s: State) -> list[Tensor]:
-        return self._each(self.one.price, s)
+        return self.each(self.one.price, s)
 
-    def _each(self, method: Callable[..., Any], s: State, *more: Tensor) -> Any:
+    def each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
         fields = [s.x, s.y, s.z, s.z_common, s.law_x.particles, s.law_y.particles, *more]
         distinct = {id(field): field for field in fields}  # Agents who are the crowd stay so.
         found: list[Any] = []
@@ -79,7 +82,7 @@ class ScenarioCoefficients(Coefficients):
             x, y, z, z_common, crowd_x, crowd_y, *rest = (own[id(field)] for field in fields)
             laws = {"law_x": self.law(crowd_x), "law_y": self.law(crowd_y)}
             alone = replace(s, x=x, y=y, z=z, z_common=z_common, memo={}, **laws)
-            found.append(method(alone, *rest))
+            found.append(function(alone, *rest))
             return tf.nest.flatten(found[-1])
 
         values = _differentiable_map(in_one, [*map(self._apart, distinct.values())])

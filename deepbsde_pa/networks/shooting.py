@@ -99,7 +99,8 @@ class ShootingModel(Rollout):
             mismatch, now = self.close(ends[-1])
             records.append(record)
             mismatches.append(mismatch)
-        return self.path_fields(records, ends, mismatches, self.grid.trapezoid())
+        record = tf.nest.map_structure(lambda *parts: tf.concat(parts, axis=0), *records)
+        return self.path_fields(record, ends, tf.stack(mismatches), self.grid.trapezoid())
 
     def _recorded_step(
         self, period: int, contract: Penalty, now: Pair, inputs: Any

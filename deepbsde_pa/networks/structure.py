@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.checked import METHOD, RANDOM
 from deepbsde_pa.networks.coefficients import Coefficients
@@ -30,6 +30,8 @@ class Structure:
     """False if the problem hands `s.dt` to NumPy or to an `if`, and so needs a plain number."""
     statistics: frozenset[str] = frozenset()
     """Which of a law's `variance`, `quantile` and `density` it reads. Few particles bias them."""
+    alike: tuple[int, ...] = ()
+    """For each period, the first whose methods have the same graph, apart from its deadline's."""
 
     @classmethod
     def of(cls, problem: FBSDE, dtype: str) -> Structure:
@@ -64,16 +66,23 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     specs = [tf.TensorSpec(shape, dtype) for shape in [(), (), *shapes]]
     reads: dict[str, set[str]] = {}
     statistics: set[str] = set()
+    graphs: dict[int, Any] = {}
 
     def inspect(period: int, *arguments: Tensor) -> None:
-        for name, outputs in _evaluate(f, period, *arguments).items():
+        s = _state(f, period, *arguments)
+        found = _running(f, s, arguments[5])
+        graphs[period] = s.x.graph.as_graph_def()
+        for name, outputs in (found | _closing(f, s)).items():
             sources = _ancestors(outputs)
             pairs = zip(_ARGUMENTS, arguments, strict=True)
             reads.setdefault(name, set()).update(key for key, v in pairs if v.op in sources)
 
-    for period in grid.periods:
+    # Layers are built in their first call, which would set the first period apart.
+    for period in (*grid.periods, 0)[: 2 * len(grid.periods) - 1]:
         function = tf.function(partial(inspect, period), autograph=False)
-        for op in function.get_concrete_function(*specs).graph.get_operations():
+        traced = function.get_concrete_function(*specs)
+        graphs[period] = graphs[period], [tensor.ref() for tensor in traced.captured_inputs]
+        for op in traced.graph.get_operations():
             statistics |= {name for name in STATISTICS if f"law_{name}" in op.name}
             methods = re.findall(f"{METHOD}([a-z_]*[a-z])", op.name)
             if methods and re.search("Random|Multinomial|TruncatedNormal", op.type):
@@ -83,23 +92,29 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     normal, y, z, noise, *_ = (tf.constant(rng.standard_normal(shape), dtype) for shape in shapes)
     for period in {0, grid.periods[-1]}:
         times, steps = f.clock(period)
-        _evaluate(f, period, times[1], steps[1], f.initial_state(normal), y, z, noise)
+        s = _state(f, period, times[1], steps[1], f.initial_state(normal), y, z, noise)
+        _running(f, s, noise), _closing(f, s)
     if problem.cooperative:  # A planner makes its laws from X itself.
         reads["driver"].add("law_x")
-    return Structure(reads, bool(grid.nodes), frozenset(statistics))
+    alike = tuple(map([*graphs.values()].index, graphs.values()))
+    return Structure(reads, bool(grid.nodes), frozenset(statistics), alike)
 
 
-def _evaluate(f: Coefficients, period: int, *arguments: Tensor) -> dict[str, list[Tensor]]:
-    """Calls every method, and returns the values of those that make up the equations."""
-    t, dt, x, y, z, noise, *crowd = arguments
-    s = f.state(t, x, y, z, period, Penalty.of(None, f.dtype.name), crowd, dt)
-    f.initial_state(x), f.record(s), f.costs(s, "terminal")
-    return {
-        "drift": [f.drift(s)],
-        "diffusion": [f.diffusion(s, noise)],
-        "driver": [f.driver(s)],
-        "target": [f.target(s, tf.zeros(y.shape, f.dtype)), f.x_after(s)],
-    }
+def _state(f: Coefficients, period: int, *arguments: Tensor) -> State:
+    t, dt, x, y, z, _, *crowd = arguments
+    return f.state(t, x, y, z, period, Penalty.of(None, f.dtype.name), crowd, dt)
+
+
+def _running(f: Coefficients, s: State, dw: Tensor) -> dict[str, list[Tensor]]:
+    """Calls every method that acts between deadlines, and returns those of the equations."""
+    f.initial_state(s.x), f.record(s)
+    return {"drift": [f.drift(s)], "diffusion": [f.diffusion(s, dw)], "driver": [f.driver(s)]}
+
+
+def _closing(f: Coefficients, s: State) -> dict[str, list[Tensor]]:
+    """The same for the end of a period."""
+    f.costs(s, "terminal")
+    return {"target": [f.target(s, tf.zeros(s.y.shape, f.dtype)), f.x_after(s)]}
 
 
 def _ancestors(outputs: list[Tensor]) -> set[Any]:

@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 
 from deepbsde_pa.core.problem import Tensor
 
@@ -38,6 +39,10 @@ def time_basis(steps: int, architecture: str) -> np.ndarray:
     nodes = np.linspace(remaining[-1], remaining[0], min(_TIME_NODES, steps))
     hats = [np.interp(remaining, nodes, unit) for unit in np.eye(len(nodes))]
     return np.column_stack([np.ones(steps), *hats])
+
+
+def stored_nets(steps: int, architecture: str) -> int:
+    return steps if architecture == "per_step" else time_basis(steps, architecture).shape[1]
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -70,7 +75,7 @@ class Subnets(keras.layers.Layer):
         self.build()
 
     def build(self, input_shape: Any = None) -> None:
-        stored = time_basis(self.steps, self.architecture).shape[1]
+        stored = stored_nets(self.steps, self.architecture)
         self.stacks = [
             self.add_weight(shape=(stored, self.populations, out, width), initializer="zeros")
             for fan_in, out in pairwise(self.sizes)
@@ -97,11 +102,7 @@ class Subnets(keras.layers.Layer):
 
     def by_step(self) -> list[Tensor]:
         """Kernels and biases in turn, [S, K, out, in] and [S, K, out, 1]."""
-        stacks = [tf.convert_to_tensor(stack) for stack in self.stacks]
-        if self.architecture == "per_step":
-            return stacks
-        basis = tf.constant(time_basis(self.steps, self.architecture), self.dtype)
-        return [tf.tensordot(basis, stack, 1) for stack in stacks]
+        return by_step([self])
 
     def apply(self, weights: Sequence[Tensor], inputs: Tensor) -> Tensor:
         """[..., in, K, N] → [..., out, K, N], with the weights of one step or of all."""
@@ -126,9 +127,14 @@ class Curves(keras.layers.Layer):
 
     def __init__(self, shape: Sequence[int], steps: int, architecture: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.basis = time_basis(steps, architecture)
-        self.stack = self.add_weight(shape=(self.basis.shape[1], *shape), initializer="zeros")
+        self.steps, self.architecture = steps, architecture
+        stored = stored_nets(steps, architecture)
+        self.stack = self.add_weight(shape=(stored, *shape), initializer="zeros")
         self.built = True
+
+    @property
+    def stacks(self) -> list[Any]:
+        return [self.stack]
 
     def set(self, values: Any) -> None:
         self.stack.assign(np.broadcast_to(values, self.stack.shape).astype(self.dtype))
@@ -136,9 +142,15 @@ class Curves(keras.layers.Layer):
     def take_over(self, other: Curves) -> None:
         self.set(_resampled(other.stack.numpy(), self.stack.shape[0]))
 
-    def by_step(self) -> Tensor:
-        """[S, *shape]"""
-        return tf.tensordot(tf.constant(self.basis, self.dtype), self.stack, 1)
+
+def by_step(periods: Sequence[Subnets] | Sequence[Curves]) -> list[Tensor]:
+    """The weights at every step of some periods, from the same layer of each: [steps, ...]."""
+    columns = zip(*(layer.stacks for layer in periods), strict=True)
+    stacks = [tf.concat([*map(tf.convert_to_tensor, column)], axis=0) for column in columns]
+    if periods[0].architecture == "per_step":
+        return stacks
+    basis = block_diag(*(time_basis(layer.steps, layer.architecture) for layer in periods))
+    return [tf.tensordot(tf.constant(basis, stack.dtype), stack, 1) for stack in stacks]
 
 
 def _resampled(stack: np.ndarray, stored: int) -> np.ndarray:

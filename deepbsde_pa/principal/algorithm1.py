@@ -52,9 +52,8 @@ class Algorithm1(RoundSearch):
         return 2 * len(self.state.u) + 8
 
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
-        settings, state = self.settings, self.state
-        while state.round < settings.rounds and state.small_steps < settings.patience:  # 5, 31
-            self.one_round(generator(self.solver.seed, Stream.SEARCH, state.round), progress)
+        for number in self.rounds_left():  # 5, 31: until N_O, or a step below TOL.
+            self.one_round(generator(self.solver.seed, Stream.SEARCH, number), progress)
             save()
         return self.finish(progress)
 

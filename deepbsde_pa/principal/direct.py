@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import minimize
 
+from deepbsde_pa.core.clock import OutOfTimeError, running_clock
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result, Search, Status
@@ -44,7 +45,10 @@ class DirectSearch(ABC):
         self._progress, choices = progress, self.choices
         if not self.solver.exact:
             self.solver.rough_fit(choices.terms(choices.start), progress)
-        status, message = self._search(choices.start)
+        try:
+            status, message = self._search(choices.start)
+        except OutOfTimeError:
+            status, message = "not_converged", f"{running_clock().cause} stopped the search"
         steps = self._steps
         history = choices.table(range(len(steps)), [*map(self.loss, steps)], steps)
         rounds, losses = zip(*self._tried.values(), strict=True)
@@ -127,6 +131,7 @@ class SLSQPSearch(DirectSearch):
 
         def record(u: np.ndarray) -> None:
             self._steps.append(low + scale * np.where(u > 1e-9, np.minimum(u, most), 0))
+            running_clock().require()
 
         found = minimize(
             objective,

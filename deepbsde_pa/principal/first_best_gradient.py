@@ -50,10 +50,10 @@ class GradientSearch(RoundSearch):
 
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
         settings, state = self.settings, self.state
-        while state.round < settings.rounds and state.small_steps < settings.patience:
+        for number in self.rounds_left():
             # With the first-best contract's knots at no weight, so that all solves compile as one.
             self.fit_if_far(_mixed(self.contracts(state.u), self._first_best(0.0), 0.0), progress)
-            state.gradients.append(self.estimate_gradient(key := (state.round, 0))[None])
+            state.gradients.append(self.estimate_gradient(key := (number, 0))[None])
             state.weights.append(self.psi(state.u)[None])
             state.losses.append(np.array([loss := self.estimate_loss(key)]))
             ball = trust_region(self)

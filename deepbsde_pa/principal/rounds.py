@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Sampling, Stream, generator
@@ -22,6 +23,7 @@ from deepbsde_pa.solvers.base import Solver
 
 _FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
 _FULL_FIT_STEP = 0.05  # So does a step of this share of an instrument's range.
+_SEARCHING = 0.7  # The share of a time limit for the rounds. The last solve has the rest.
 
 
 @dataclass
@@ -67,6 +69,15 @@ class RoundSearch(ABC):
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
         """Searches, calls `save` after each round, and returns the equilibrium at the last u."""
 
+    def rounds_left(self) -> Iterator[int]:
+        """Their numbers: until u has settled, or rounds or time have run out."""
+        state, settings, clock = self.state, self.settings, running_clock()
+        while state.round < settings.rounds and state.small_steps < settings.patience:
+            if state.round and clock.left(_SEARCHING) <= 0:
+                return
+            yield state.round
+            clock.heeded = True
+
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state, as JSON values and arrays. Random draws derive from the round's number."""
         state = self.state
@@ -105,7 +116,7 @@ class RoundSearch(ABC):
         leapt = bool(np.any(np.abs(state.last_step[count:]) > _FULL_FIT_STEP))
         if far := leapt or not fitted / _FULL_FIT_RANGE <= total <= fitted * _FULL_FIT_RANGE:
             self.solver.rough_fit(contracts, progress)
-            state.fitted_total = total
+            state.fitted_total = -1.0 if running_clock().is_up else total
         return far
 
     def estimate_loss(self, key: Sequence[int]) -> float:
@@ -129,12 +140,21 @@ class RoundSearch(ABC):
     def finish(self, progress: Progress) -> Result:
         """Solves in full under the weights found, and adds them to the history as its last row."""
         state, noun = self.state, self.choices.noun
-        result = self.solver.solve(self.contracts(state.u), progress)
+        solver, clock = self.solver, running_clock()
+        if clock.is_up and not solver.exact:
+            solver.refit(self.contracts(state.u), self.settings, (state.round, 0))
+            message = f"{clock.cause} left no time to solve in full under these {noun}"
+            result = solver.report(Convergence("not_converged", message))
+        else:
+            result = solver.solve(self.contracts(state.u), progress)
         last = self._row(state.u, result.principal_loss, state.radius, 0.0)
         history = {name: [*state.history[name], value] for name, value in last}
         if state.small_steps >= self.settings.patience:
             message = f"the {noun} settled in {state.round} rounds"
             ending = Convergence("converged", message, history)
+        elif state.round < self.settings.rounds:
+            message = f"{clock.cause} stopped the search after round {state.round}"
+            ending = Convergence("not_converged", f"{message}; give it more time", history)
         else:
             message = f"the {noun} were still moving after rounds = {state.round}"
             ending = Convergence("not_converged", message, history)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of, require_weights
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
@@ -23,6 +24,11 @@ from deepbsde_pa.solvers.limits import check_memory
 from deepbsde_pa.verification.diagnostics import diagnose
 from deepbsde_pa.verification.error_bars import STANDARD_ERRORS, ErrorBars
 from deepbsde_pa.verification.estimate import Estimate, outcome_of, score_of
+
+Saved = tuple[Mapping[str, Any], Mapping[str, Sequence[np.ndarray]]]
+"""The state of a long job, as JSON values and named lists of arrays."""
+_GRACE = 1.25  # A run ends within so many times its limit.
+_FEWEST_BATCHES = 8
 
 
 class Solver(ABC):
@@ -92,6 +98,12 @@ class Solver(ABC):
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:  # noqa: B027
         """Goes back to a `snapshot`."""
 
+    def checkpoint(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:  # noqa: B027
+        """Makes the next fit go on from a `saved` state, and `save` its own after each round.
+
+        A solver without rounds starts again.
+        """
+
     def export_model(self) -> Any:
         """A copy of the Keras model, if there is one, that later fits leave alone."""
         return None
@@ -126,7 +138,12 @@ class Solver(ABC):
         if len(chosen) not in (len(own), len(self.grid.periods)):
             raise InputError(f"contracts: expected one for each of {len(self.grid.ends)} period(s)")
         require_weights(chosen)
-        return diagnose(self, self.report(self.fit(chosen, progress)), progress)
+        with timed(self.settings.time_limit) as clock:
+            result = diagnose(self, self.report(self.fit(chosen, progress)), progress)
+        if clock.limit and not clock.heeded and clock.left(_GRACE) < 0:
+            late = f"the {self.name} solver cannot stop early, and ran past time_limit"
+            result = replace(result, warnings=(*result.warnings, late))
+        return result
 
     def report(self, training: Convergence) -> Result:
         """The result of the latest fit, estimated on fresh paths."""
@@ -163,8 +180,9 @@ class Solver(ABC):
         )
 
     def fresh_batches(self, count: int | None = None) -> Iterator[Paths]:
-        """The batches behind reported figures, which nothing else sees."""
-        return map(self._fresh_batch, range(count or self.settings.evaluation_batches))
+        """The batches behind reported figures, which nothing else sees. Fewer once time is up."""
+        count = count or self.settings.evaluation_batches
+        return running_clock().until_up(map(self._fresh_batch, range(count)), _FEWEST_BATCHES)
 
     def _fresh_batch(self, number: int) -> Paths:
         sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"

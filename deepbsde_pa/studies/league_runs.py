@@ -60,7 +60,10 @@ class Match:
     def key(self, problem: FBSDE) -> str:
         """A name that changes with whatever we can see to change the result."""
         code = [_source(kind) for kind in (type(problem), self.solver)]
-        return fingerprint([describe(problem), code, self.settings.model_dump(), self.seed])
+        settings = self.settings.model_dump(
+            exclude=None if self.settings.time_limit else {"time_limit"}
+        )
+        return fingerprint([describe(problem), code, settings, self.seed])
 
     def in_a_worker(self) -> Row:
         configure_tensorflow()

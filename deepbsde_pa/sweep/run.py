@@ -24,6 +24,7 @@ def run_sweep(
     (writer := Writer(folder, "sweep")).refuse_clashes(("sweep.csv", "sensitivity.png"))
     job = {
         **first.tables,
+        "solver": {k: v for k, v in first.tables["solver"].items() if k != "time_limit"},
         "command": "sweep",
         "--vary or --seeds": fingerprint(
             [[list(case.changes.items()), case.seed] for case in cases]
@@ -36,10 +37,7 @@ def run_sweep(
     if (saved := store.load()) is None:
         shutil.rmtree(scratch, ignore_errors=True)
         store.save({}, {})
-    # A failure may have been the machine's, so resuming tries it again.
-    done = {
-        key: row for key, row in (saved[0] if saved else {}).items() if row["status"] != "failed"
-    }
+    done = {key: row for key, row in (saved[0] if saved else {}).items() if _is_final(row)}
     scratch.mkdir(exist_ok=True)
     if remaining := {index: case for index, case in enumerate(cases) if str(index) not in done}:
         progress("sweep", len(done), len(cases), "starting")
@@ -65,3 +63,8 @@ def run_sweep(
     writer.add_figures(draw)
     shutil.rmtree(scratch, ignore_errors=True)
     return table
+
+
+def _is_final(row: Row) -> bool:
+    """A failure may have been the machine's, and a time limit may be longer now."""
+    return row["status"] != "failed" and "time_limit = " not in row["reason"]

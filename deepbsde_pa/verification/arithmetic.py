@@ -26,14 +26,20 @@ def miscompiled(
 ) -> list[str]:
     """The names of the methods whose compiled values differ by more than rounding.
 
-    They are compared in the middle and at the end of each period of `paths`, which `noise` drove.
+    They are compared on `paths`, which `noise` drove: in the middle and at the end of the first
+    period and of the last. XLA errs by the operation, so the others would tell no more.
     """
-    compiled = tf.function(partial(_values, f), jit_compile=True, autograph=False)
+    compiled = {
+        period: tf.function(partial(_values, f, period), jit_compile=True, autograph=False)
+        for period in (0, f.grid.periods[-1])
+    }
     last_place, wrong = np.finfo(f.dtype.as_numpy_dtype).eps, set[str]()
     for period, point, nearby in _points(f, noise, paths):
+        if period not in compiled:
+            continue
         plain, moved = (_at(f, period, contracts[period], inputs) for inputs in (point, nearby))
         try:
-            fast = compiled(period, contracts[period], *map(tf.constant, point))
+            fast = compiled[period](contracts[period], *map(tf.constant, point))
         except tf.errors.OpError:
             return []  # What cannot be compiled at all runs uncompiled anyway.
         wrong |= {n for n in plain if _differ(fast[n], plain[n], moved[n], last_place)}

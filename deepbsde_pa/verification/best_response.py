@@ -11,21 +11,25 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 import tensorflow as tf
+from scipy.linalg import block_diag
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.penalty import penalties
+from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.periods import Periods
 from deepbsde_pa.networks.scales import Magnitudes, scales_of
 from deepbsde_pa.networks.scan import scan
 from deepbsde_pa.networks.scenarios import coefficients
-from deepbsde_pa.networks.shooting_nets import DeepBSDE, StepWeights
+from deepbsde_pa.networks.structure import Structure
+from deepbsde_pa.networks.subnets import Subnets, time_basis
 from deepbsde_pa.verification.solution import Solution
 
 _TRAINING_BATCHES, _TEST_BATCHES, _PROBES = 16, 16, 3
-_LEARNING_RATE = 0.005
+_LEARNING_RATE, _HIDDEN = 0.005, (16, 16)
 _SLIPS = (-1.0, 0.5, 2.0)
 """Factors on a component of Y to start from. A control that a wrong sign clips has no gradient."""
 
@@ -51,15 +55,21 @@ class Deviator:
         problem, settings, self.grid = solver.problem, solver.settings, solver.grid
         self.f = coefficients(problem, self.grid, settings.dtype, solver.noise.scenarios)
         self.contracts = penalties(solver.contracts, self.grid, settings.dtype)
-        dims, count = (problem.state_dim, problem.adjoint_dim, 1), len(problem.shares)
-        self.model = DeepBSDE(
-            dims, count, self.grid.steps, (16, 16), "time_conditioned", "tanh", dtype=settings.dtype
+        alike = Structure.of(problem, settings.dtype).alike if problem.deadlines else ()
+        self.periods = Periods(self.grid, alike)
+        dx, dy, count = problem.state_dim, problem.adjoint_dim, len(problem.shares)
+        # A net at each of a few times in each period, between which the weights are interpolated.
+        self._basis = block_diag(*(time_basis(steps, "spline") for steps in self.grid.steps))
+        self.nets = Subnets(
+            (dx + dy, *_HIDDEN, dy), self._basis.shape[1], count, dtype=settings.dtype
         )
-        self.model.initialize(generator(solver.seed, Stream.CHECKS))
+        self.nets.initialize(generator(solver.seed, Stream.CHECKS))
         unit = Magnitudes.of(like).y_unit()
-        for period, nets in enumerate(self.model.periods):
-            nets.set_scales(scales_of(like, period, unit)._replace(z_unit=unit[..., None]))
-        self._variables = [v for n in self.model.periods for v in n.z_nets.trainable_variables]
+        scales = [scales_of(like, period, unit) for period in self.grid.periods]
+        spreads = np.array([own.spread for own in scales])[self.grid.step_periods()]
+        self._scales = np.concatenate([own.centre for own in scales]), spreads
+        self._unit = unit.astype(settings.dtype)
+        self._variables = self.nets.trainable_variables
         self._optimizer = keras.optimizers.Adam(beta_2=0.99, epsilon=1e-20)
         self._optimizer.build(self._variables)
         self.improve = Compiled(self._improve, settings.compile)
@@ -75,7 +85,7 @@ class Deviator:
 
     def gains(self, crowds: Iterable[Crowd], factors: np.ndarray) -> np.ndarray:
         """[B, K]. A step at rate zero changes no weight, and saves compiling a second function."""
-        arguments = tf.constant(0.0), tf.constant(factors, self.model.dtype)
+        arguments = tf.constant(0.0), tf.constant(factors, self.f.dtype)
         return np.array([self.improve(crowd, *arguments) for crowd in crowds], float)
 
     def best_factors(self, crowds: Sequence[Crowd]) -> np.ndarray:
@@ -98,38 +108,72 @@ class Deviator:
         Only the offset between their states is simulated. So without a deviation they stay
         together, whatever scheme made the crowd's paths.
         """
-        # Each period's loop starts its own sum: XLA fails to compile three or more loops whose
-        # gradients hand one constant along.
-        offset, zero, extra = tf.zeros_like(crowd.x[0]), tf.zeros_like(crowd.x[0, 0]), 0.0
-        for period, contract in enumerate(self.contracts):
-            nodes = [*self.f.clock(period), *(v[self.grid.node_slice(period)] for v in crowd[:3])]
-            dy, dw = nodes[3][1:] - nodes[3][:-1], crowd.increments[self.grid.step_slice(period)]
-            steps = [field[:-1] for field in nodes], dy, dw
-            weights = self.model.periods[period].by_step()
-            step = partial(self._step, period, factors)
-            offset, spent = scan(step, (offset, zero), weights, steps)
-            own, twin = self._states(period, offset, 0.0, [field[-1] for field in nodes])
-            extra += spent + contract.payoff(own.x[0]) - contract.payoff(twin.x[0])
-            offset = self.f.x_after(own) - self.f.x_after(twin)
-        return extra + self.f.terminal_cost(own) - self.f.terminal_cost(twin)
+        grid, starts = self.grid, self.grid.step_nodes()
+        x, y, z = (tf.gather(field, starts) for field in crowd[:3])
+        columns = grid.times()[starts], grid.step_widths(), *self._scales
+        t, dt, centre, spread = (tf.constant(column, self.f.dtype) for column in columns)
+        dy, periods = tf.gather(crowd.y, starts + 1) - y, grid.step_periods()
+        rows = (
+            periods,
+            self.periods.deadlines(),
+            (t, dt, x, y, z),
+            centre,
+            spread,
+            dy,
+            crowd.increments,
+        )
+        basis = tf.constant(self._basis, self.f.dtype)
+        weights = [tf.tensordot(basis, stack, 1) for stack in self.nets.by_step()]
+        start = tf.zeros_like(x[0]), tf.zeros_like(x[0, 0])
+        offset, extra = scan(partial(self._step, crowd, factors), start, weights, rows)
+        own, twin = self._ends(crowd, grid.periods[-1], offset)
+        return extra + self._final_cost(own) - self._final_cost(twin)
 
     def _step(
-        self, period: int, factors: Tensor, carry: Any, weights: StepWeights, data: Any
+        self, crowd: Crowd, factors: Tensor, carry: Any, weights: list[Tensor], data: Any
     ) -> tuple[Tensor, Tensor]:
-        f, (offset, extra), (node, dy, dw) = self.f, carry, data
-        x, y = node[2:4]
-        shift = self.model.periods[period].z(weights, x + offset, y)[:, 0] + (factors - 1) * y
-        own, twin = self._states(period, offset, shift, node)
-        push = (f.drift(own) - f.drift(twin)) * own.dt
+        (offset, extra), (period, deadline, node, centre, spread, dy, dw) = carry, data
+        (x, y), contract = node[2:4], self.periods.contract(self.contracts, period)
+        seen = (tf.concat([x + offset, y], axis=0) - centre) / spread
+        shift = self._unit * self.nets.apply(weights, seen) + (factors - 1) * y
+
+        def differences(period: int) -> list[Tensor]:
+            states = self._states(period, contract, offset, shift, node)
+            own, twin = (self.f.each(self._terms, s, dw) for s in states)
+            return [ours - theirs for ours, theirs in zip(own, twin, strict=True)]
+
+        push, kick, cost = self.periods.during(period, differences)
         # Costs are summed from the left, so a push is free during its own step. Without the last
         # term, which charges for that, long steps would pass for a gain.
-        extra += (f.running_cost(own) - f.running_cost(twin)) * own.dt
-        extra -= tf.reduce_sum(push * dy, axis=0) / 2
-        return offset + push + f.diffusion(own, dw) - f.diffusion(twin, dw), extra
+        offset, extra = offset + push + kick, extra + cost - tf.reduce_sum(push * dy, axis=0) / 2
 
-    def _states(self, period: int, offset: Tensor, shift: Tensor, node: Any) -> tuple[State, State]:
+        def jump(period: int) -> tuple[Tensor, Tensor]:
+            own, twin = self._ends(crowd, period, offset)
+            paid = self._final_cost(own) - self._final_cost(twin)
+            return self.f.x_after(own) - self.f.x_after(twin), extra + paid
+
+        return self.periods.after(deadline, jump, otherwise=(offset, extra))
+
+    def _terms(self, s: State, dw: Tensor) -> list[Tensor]:
+        """What a step adds to X by its drift and by its noise, and to the cost."""
+        f = self.f.one
+        return [f.drift(s) * s.dt, f.diffusion(s, dw), f.running_cost(s) * s.dt]
+
+    def _final_cost(self, s: State) -> Tensor:
+        paid = s.contract.payoff(s.x[0])
+        return paid + self.f.terminal_cost(s) if self.f.is_last(s.period) else paid
+
+    def _ends(self, crowd: Crowd, period: int, offset: Tensor) -> tuple[State, State]:
+        """`_states` at the last node of a period."""
+        last = self.grid.last_nodes()[period]
+        node = [*(column[-1] for column in self.f.clock(period)), *(v[last] for v in crowd[:3])]
+        return self._states(period, self.contracts[period], offset, 0.0, node)
+
+    def _states(
+        self, period: int, contract: Penalty, offset: Tensor, shift: Tensor, node: Any
+    ) -> tuple[State, State]:
         """The deviator's and its twin's."""
-        (t, dt, x, y, z), contract = node, self.contracts[period]
+        t, dt, x, y, z = node
         own = self.f.state(t, x + offset, y + shift, z, period, contract, (x, y), dt)
         return own, replace(self.f.state(t, x, y, z, period, contract, dt=dt), memo=own.memo)
 
@@ -150,7 +194,7 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     factors = deviator.best_factors(crowds[:_PROBES])
     scaled = tf.constant(factors, settings.dtype)
     rates = _LEARNING_RATE * np.cos(np.linspace(0, np.pi / 2, steps, endpoint=False)) ** 2
-    for step, rate in enumerate(rates):
+    for step, rate in enumerate(running_clock().until_up(rates, least=1)):
         deviator.improve(crowds[step % len(crowds)], tf.constant(rate, tf.float32), scaled)
         progress("best response", step + 1, steps, "")
     return deviator.gains((draw()[1] for _ in range(_TEST_BATCHES)), factors)

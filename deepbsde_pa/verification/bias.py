@@ -56,14 +56,17 @@ class Nudged:
 
     def __init__(self, f: Coefficients, contracts: Sequence[Penalty]) -> None:
         self.f, self.contracts = f, contracts
-        self._change = tf.function(partial(self._target_change), autograph=False)
+        self._changes = [
+            tf.function(partial(self._target_change, period), autograph=False)
+            for period in f.grid.periods
+        ]
 
     def __call__(self, paths: Paths, shift: float) -> np.ndarray:
         ends, changes = paths.grid.last_nodes(), []
         for period, node in enumerate(ends):
             y_after = paths.y[min(node + 1, ends[-1])]
             fields = paths.x[node], paths.y[node], paths.z[node], y_after, shift
-            changes.append(self._change(period, *(tf.constant(v, self.f.dtype) for v in fields)))
+            changes.append(self._changes[period](*(tf.constant(v, self.f.dtype) for v in fields)))
         return paths.mismatch - np.array(changes)
 
     def _target_change(self, period: int, *fields: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import Game
 from deepbsde_pa.core.progress import Progress
@@ -33,11 +34,14 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
         found["price_drift"] = _price_drift(result)
     found |= specialist.diagnostics(solution, result)
     failed: dict[str, str] = {}
+    clock = running_clock()
     if isinstance(game, Game) and not solution.exact:
         if failed_checks := specialist.failed_checks(solution, result):
             failed["equations"] = "; ".join(failed_checks)
         if (gains := specialist.exact_gains(solution, result)) is not None:
             found |= _exploitability(game, result, gains, "grid")
+        elif solution.settings.best_response_steps and clock.left() <= clock.longest_pause:
+            warnings.append(f"{clock.cause} left no time to measure exploitability")
         elif solution.settings.best_response_steps:
             from deepbsde_pa.verification.best_response import learned_gains
 

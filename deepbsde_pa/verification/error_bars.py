@@ -51,6 +51,10 @@ class ErrorBars:
     particles: Figures | None = None
     """From the finitely many particles in a scenario of a common noise."""
 
+    def total(self) -> Figures:
+        """The sum of the parts that have been measured."""
+        return self._sum([part for part in vars(self).values() if part])
+
     def summary(self) -> dict[str, Any]:
         """`errors` in `summary.json`. The parts are added, since a bias does not average out."""
         grids = [part for part in (self.free_steps, self.fixed_steps) if part]

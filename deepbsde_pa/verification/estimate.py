@@ -19,9 +19,9 @@ from deepbsde_pa.core.principal import Outcome, Score, standard_error
 from deepbsde_pa.core.problem import FBSDE, Game
 from deepbsde_pa.core.result import PERCENTILES, PopulationSummary
 from deepbsde_pa.verification.error_bars import Figures
+from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.specialist import specialist_of
 
-_NEAR_ZERO = 0.4  # Of a figure's natural size.
 _COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
 """Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
 
@@ -170,33 +170,31 @@ class Estimate:
         targets = paths.y[paths.grid.last_nodes()] - paths.mismatch
         squares = np.square(np.concatenate([paths.y, targets]), dtype=float)
         y_size = np.sqrt(squares.mean(axis=(2, 3)).max(axis=0))[:, None]
-        y0 = np.abs(values["y0"]).max(axis=1, keepdims=True)
+        y0 = np.maximum(np.abs(values["y0"]), paths.y[0].std(axis=-1)).max(axis=1, keepdims=True)
         x = paths.x[:, 0].astype(float)
-        x_size = np.maximum(
-            x.std(axis=-1).max(), _NEAR_ZERO * np.ptp(x.mean(axis=-1), axis=0).max()
-        )
+        x_size = np.maximum(x.std(axis=-1).max(), NEAR_ZERO * np.ptp(x.mean(axis=-1), axis=0).max())
         found = {
             # Beside a price, Y₀ is a detail: one population's share in it.
-            "y0": np.maximum(y0, y_size if "prices" in values else _NEAR_ZERO * y_size),
+            "y0": np.maximum(y0, y_size if "prices" in values else NEAR_ZERO * y_size),
             "spread": _SPREAD_SLACK
             * np.maximum(values["spread"], max(x_size, 1e-3 * np.abs(x).max())),
-            "y_rms": _SPREAD_SLACK * np.maximum(values["y_rms"], _NEAR_ZERO * y_size),
+            "y_rms": _SPREAD_SLACK * np.maximum(values["y_rms"], NEAR_ZERO * y_size),
         }
         if "agent_cost" in values:
             terms = np.abs(paths.agent_cost) + np.abs(penalties(paths, self.contracts))
-            natural = _NEAR_ZERO * terms.mean(axis=-1) @ self.problem.shares
+            natural = NEAR_ZERO * terms.mean(axis=-1) @ self.problem.shares
             found["agent_cost"] = _COST_SLACK * np.maximum(np.abs(values["agent_cost"]), natural)
         if paths.price is not None:
-            natural = _NEAR_ZERO * np.abs(paths.price).max()
+            natural = NEAR_ZERO * np.abs(paths.price).max()
             found["prices"] = np.maximum(np.abs(values["prices"]), least.get("prices", natural))
         if paths.principal_cost is not None:
-            natural = _NEAR_ZERO * np.abs(paths.principal_cost).mean(axis=-1) @ self.problem.shares
+            natural = NEAR_ZERO * np.abs(paths.principal_cost).mean(axis=-1) @ self.problem.shares
             found["principal_loss"] = np.maximum(np.abs(values["principal_loss"]), natural)
         elif principal := self.problem.principal:
             terms = np.abs(self._outcome.utility) + principal.trade_off * np.abs(
                 self._outcome.agent_cost
             )
-            natural = _NEAR_ZERO * terms.mean(axis=0) @ self.problem.shares
+            natural = NEAR_ZERO * terms.mean(axis=0) @ self.problem.shares
             found["principal_loss"] = np.maximum(np.abs(values["principal_loss"]), natural)
         return {name: np.maximum(size, least.get(name, 0.0)) for name, size in found.items()}
 

@@ -1,0 +1,76 @@
+"""When a run must stop: at its time limit, or when it is asked to."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class OutOfTimeError(Exception):
+    """Ends a round of training early. The solver catches it, and goes back to its last result."""
+
+
+class Clock:
+    """Every part of a run reads the one clock that `running_clock` gives."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self.limit, self.started = limit, time.monotonic()
+        self.interrupted = False
+        """Set it, from any thread, to end the run as if its time were up."""
+        self.heeded = False
+        """Whether the run has come far enough to end with a result."""
+        self.longest_pause = 0.0
+        """In seconds, between two reports of training. Compiling takes about so long."""
+
+    def left(self, share: float = 1.0) -> float:
+        """The seconds until this share of the limit has passed."""
+        if self.interrupted:
+            return 0.0
+        return share * (self.limit or math.inf) - (time.monotonic() - self.started)
+
+    @property
+    def is_up(self) -> bool:
+        return self.left() <= 0
+
+    def require(self, seconds: float = 0.0) -> None:
+        """Raises `OutOfTimeError` unless more than so many seconds are left."""
+        self.heeded = True
+        if self.left() <= seconds:
+            raise OutOfTimeError
+
+    def until_up(self, items: Iterable[T], least: int) -> Iterator[T]:
+        """`items` while there is time, and the first `least` in any case."""
+        for count, item in enumerate(items, start=1):
+            yield item
+            if count >= least and self.is_up:
+                return
+
+    @property
+    def cause(self) -> str:
+        """What stopped the run, as the subject of a sentence."""
+        return "an interrupt" if self.interrupted else f"time_limit = {self.limit:g} s"
+
+
+_RUNNING: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def running_clock() -> Clock:
+    """That of the innermost `timed` block, or one without a limit."""
+    return _RUNNING.get() or Clock()
+
+
+@contextmanager
+def timed(limit: float | None) -> Iterator[Clock]:
+    """Starts a run's clock. A part of a run, such as a search's last solve, keeps that run's."""
+    clock = _RUNNING.get() or Clock(limit)
+    token = _RUNNING.set(clock)
+    try:
+        yield clock
+    finally:
+        _RUNNING.reset(token)
