@@ -142,7 +142,8 @@ class ErrorEstimate:
         if any(free) and self._has_particles:
             self.rounds.move_to(fine)
             full = full_resolution(fine, base)
-            bars.free_steps, bars.particles = self._with_more_particles(full, count)
+            half = -(-count // 2)  # Each of the pair, since the noise that they share drops out.
+            bars.free_steps, bars.particles = self._with_more_particles(full, half)
             return True
         if any(free) and self.share(bars.training)[0] < _QUIET * self.settings.accuracy:
             bars.free_steps = self._solve_at(full_resolution(fine, base), count)

@@ -11,9 +11,11 @@ from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.feedback import FeedbackModel
-from deepbsde_pa.networks.feedback_nets import joined, repeated
+from deepbsde_pa.networks.feedback_nets import NodeWeights, joined, repeated
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.scan import record_scan
+from deepbsde_pa.networks.scan import record_scan, summed
+
+_AT_ONCE = 2**15  # Evaluations of the nets.
 
 
 def regression_loss(
@@ -28,18 +30,27 @@ def regression_loss(
     dt = model.horizon_share * grid.step_widths()[:, None, None, None, None]
     dw = noise.increments[:, None] * model.horizon_share**0.5
     # Later periods would add only noise to the regression of Z, and to the value of the loss.
-    (within, residual), z = model.residuals(paths), paths.record["z"]
+    (within, reach), x, z = model.residuals(paths), paths.record["x"], paths.record["z"]
+    residual = within + model.carried_back(paths, within, reach)
     surprise = _without_hindsight(within, paths.defects, grid)[:, :, None]
     # ΔW shows Z's mean over a step. Half of Z's change takes that back to the step's start.
     z_pull = z_weight * (surprise * dw - (model.next_in_period(z) - z) * dt / 2)
 
-    y, z = nets.at(nets.by_step(), tf.stop_gradient(paths.record["x"]))
-    pull = y * tf.stop_gradient(residual) + tf.reduce_sum(z * tf.stop_gradient(z_pull), 2)
-    squares = tf.stop_gradient(within**2 + 2 * pull) - 2 * pull  # Its value is within².
     weights = joined(nets.periods, "importance") / repeated(nets.periods, "y_size") ** 2
+    weights /= len(grid.periods) * (agents := x.shape[-2] * x.shape[-1])
     if model.tilts:
         weights *= model.tilted(noise)[:, None]
-    return tf.reduce_mean(tf.reduce_sum(weights * squares, axis=(0, 1))) / len(grid.periods)
+
+    def pull(own: NodeWeights, rows: Sequence[Tensor]) -> Tensor:
+        """Its gradient is that of the squared residuals, less a factor of −2."""
+        x, on_y, on_z = map(tf.stop_gradient, rows)
+        y, z = nets.at(own, x)
+        return tf.reduce_sum(y * on_y) + tf.reduce_sum(z * on_z)
+
+    rows = x, weights * residual, weights[:, :, None] * z_pull
+    pulled = summed(pull, nets.by_step(), rows, most=_AT_ONCE // agents)
+    squares = tf.stop_gradient(tf.reduce_sum(weights * within**2))
+    return squares - 2 * (pulled - tf.stop_gradient(pulled))
 
 
 def _without_hindsight(residual: Tensor, defects: Tensor, grid: TimeGrid) -> Tensor:

@@ -169,11 +169,11 @@ class FeedbackModel(Rollout):
         return tf.constant(np.arange(steps)[:, None, None] >= starts, self.dtype)
 
     def residuals(self, paths: Sweep) -> tuple[Tensor, Tensor]:
-        """Each step's defect and all later ones: of its period, and of all periods.
+        """Each step's defect and all later ones of its period, [M, adjoint_dim, K, N].
 
-        Each is [M, adjoint_dim, K, N]. Later defects fade at the rate `damping`. That leaves the
-        solution as it is, and makes training Newton's method. Without it, a stiff problem would
-        multiply every error of the nets.
+        Later ones fade at the rate `damping`. That leaves the solution as it is, and makes training
+        Newton's method. Without it, a stiff problem would multiply every error of the nets. The
+        second value is the share that is left, at each step, of what comes after the period.
         """
         grid = self.grid
         half = tf.constant(grid.step_widths()[:, None, None, None] / 2, self.dtype)
@@ -182,7 +182,6 @@ class FeedbackModel(Rollout):
         closes = np.isin(np.arange(sum(grid.steps)), grid.last_steps())
 
         def back(later: Any, inputs: Any) -> Any:
-            """Gives the residual, and the share of the next period's that reaches it."""
             defect, factor, is_last = inputs
             residual, share = tf.where(is_last, 0 * defect, later[0]), later[1]
             return (
@@ -190,13 +189,17 @@ class FeedbackModel(Rollout):
             ) * 2
 
         rows, start = (paths.defects / own, onward, closes), (0 * paths.defects[0], 0 * onward[0])
-        within, reach = record_scan(back, start, rows, reverse=True)[1]
-        if len(paths.ends) == 1:
-            return within, within
-        carried = [0 * within[0]]
-        for end, n in reversed([*zip(paths.ends, grid.last_steps()[:-1] + 1, strict=False)]):
-            carried.insert(0, self.f.carried(end, paths.y[n], within[n] + reach[n] * carried[0]))
-        return within, within + reach * tf.gather(tf.stack(carried), grid.step_periods())
+        return record_scan(back, start, rows, reverse=True)[1]
+
+    def carried_back(self, paths: Sweep, residuals: Tensor, reach: Tensor) -> Tensor:
+        """What later periods add to the `residuals`, by way of the targets at the deadlines."""
+        carried = [0 * residuals[0]]
+        for end, n in reversed([*zip(paths.ends, self.grid.last_steps()[:-1] + 1, strict=False)]):
+            after = residuals[n] + reach[n] * carried[0]
+            carried.insert(0, self.f.carried(end, paths.y[n], after))
+        return (
+            reach * tf.gather(tf.stack(carried), self.grid.step_periods()) if carried[1:] else 0.0
+        )
 
     def next_in_period(self, values: Tensor, last: Tensor = None) -> Tensor:
         """Each step's successor in `values`, [M, ...]. A period's last gets `last`, or itself."""

@@ -95,3 +95,31 @@ def scan(step: Callable[[Nest, Nest, Nest], Nest], carry: Nest, weights: Nest, d
         return tf.nest.flatten(last), gradient
 
     return tf.nest.pack_sequence_as(carry, run(*tf.nest.flatten((carry, weights))))
+
+
+def summed(function: Callable[[Nest, Nest], Any], weights: Nest, data: Nest, most: int) -> Any:
+    """`function(weights, data)`, which is a sum over their rows, on at `most` so many at a time.
+
+    Its gradient reaches `weights` alone. Taken piece by piece, a net's hidden layers stay in the
+    processor's cache, and memory does not grow with the rows.
+    """
+    length = _length(data)
+    if length <= most:
+        return function(weights, data)
+    size = max(n for n in range(1, max(most, 1) + 1) if length % n == 0)
+
+    def piece(total: Any, rows: Nest) -> tuple[Any, Nest]:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(rows[0])
+            value = function(*rows)
+        return total + value, tape.gradient(value, rows[0], None, tf.UnconnectedGradients.ZERO)
+
+    pieces = tf.nest.map_structure(
+        lambda v: tf.reshape(tf.stop_gradient(v), (-1, size, *v.shape[1:])), (weights, data)
+    )
+    value, slopes = record_scan(piece, tf.zeros((), tf.nest.flatten(weights)[0].dtype), pieces)
+    pairs = zip(*map(tf.nest.flatten, (weights, slopes)), strict=True)
+    linear = tf.add_n(
+        [tf.reduce_sum(w * tf.stop_gradient(tf.reshape(g, w.shape))) for w, g in pairs]
+    )
+    return tf.stop_gradient(value - linear) + linear
