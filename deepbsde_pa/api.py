@@ -118,13 +118,16 @@ def solve(
     require_weights(problem.contracts)  # Before TensorFlow takes seconds to load.
     store = _checkpoint(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
     saved = store.load() if store else None
-    with timed(settings.time_limit):
+    with timed(settings.time_limit) as clock:
         inner = make_solver(problem, solver, settings, seed)
         if store:
             inner.checkpoint(
                 saved if saved and saved[0] else None, lambda state: store.save(*state)
             )
-        return inner.solve(progress=progress)
+        result = inner.solve(progress=progress)
+    if store and clock.is_up and not store.path.exists():
+        store.save({}, {})  # No round was finished, but the job may be taken up again.
+    return result
 
 
 def optimize(

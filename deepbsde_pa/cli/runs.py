@@ -37,7 +37,7 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.files.atomic import write_text
 from deepbsde_pa.files.checkpoint import has_work
 from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
-from deepbsde_pa.files.ownership import CHECKPOINT
+from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command
 from deepbsde_pa.files.run_folder import (
     SEARCH_FILES,
     refuse_clashes,
@@ -49,6 +49,7 @@ from deepbsde_pa.files.run_reader import load_result
 from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.text import blaming
 
+_REPLACED = "solve", "optimize", "damaged"
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
 
 
@@ -83,10 +84,14 @@ def solve(
     api.check_solver_name(solver)
     with blaming(market_file):
         require_weights(problem.contracts)
-    with (
-        resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
-        timed(settings.time_limit),
-    ):
+    # A solve can do without a checkpoint, so it leaves another command's, or a user's file, alone.
+    taken = (out / CHECKPOINT).exists() and checkpoint_command(out / CHECKPOINT) not in _REPLACED
+    claimed = (
+        claim(out, may_exist=overwrite)
+        if taken and not resume
+        else resumable(out, resume=resume, overwrite=overwrite)
+    )
+    with claimed as checkpoint, timed(settings.time_limit):
         refuse_clashes(out, problem)
         compute = partial(api.solve, problem, solver=solver, seed=seed, checkpoint=checkpoint)
         run(out, solver, lambda bars: compute(settings=settings, progress=bars))

@@ -41,17 +41,16 @@ _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, o
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
-_LEAST, _USUAL_LOSS = 0.2, 0.1
-_OF_Y = "y0", "y_rms", "prices", "price_stds"
+_LEAST, _USUAL_RESIDUAL = 0.2, 0.3
 
 
-def least_training_error(loss: float, accuracy: float) -> float:
-    """The relative error that is claimed even if two trainings agree, given their relative loss.
+def least_training_error(size: Any, residual: Any, accuracy: float) -> Any:
+    """The error that is claimed of a figure of this `size`, even if two trainings agree.
 
     They can agree by luck, or share a bias that fades too slowly to show. Large residuals hide
-    more of it, so beyond their usual size it grows with them.
+    more of it, so beyond their usual size it grows with them. `residual` is in the figure's units.
     """
-    return _LEAST * min(accuracy, USUAL_ACCURACY) * max(1.0, loss / _USUAL_LOSS) ** 0.5
+    return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, residual / _USUAL_RESIDUAL)
 
 
 class ErrorEstimate:
@@ -209,6 +208,7 @@ class ErrorEstimate:
         self.estimate = Estimate(trainer.problem, trainer.contracts, trainer.fresh_batches(count))
         (self.figures, errors), self.scales = self.estimate.figures(), self.estimate.scales()
         self.bars.sampling = _times(STANDARD_ERRORS * (count / self.batches) ** 0.5, errors)
+        self.residuals = trainer.residual_sizes()
         _, steps, paths, hidden, _, alike, _ = self.rounds.resolution
         if alike and not self.estimate.first.particles_coincide():
             self.failure = "the agents of a scenario coincided at first, but do not any longer"
@@ -232,11 +232,18 @@ class ErrorEstimate:
         self.bars.sampling = _times((before / self.batches) ** 0.5, self.bars.sampling)
 
     def _least(self) -> Figures:
-        """Residuals hide a bias in Y. The other figures feel that far less."""
-        accuracy, loss = self.settings.accuracy, self.rounds.loss
+        """Residuals hide a bias in Y, and so in a price. The other figures feel that far less."""
+        sizes, (relative, in_prices) = self.figures, self.residuals
+        hidden = {
+            "y0": relative * sizes["y0"],
+            "y_rms": relative * sizes["y_rms"],
+            "prices": in_prices,
+        }
         return {
-            name: least_training_error(loss * (name in _OF_Y), accuracy) * np.abs(value)
-            for name, value in self.figures.items()
+            name: least_training_error(
+                np.abs(size), np.abs(hidden.get(name, 0)), self.settings.accuracy
+            )
+            for name, size in sizes.items()
         }
 
     def _solve_at(self, resolution: Resolution, count: int) -> Figures:

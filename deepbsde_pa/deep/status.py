@@ -100,8 +100,8 @@ def _too_large(errors: ErrorEstimate) -> str | None:
         if failed := errors.rounds.trainer.failed_check():  # Untrained nets leave residuals too.
             return failed
         training = (
-            f"residuals of {errors.rounds.loss**0.5:.1f} times the size of Y, which can hide a "
-            "bias; smooth any kink in the costs"
+            f"residuals that are so large beside {figure} that they can hide a bias; smooth any "
+            "kink in the costs"
         )
     parts = {
         f"the time steps; raise {budget}": bars.free_steps,

@@ -182,6 +182,23 @@ class Trainer(Solver):
     def _validation_paths(self) -> Paths:
         return self.simulate(self._validation_noise())
 
+    def residual_sizes(self) -> tuple[float, np.ndarray]:
+        """The residuals at the periods' starts: over Y's size, and as a change of each price.
+
+        That change is what the price would make of an error in Y as large as their root mean square.
+        """
+        paths, residual = self._with_residual(self._validation_noise())
+        rms = np.sqrt(np.square(residual, dtype=float).mean(axis=-1, keepdims=True))
+        relative = np.sqrt(np.mean(rms**2, axis=(0, 2, 3))) / Magnitudes.of(paths).nonzero_size()
+        f, one, moves = self.model.f.one, paths.first_scenario(), []
+        for period, contract in enumerate(self._penalties if paths.price is not None else ()):
+            s = f.state_at(one, self.grid.node_slice(period).start, period, contract)
+            y = s.y + rms[period]
+            moves += np.subtract(
+                f.price(replace(s, y=y, law_y=f.law(y), memo={})), f.price(s)
+            ).tolist()
+        return float(relative.max()), np.abs(moves)
+
     def failed_check(self) -> str | None:
         """What speaks against this solution, though refining it may change nothing."""
         paths = self._validation_paths()

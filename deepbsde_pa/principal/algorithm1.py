@@ -52,9 +52,8 @@ class Algorithm1(RoundSearch):
         return 2 * len(self.state.u) + 8
 
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
-        for number in self.rounds_left():  # 5, 31: until N_O, or a step below TOL.
+        for number in self.rounds_left(save):  # 5, 31: until N_O, or a step below TOL.
             self.one_round(generator(self.solver.seed, Stream.SEARCH, number), progress)
-            save()
         return self.finish(progress)
 
     def one_round(self, rng: np.random.Generator, progress: Progress) -> None:

@@ -50,7 +50,7 @@ class GradientSearch(RoundSearch):
 
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
         settings, state = self.settings, self.state
-        for number in self.rounds_left():
+        for number in self.rounds_left(save):
             # With the first-best contract's knots at no weight, so that all solves compile as one.
             self.fit_if_far(_mixed(self.contracts(state.u), self._first_best(0.0), 0.0), progress)
             state.gradients.append(self.estimate_gradient(key := (number, 0))[None])
@@ -61,7 +61,6 @@ class GradientSearch(RoundSearch):
             state.u = self.descend(ball)
             small_step = update_radius(self, ball, widest=_WIDEST * settings.radius)
             self.end_round(ball, loss, small_step, progress)
-            save()
         result = self.finish(progress)
         return replace(result, warnings=(*result.warnings, *self._hard_quotas(result)))
 

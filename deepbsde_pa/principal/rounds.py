@@ -69,14 +69,16 @@ class RoundSearch(ABC):
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
         """Searches, calls `save` after each round, and returns the equilibrium at the last u."""
 
-    def rounds_left(self) -> Iterator[int]:
-        """Their numbers: until u has settled, or rounds or time have run out."""
+    def rounds_left(self, save: Callable[[], None]) -> Iterator[int]:
+        """Their numbers: until u has settled, or rounds or time have run out. Each is saved."""
         state, settings, clock = self.state, self.settings, running_clock()
         while state.round < settings.rounds and state.small_steps < settings.patience:
             if state.round and clock.left(_SEARCHING) <= 0:
                 return
             yield state.round
             clock.heeded = True
+            if state.fitted_total >= 0:  # Or else time ran out in the middle of its training.
+                save()
 
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state, as JSON values and arrays. Random draws derive from the round's number."""

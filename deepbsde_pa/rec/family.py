@@ -1,4 +1,4 @@
-"""Random one-period markets, over ranges wide enough to show where a solver fails."""
+"""Random markets, over ranges wide enough to show where a solver fails."""
 
 from __future__ import annotations
 
@@ -42,3 +42,29 @@ def random_market(number: int) -> Market:
     return Market.of(
         {"principal": {"trade_off": 6 / price}, "period": [period], "population": firms}
     )
+
+
+def random_long_market(number: int) -> Market:
+    """A market of 2 to 8 periods with banking. docs/accuracy.md gives the ranges."""
+    rng, one = np.random.default_rng([number, 1]), random_market(number)
+    count, noise = (
+        int(rng.integers(2, 9)),
+        rng.choice(["none", "own", "weather"], p=[0.2, 0.4, 0.4]),
+    )
+    length, firms = one.periods[0].length, []
+    for firm in one.populations:
+        common = rng.uniform(0.2, 0.6) * (noise == "weather")  # Its share of the variance.
+        volatility = firm.volatility * (noise != "none")
+        changes = {"volatility": volatility * (1 - common) ** 0.5}
+        changes |= {"common_volatility": volatility * common**0.5}
+        # Capacity serves all later periods. At a one-period cost it would flood them.
+        changes |= {"expansion_cost": firm.expansion_cost * (count * length) ** 2}
+        firms.append(firm.replace(**changes, initial_mean=firm.initial_mean / count))
+    generated = length * sum(firm.share * float(np.mean(firm.baseline_rate)) for firm in firms)
+    quotas = generated * rng.uniform(1.2, 1.8) * np.cumprod(rng.uniform(1, 1.1, count))
+    weights = one.periods[0].weight_vector().sum() * np.cumprod(rng.uniform(0.9, 1, count))
+    periods = [
+        {"length": length, "quota": quota, "knots": [quota], "weights": [weight]}
+        for quota, weight in zip(quotas.tolist(), weights.tolist(), strict=True)
+    ]
+    return one.replace(periods=periods, populations=firms)

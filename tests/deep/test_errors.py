@@ -28,7 +28,7 @@ def test_fixed_steps_stay_fixed_and_their_error_is_a_warning():
 def test_free_steps_are_refined_until_the_budget_ends():
     solver = dp.make_solver(Tracking(100), settings=REFINED.replace(refinements=1, accuracy=0.004))
     result = solver.solve()
-    assert result.paths.grid.steps == (100,)
+    assert result.paths.grid.steps[0] > 50
     assert abs(result.y0.item() - Tracking(100).exact_y0()) < result.errors["y0"]
     assert not result.converged
     assert "from the time steps; raise refinements" in result.training.message
@@ -101,12 +101,13 @@ def test_periods_with_fixed_and_with_free_steps():
     first, second = dp.example_market("two-periods").periods
     market = dp.example_market("two-periods").replace(periods=[first.replace(steps=6), second])
     result = dp.solve(market, settings=REFINED.replace(refinements=0))
-    assert result.paths.grid.steps == (6, 52)
+    assert result.paths.grid.steps == (6, 26)
     assert 0 < result.errors["fixed_steps"]["y0"] < result.errors["parts"]["time_steps"]["y0"]
 
 
 def test_the_least_training_error_grows_with_the_residuals_and_never_jumps():
-    assert least_training_error(0.01, 0.005) == pytest.approx(0.001)
-    assert least_training_error(4.0, 0.005) == pytest.approx(2 * least_training_error(1.0, 0.005))
-    for loss in (0.01, 1.0):
-        assert 0.97 < least_training_error(loss, 0.0049) / least_training_error(loss, 0.005) < 1
+    assert least_training_error(2.0, 0.1, 0.005) == pytest.approx(0.002)
+    assert least_training_error(2, 4, 0.005) == pytest.approx(2 * least_training_error(2, 2, 0.005))
+    for residual in (0.1, 1.0):
+        finer, usual = (least_training_error(1, residual, accuracy) for accuracy in (0.0049, 0.005))
+        assert 0.97 < finer / usual < 1

@@ -42,7 +42,8 @@ def test_a_killed_search_ends_as_an_unbroken_one(finished, tmp_path):
         os.killpg(process.pid, number)
         assert "Traceback" not in process.communicate()[1]
         assert process.returncode == status
-        assert not (out / "summary.json").exists()
+        assert (out / "summary.json").exists() == (number == signal.SIGINT)
+    assert "an interrupt stopped the search" in dp.load_result(out).failures[-1]
     cli(*command)
     for name in ("summary.json", "search.csv", "samples.csv", "training.csv"):
         assert contents(out)[name] == contents(finished / "run")[name]

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import QUICK, REFERENCE, in_units, one_period, with_firms
-from scipy.optimize import minimize
-from scipy.stats import norm
 
 import deepbsde_pa as dp
 from deepbsde_pa.rec.schedule import Schedule
+from scripts.planner import prices_without_noise
 
 TWO = dp.example_market("two-periods")
 
@@ -87,41 +86,16 @@ def test_firms_without_noise(changes):
     assert result.prices[0] == pytest.approx(result.diagnostics["grid_price"], rel=0.01)
 
 
-def prices_without_noise(market, firms=15):
-    """The dual of the planner's quadratic programme, for unit periods with a knot at the quota.
-
-    Its unknowns are each firm's value of a certificate in each period. Values cannot rise while
-    firms may bank, and cannot exceed the penalty.
-    """
-    count, period = len(market.periods), market.periods[0]
-    h, zeta, gamma, beta, mean, std, share = (
-        np.repeat(market.column(name), firms, axis=0)
-        for name in (
-            "baseline_rate", "rental_cost", "trading_cost", "expansion_cost",
-            "initial_mean", "initial_std", "share",
-        )
-    )  # fmt: skip
-    quantiles = norm.ppf((np.arange(len(h)) % firms + 0.5) / firms)[:, None]
-    needed = period.quota - h - (mean + std * quantiles) * np.eye(count)[0]
-    earlier = np.minimum.outer(np.arange(count), np.arange(count))
-    building = earlier + 1 / 2 - np.eye(count) / 6  # What one period's value builds for another.
-
-    def prices(values):
-        return np.average(values, axis=0, weights=(share / gamma)[:, 0])
-
-    def loss(flat):
-        v = flat.reshape(needed.shape)
-        effort = v**2 / zeta + (v - prices(v)) ** 2 / gamma + v * (v @ building) / beta
-        return np.sum(share * (effort / 2 - v * needed))
-
-    found = minimize(
-        loss,
-        np.zeros(needed.size),
-        bounds=[(0, period.weights[0])] * needed.size,
-        constraints={"type": "ineq", "fun": lambda v: -np.diff(v.reshape(needed.shape)).ravel()},
-        tol=1e-12,
-    )
-    return prices(found.x.reshape(needed.shape))
+def test_the_programme_gives_the_price_of_one_firm_that_must_close_a_gap():
+    """In the second period alone, or by banking: then both periods' certificates are worth S."""
+    firm = TWO.populations[1].replace(share=1, volatility=0, initial_std=0, initial_mean=0)
+    periods = [
+        {"length": length, "quota": quota, "knots": [quota], "weights": [9]}
+        for length, quota in ((0.5, 0.0), (1.5, 2.0))
+    ]
+    price = (2 - 2 * firm.baseline_rate) / (2 / firm.rental_cost + 8 / 3 / firm.expansion_cost)
+    found = prices_without_noise(TWO.replace(periods=periods, populations=[firm]))
+    np.testing.assert_allclose(found, price, rtol=1e-5)
 
 
 @pytest.mark.slow
