@@ -26,6 +26,7 @@ from deepbsde_pa.deep.blocks import Blocks
 from deepbsde_pa.deep.schedule import cosine
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.scales import Magnitudes
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.arithmetic import imprecise, miscompiled
@@ -185,7 +186,7 @@ class Trainer(Solver):
     def residual_sizes(self) -> tuple[float, np.ndarray]:
         """The residuals at the periods' starts: over Y's size, and as a change of each price.
 
-        That change is what the price would make of an error in Y as large as their root mean square.
+        That change is what an error in Y as large as their root mean square would make.
         """
         paths, residual = self._with_residual(self._validation_noise())
         rms = np.sqrt(np.square(residual, dtype=float).mean(axis=-1, keepdims=True))
