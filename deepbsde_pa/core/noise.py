@@ -19,7 +19,7 @@ Sampling = Literal["plain", "antithetic", "sobol"]
 
 _SOBOL_MODES = 4  # The slowest cosine modes carry 95% of a Brownian path's variance.
 _SOBOL_MAX_DIM = 64  # Beyond this a thousand points are spread no better than random ones.
-_PATHS_PER_PARTICLE = 16
+PATHS_PER_PARTICLE = 16
 
 
 class Stream(IntEnum):
@@ -31,6 +31,7 @@ class Stream(IntEnum):
     REPORT = 3
     SEARCH = 4
     CHECKS = 5
+    SIMULATION = 6
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:
@@ -46,7 +47,7 @@ class Noise(NamedTuple):
 
 
 def pairs_in_a_scenario(paths: int) -> int:
-    return max(1, paths // (2 * _PATHS_PER_PARTICLE))
+    return max(1, paths // (2 * PATHS_PER_PARTICLE))
 
 
 @dataclass(frozen=True)

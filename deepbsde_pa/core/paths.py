@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from deepbsde_pa.core.time_grid import TimeGrid
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROUNDING = 1e-5
 
@@ -42,6 +46,11 @@ class Paths:
     """Under a common noise, the `price`, [nodes, scenarios]. A result's `means` have that of all
     batches, and the `compliance`, [periods, scenarios]: the share of the contract's weight that
     agents escape."""
+    terminal_cost: np.ndarray | None = None
+    """That part of `agent_cost`, if the solver has kept it apart."""
+    names: tuple[str, ...] = ()
+    """Those of the populations, and next those of X's components, if the paths are a result's."""
+    state_names: tuple[str, ...] = ()
 
     @property
     def t(self) -> np.ndarray:
@@ -52,6 +61,34 @@ class Paths:
     def assessed(self) -> np.ndarray:
         """The output on which each period's contract is paid, [periods, K, N]."""
         return self.x[self.grid.last_nodes(), 0].astype(float)
+
+    def state_columns(self) -> list[str]:
+        """A name for each component of X: its own, or else `x`, or `x0`, `x1` and so on."""
+        dim = self.x.shape[1]
+        return [
+            *self.state_names,
+            *(f"x{i}" if dim > 1 else "x" for i in range(len(self.state_names), dim)),
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each time, population and path, with each state and each control.
+
+        Several periods add the column `period`, from 1, since a deadline's time appears twice. A
+        common noise adds `scenario`.
+        """
+        from deepbsde_pa.core.frames import tidy_frame
+
+        _, _, populations, count = self.x.shape
+        labels = {"t": self.t[:, None, None], "population": np.arange(populations)[:, None]}
+        labels["path"] = np.arange(count)
+        if len(self.grid.ends) > 1:
+            periods = np.repeat(self.grid.periods, np.add(self.grid.steps, 1))
+            labels["period"] = 1 + periods[:, None, None]
+        if self.scenarios > 1:
+            labels["scenario"] = np.arange(count) * self.scenarios // count
+        names = [*self.names] or [f"Population {k + 1}" for k in range(populations)]
+        states = zip(self.state_columns(), self.x.swapaxes(0, 1), strict=False)
+        return tidy_frame(labels, names, [*states, *self.controls.items()])
 
     def particles_coincide(self) -> bool:
         """Whether a common noise is all that sets the agents of a population apart."""

@@ -215,6 +215,10 @@ class FBSDE(ABC):
         vars(other)["contracts"] = Terms(contracts, instruments_of(self.contracts))
         return other
 
+    def labels(self) -> dict[str, Any]:
+        """For reports: any of `title`, `units` and `first_year`, as in a `[market]` table."""
+        return {}
+
     def specialist(self) -> Any:
         """The hook for a problem's own checks and exact solver: a `Specialist`, or None."""
         return None

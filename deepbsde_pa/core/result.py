@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,7 +17,9 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
 FORMAT_VERSION = 2
 PERCENTILES = (10, 25, 50, 75, 90)
@@ -48,10 +51,13 @@ class PopulationSummary:
     terminal_std: float
     terminal_percentiles: Mapping[str, float]
     running_cost: float
+    """With any terminal cost."""
     expected_penalty: float
     """E[ĝ], which leaves out φ₀."""
     control_totals: Mapping[str, float]
     """E[∫ control dt], by name."""
+    terminal_cost: float | None = None
+    """That part of `running_cost`, or None if the solver or the folder has not kept it apart."""
 
     @property
     def net_trade(self) -> float | None:
@@ -112,6 +118,14 @@ class Result:
     """That of the folder from which the result was read."""
     shares: tuple[float, ...] = ()
     """Those of the populations. An older folder lacks them, unless it is of a market."""
+    period_figures: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """Further figures for each period, by name: in a market, delivery, penalties and banking."""
+
+    def __post_init__(self) -> None:
+        names = tuple(population.name for population in self.populations)
+        for key in "paths", "means":
+            named = replace(getattr(self, key), names=names, state_names=self.state_names)
+            object.__setattr__(self, key, named)
 
     @property
     def failures(self) -> list[str]:
@@ -198,6 +212,10 @@ class Result:
             "diagnostics": dict(self.diagnostics),
             "warnings": list(self.warnings),
         }
+        if self.state_names:
+            summary["state_names"] = list(self.state_names)
+        if labels := self.problem and self.problem.labels():
+            summary["market"] = labels
         if self.instruments:
             summary["instruments"] = self.instruments
         if self.search:
@@ -222,10 +240,85 @@ class Result:
             entry["price_percentiles"] = _percentiles(entry["price"] if final is None else final)
         if (compliance := self.means.by_scenario.get("compliance")) is not None:
             entry["compliance_percentiles"] = _percentiles(compliance[period])
+        entry |= {name: values[period] for name, values in self.period_figures.items()}
         at_deadline = self.means.x[grid.last_nodes()[period], :, :, 0]
         for name, values in zip(self.state_names, at_deadline, strict=False):
             entry[f"mean_{name}"] = values.tolist()
         return entry
+
+    @cached_property
+    def trained(self) -> Any:
+        """The nets, joined to the problem again. The methods below ask it."""
+        from deepbsde_pa.policy.trained import Trained
+
+        return Trained(self)
+
+    def policy(
+        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
+    ) -> dict[str, np.ndarray]:
+        """What an agent does at the time `t` in the states `x`: each control by name, [points].
+
+        This, `adjoint` and `value` need the deep solver's feedback scheme. They warn of points
+        that lie far from all paths.
+
+        Args:
+            t: From 0 to the horizon. A deadline counts as the start of the next period.
+            x: [points, state_dim], or [points] if X has one component.
+            population: Its name, or its index from 0.
+            scenario: Under a common noise, the one of `paths` whose crowd the agent is in.
+        """
+        from deepbsde_pa.policy import controls, points
+
+        return controls.policy(points.Points(self.trained, t, x, population, scenario))
+
+    def adjoint(
+        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
+    ) -> np.ndarray:
+        """Y: [points], or [points, adjoint_dim] if it has several components. See `policy`."""
+        from deepbsde_pa.policy import controls, points
+
+        return controls.adjoint(points.Points(self.trained, t, x, population, scenario))
+
+    def value(
+        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
+    ) -> np.ndarray:
+        """An agent's expected cost from `t` on, with penalties but without φ₀, [points].
+
+        The agent follows the policy in the equilibrium's mean field. See `policy`.
+        """
+        from deepbsde_pa.policy import points, value
+
+        return value.value(points.Points(self.trained, t, x, population, scenario))
+
+    def simulate(self, paths: int = 1024, seed: int = 0, *, scenario: int | None = None) -> Paths:
+        """So many fresh paths of each population, which make up their own mean field.
+
+        Under a common noise they are shared out among as many new scenarios as the result's own
+        `paths` have, and rounded up to whole pairs in each. Given a `scenario`, they all have that
+        one's common noise.
+        """
+        return self.trained.simulate(paths, seed, scenario)
+
+    def to_frame(self, table: str = "periods") -> pd.DataFrame:
+        """A row for each of the `"periods"`, the `"populations"`, or the rounds of the `"search"`.
+
+        A column `NAME_error` holds the error bar of `NAME`, or NaN if that was not estimated.
+        """
+        from deepbsde_pa.core.frames import summary_frame
+
+        return summary_frame(self.summary(), table, self.search and self.search.convergence.history)
+
+    def plot_policy(
+        self,
+        times: Sequence[float] | None = None,
+        *,
+        population: int | str | None = None,
+        scenario: int = 0,
+    ) -> Figure:
+        """The controls against X's first component; by default of the first four populations."""
+        from deepbsde_pa.plots.policy import policy_figure
+
+        return policy_figure(self, times, population, scenario)
 
     def plot(self) -> Figure:
         """The contract, the search and the equilibrium, on one figure."""
@@ -240,7 +333,7 @@ class Result:
         return save_result(self, Path(folder), overwrite=overwrite)
 
     def _repr_html_(self) -> str:
-        from deepbsde_pa.files.html import notebook_view
+        from deepbsde_pa.files.report import notebook_view
 
         return notebook_view(self)
 

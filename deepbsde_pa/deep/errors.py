@@ -26,6 +26,7 @@ from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.deep.trainer import BRISK, COLD, GENTLE
 from deepbsde_pa.networks.feedback_nets import MANY
 from deepbsde_pa.verification.error_bars import (
+    BY_PERIOD,
     STANDARD_ERRORS,
     ErrorBars,
     Figures,
@@ -217,7 +218,8 @@ class ErrorEstimate:
             size["trained"] = self.rounds.trained
             if (scenarios := trainer.noise.scenarios) > 1:
                 size["scenarios"] = scenarios
-            self.record.append(size | {name: v.tolist() for name, v in self.figures.items()})
+            kept = {n: v.tolist() for n, v in self.figures.items() if not n.startswith(BY_PERIOD)}
+            self.record.append(size | kept)
 
     @property
     def _has_particles(self) -> bool:

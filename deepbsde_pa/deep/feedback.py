@@ -60,8 +60,7 @@ class FeedbackTrainer(Trainer):
         self.idle_size = tf.Variable(np.ones(problem.adjoint_dim), trainable=False)
         """The size of what the paths realise before any training, as of the latest `start`."""
         self._first_share = 1.0
-        # If only a target ties Y to X, its kink makes the nets steep, but not the problem stiff.
-        self._rates = RateMeter(self.model, "x" in structure.reads["driver"] or not self._kinked)
+        self._rates = RateMeter(self.model, structure)
 
     def _build_nets(self) -> FeedbackBSDE:
         problem, settings = self.problem, self.settings
@@ -204,7 +203,7 @@ class FeedbackTrainer(Trainer):
         particles = [tf.constant(crowd.x), tf.constant(crowd.y)]
         model = FeedbackModel(self.problem, self.grid, self.nets, particles, self.structure.alike)
         model.stiffness.assign(self.model.stiffness)
-        return self._as_paths(Compiled(model.simulate, False)(noise, self._penalties))[0]
+        return model.as_paths(Compiled(model.simulate, False)(noise, self._penalties))[0]
 
     def _variables(self) -> list[Any]:
         """Those that a checkpoint of format 2 lacks come last."""

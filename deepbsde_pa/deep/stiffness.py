@@ -21,6 +21,7 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.structure import Structure
 
 _NODES = 13  # Of each period, at which the rate is measured.
 _SHIFT = 0.05  # Of X's spread: the step of the finite difference.
@@ -36,11 +37,15 @@ _TABLE = 4096
 class RateMeter:
     """Measures −∂ drift/∂X along paths, for each component.
 
-    Y and Z follow X as the nets say, if it is to include the `feedback`.
+    Y and Z follow X as the nets say, unless only a contract or a deadline ties Y to X. Its kink
+    makes the nets steep, but not the problem stiff.
     """
 
-    def __init__(self, model: FeedbackModel, feedback: bool) -> None:
-        self.model, self.feedback = model, feedback
+    def __init__(self, model: FeedbackModel, structure: Structure) -> None:
+        self.model, problem = model, model.f.problem
+        self.feedback = "x" in structure.reads["driver"] or not (
+            problem.contracts or problem.deadlines
+        )
         self._drifts = tf.function(partial(self._drift_by_node), autograph=False)
 
     def __call__(self, paths: Paths, contracts: Sequence[Penalty]) -> np.ndarray:

@@ -163,16 +163,7 @@ class Trainer(Solver):
 
     def _with_residual(self, noise: Noise) -> tuple[Paths, np.ndarray]:
         """The paths, and their `mismatch` had Y been run forward from the start of each period."""
-        return self._as_paths(self._simulate(noise, self._penalties))
-
-    def _as_paths(self, tensors: Mapping[str, Any]) -> tuple[Paths, np.ndarray]:
-        fields = tf.nest.map_structure(np.asarray, tensors)
-        price, residual = fields.pop("price"), fields.pop("residual", None)
-        if (scenarios := self.noise.scenarios) > 1:
-            fields |= {"scenarios": scenarios, "by_scenario": {"price": price[0]} if price else {}}
-            price = [each.mean(axis=-1) for each in price]
-        paths = Paths(grid=self.grid, price=price[0] if price else None, **fields)
-        return paths, paths.mismatch if residual is None else -residual
+        return self.model.as_paths(self._simulate(noise, self._penalties))
 
     def _draw(self, rng: np.random.Generator) -> Noise:
         return self.noise.draw(rng, self.settings.evaluation_paths, "antithetic")

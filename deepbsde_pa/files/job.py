@@ -19,7 +19,7 @@ from deepbsde_pa.verification.specialist import specialist_of
 def describe(problem: FBSDE) -> dict[str, Any]:
     """As JSON values: the problem's numbers, and its code only if a command ran its file."""
     if source := specialist_of(problem).source():
-        fields = source.model_dump(by_alias=True, exclude={"solver", "optimizer"})
+        fields = source.model_dump(by_alias=True, exclude={"market", "solver", "optimizer"})
     else:
         own = vars(problem)
         fields = {"problem": {"class": type(problem).__name__, **own}}

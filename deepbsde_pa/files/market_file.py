@@ -61,6 +61,9 @@ def _populations(folder: Path, source: _Sheet) -> list[dict[str, str]]:
 def market_text(market: Market) -> str:
     """A market file with its defaults written out."""
     tables = market.model_dump(by_alias=True, exclude_none=True)
+    tables["market"] = market.market.model_dump(exclude_defaults=True)
+    if not tables["market"]:
+        del tables["market"]
     # Written out, these would override a later change of `as_printed`. `run.json` has them all.
     for key in AS_PRINTED.keys() - market.optimizer.model_fields_set:
         del tables["optimizer"][key]

@@ -1,4 +1,4 @@
-"""A run's summary as people read it: the same tables for a terminal, a notebook or a page."""
+"""A run's summary as tables: the same for a terminal, a notebook or a page."""
 
 from __future__ import annotations
 
@@ -7,155 +7,178 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepbsde_pa.core.rounding import rounded, with_error
+from deepbsde_pa.files.checks import check_rows
+from deepbsde_pa.files.labels import Reader, numbers
+
 _FIGURES = {
     "principal_loss": "principal's loss",
-    "phi0": "phi0",
-    "agent_cost": "average agent's cost",
-    "y0": "mean Y0",
-    "y_rms": "root mean square of Y",
+    "phi0": "flat part of the contract, phi0",
+    "agent_cost": "average agent's cost, without it",
 }
-_DIAGNOSTICS = {
-    "terminal_loss": ("terminal loss on fresh paths", ".2e"),
-    "terminal_mismatch": ("its root, relative to Y", ".2%"),
-    "clearing_residual": ("net trade at the reported price", ".2%"),
-    "price_drift": ("drift of the price", ".2%"),
-    "price_martingale_gap": ("foreseeable change of the price", ".2%"),
-    "price_gap": ("price less realised value", "+.2%"),
-    "price_minus_grid": ("price less the grid's", "+.1e"),
-    "loss_minus_grid": ("loss less the grid's", "+.1e"),
-    "percentiles_from_grid": ("percentiles from the grid's", ".1e"),
-    "exact_y0": ("exact Y0", ".6g"),
-    "y0_error": ("error of Y0", "+.3%"),
-    "y_path_error": ("error of Y along paths", ".2%"),
-    "z_error": ("error of Z along paths", ".1%"),
-    "social_cost": ("average cost under the planner", ".6g"),
-    "equilibrium_cost": ("average cost in the game", ".6g"),
-    "price_of_anarchy": ("price of anarchy", ".4f"),
-    "price_of_anarchy_error": ("its error", ".2g"),
-    "loss_above_first_best": ("loss above the first best", ".2e"),
+_BY_PERIOD = {
+    "price": ("price", "price"),
+    "price_std": ("its std at the end", "price"),
+    "delivered": ("quota delivered", "%"),
+    "in_compliance": ("firms in compliance", "%"),
+    "shortfall": ("shortfall", "certificates"),
+    "penalty_paid": ("penalty paid", "money"),
+    "banked": ("banked", "certificates"),
 }
 
 
 class Table(NamedTuple):
     title: str
     rows: list[list[str]]
+    """If the first begins with an empty cell, it is the header."""
+    note: str = ""
 
 
-def _numbers(values: Any, spec: str = ".5g") -> str:
-    flat = np.ravel(values)
-    shown = "  ".join(format(value, spec) for value in flat[:12])
-    return shown + ("  ..." if len(flat) > 12 else "")
-
-
-def _with_error(summary: Mapping[str, Any], value: str, name: str, index: int | None = None) -> str:
-    """A figure with its whole error, or else with as much of it as was measured."""
-    if errors := summary.get("errors"):
-        for part, note in ((errors, ""), (errors["parts"]["sampling"], " (from sampling alone)")):
-            error = part.get(name) if index is None or not part.get(name) else part[name][index]
-            if np.any(error):
-                return f"{value} +/- {_numbers(error, '.2g')}{note}"
-    return value
-
-
-def _error_parts(errors: Mapping[str, Any] | None) -> Table:
-    if not errors or errors["y0"] is None:
-        return Table("Errors", [])
-    parts = {name.replace("_", " "): part for name, part in errors["parts"].items()}
-    if errors["fixed_steps"]:
-        parts["(your steps)"] = errors["fixed_steps"]
-    labels = {"prices": "price", "price_stds": "its std", **_FIGURES}
-    rows = [
-        [label, *(_numbers(part[name], ".2g") for part in parts.values())]
-        for name, label in labels.items()
-        if errors.get(name) not in (None, [])
-    ]
-    return Table("Errors", [["", *parts], *rows])
-
-
-def tables(summary: Mapping[str, Any]) -> list[Table]:
-    """The sections of a summary, each as rows of a label and its values."""
-    diagnostics = summary["diagnostics"]
-    checks = [
-        [label, _numbers(diagnostics[key], spec)]
-        for key, (label, spec) in _DIAGNOSTICS.items()
-        if diagnostics.get(key) is not None
-    ]
-    if (share := diagnostics.get("exploitability_share")) is not None:
-        kind = "exact" if diagnostics["exploitability_method"] == "grid" else "a lower bound"
-        gain = f"{diagnostics['exploitability']:.1e}, {share:.2%} of an agent's cost ({kind})"
-        checks.append(["exploitability", gain])
-    sections = [
-        Table(f"Result: {summary['status'].replace('_', ' ')}", _headline(summary)),
-        *(_period(summary, index) for index in range(len(summary["periods"]))),
-        *_populations(summary["populations"]),
-        _error_parts(summary.get("errors")),
-        Table("Diagnostics", checks),
-        Table("Warnings", [[warning] for warning in summary["warnings"]]),
-    ]
-    return [section for section in sections if section.rows]
-
-
-def _headline(summary: Mapping[str, Any]) -> list[list[str]]:
+def headline(read: Reader) -> Table:
+    summary = read.summary
     rows = [[f"{summary['solver']} solver", summary["message"]]]
     if search := summary.get("search"):
         rows.append([f"{search['method']} search", search["message"]])
-    rows += [[name, f"{value:.6g}"] for name, value in summary.get("instruments", {}).items()]
+    if read.errors and not read.whole:
+        rows.append(["error bars", "they cover sampling alone"])
+    return Table(f"Result: {summary['status'].replace('_', ' ')}", rows)
+
+
+def periods(read: Reader) -> Table:
+    shown = [name for name in _BY_PERIOD if any(period.get(name) for period in read.periods)]
+    if read.is_market:  # That nobody falls short is a finding too.
+        shown = [n for n in _BY_PERIOD if n in shown or n not in ("price_std", "banked")]
+    rows = [["", *(read.heading(*_BY_PERIOD[name]) for name in shown)]]
+    for index in range(len(read.periods)):
+        cells = (read.of_period(name, index, _BY_PERIOD[name][1] == "%") for name in shown)
+        rows.append([read.period_name(index), *cells])
+    note = (
+        "The price is the period's average. Amounts are those of the average firm, at the deadline."
+    )
+    return Table("Periods", rows if shown else [], note * read.is_market)
+
+
+def scenarios(read: Reader) -> Table:
+    if not any(period.get("price_std") for period in read.periods):
+        return Table("", [])
+    rows = [["", *(f"{level}%" for level in read.periods[0]["price_percentiles"])]]
+    for index, period in enumerate(read.periods):
+        cells = (
+            rounded(value, period["price_std"]) for value in period["price_percentiles"].values()
+        )
+        rows.append([read.period_name(index), *cells])
+    note = "Percentiles over the scenarios of the common noise."
+    return Table(read.heading("The price at each deadline", "price"), rows, note)
+
+
+def totals(read: Reader) -> Table:
+    summary = read.summary
+    rows = [[name, numbers(value, 5)] for name, value in summary.get("instruments", {}).items()]
     for key, label in _FIGURES.items():
-        if summary[key] is not None:
-            value = _numbers(summary[key], ".6g")
-            shown = _with_error(summary, value, key)
-            if shown != value or key not in ("agent_cost", "y_rms"):  # Those only with an error.
-                rows.append([label, shown])
-    return rows
+        # A problem without costs has a cost of zero.
+        if summary[key] is not None and (key != "agent_cost" or summary[key]):
+            label = label.removesuffix(", without it") if summary["phi0"] is None else label
+            rows.append(
+                [read.heading(label, "money" * (key != "principal_loss")), read.figure(key)]
+            )
+    return Table("Over the whole horizon", rows)
 
 
-def _period(summary: Mapping[str, Any], index: int) -> Table:
-    period, rows = summary["periods"][index], []
-    if "price" in period:
-        rows.append(["price", _with_error(summary, f"{period['price']:.6g}", "prices", index)])
-    if period.get("price_std"):
-        spread = _with_error(summary, f"{period['price_std']:.4g}", "price_stds", index)
-        rows.append(["its std at the deadline", spread])
-        for name in ("price", "compliance"):
-            if levels := period.get(f"{name}_percentiles"):
-                cells = (f"{level}%: {value:.4g}" for level, value in levels.items())
-                rows.append([f"{name} by scenario", "  ".join(cells)])
-    if "mean_capacity" in period:
-        rows.append(["mean capacity", _numbers(period["mean_capacity"])])
-    if "knots" in period:
-        pairs = [
-            (f"{k:.6g}", f"{w:.4g}")
-            for k, w in zip(period["knots"], period["weights"], strict=True)
-        ]
-        for first in range(0, len(pairs), 10):
-            columns = [
-                [text.ljust(max(map(len, p))) for text in p] for p in pairs[first : first + 10]
-            ]
-            knots, weights = zip(*columns, strict=True)
-            rows += [["knots", "  ".join(knots)], ["weights", "  ".join(weights)]]
-    return Table(f"Period {index + 1}", rows)
+def contracts(read: Reader) -> Table:
+    rows = [["", read.heading("knot", "certificates"), read.heading("weight", "price")]]
+    for index, period in enumerate(read.periods):
+        for knot, weight in zip(period.get("knots", ()), period.get("weights", ()), strict=True):
+            rows.append([read.period_name(index), f"{knot:,.6g}", f"{weight:,.4g}"])
+    return Table("The contract in each period", rows if rows[1:] else [])
 
 
-def _populations(populations: list[Mapping[str, Any]]) -> list[Table]:
-    costs = ("running_cost", "expected_penalty", "net_trade")
-    used = [key for key in costs if any(population[key] for population in populations)]
-    levels = list(populations[0]["terminal_percentiles"])
-    output = [["", "mean", "std", *(f"{level}%" for level in levels)]]
-    paid = [["", *(key.replace("_", " ") for key in used)]]
-    for p in populations:
-        values = [p["terminal_mean"], p["terminal_std"], *p["terminal_percentiles"].values()]
-        output.append([p["name"], *(f"{value:.5g}" for value in values)])
-        paid.append([p["name"], *(f"{p[key]:.5g}" for key in used)])
-    return [Table("Terminal state", output), Table("Per agent", paid if used else [])]
+def costs(read: Reader) -> Table:
+    """Old folders and some baselines have running and terminal costs as one."""
+    own, bars = read.populations, read.errors.get("costs") or [None] * len(read.populations)
+    if all(one.get("terminal_cost") is not None for one in own):
+        columns = {"running cost": [one["running_cost"] - one["terminal_cost"] for one in own]}
+        columns["terminal cost"] = [one["terminal_cost"] for one in own]
+    else:
+        columns = {"running and terminal cost": [one["running_cost"] for one in own]}
+    columns["expected penalty"] = [one["expected_penalty"] for one in own]
+    size = np.abs([*columns.values()]).max()
+    columns = {
+        name: values for name, values in columns.items() if np.abs(values).max() > 1e-6 * size
+    }
+    trades = any(one["net_trade"] for one in own)
+    rows = [["", *(read.heading(name, "money") for name in (*columns, "in all"))]]
+    rows[0] += [read.heading("net purchases", "certificates")] * trades
+    for k, (one, bar) in enumerate(zip(own, bars, strict=True)):
+        cells = [rounded(values[k], bar) for values in columns.values()]
+        cells.append(with_error(one["running_cost"] + one["expected_penalty"], bar, read.sign))
+        rows.append([one["name"], *cells, *([rounded(one["net_trade"])] if trades else [])])
+    return Table("Costs of one agent", rows if columns else [])
+
+
+def final_states(read: Reader) -> Table:
+    rows = [
+        ["", "mean", "std", *(f"{level}%" for level in read.populations[0]["terminal_percentiles"])]
+    ]
+    capacity = read.periods[-1].get("mean_capacity")
+    rows[0] += ["mean capacity"] * bool(capacity)
+    for k, one in enumerate(read.populations):
+        values = one["terminal_mean"], one["terminal_std"], *one["terminal_percentiles"].values()
+        size = max(map(abs, values)) / 100 or None
+        cells = [rounded(value, size) for value in values]
+        rows.append([one["name"], *cells, *([rounded(capacity[k])] if capacity else [])])
+    title = f"{read.state(0)} at the horizon"
+    return Table(read.heading(title[0].upper() + title[1:], "certificates"), rows)
+
+
+def adjoints(read: Reader) -> Table:
+    count = len(read.summary["y_rms"])
+    rows = [["", *["component"] * (count > 1), "mean Y0", "root mean square of Y"]]
+    for k, one in enumerate(read.populations):
+        for i in range(min(count, 12)):
+            cells = (read.of_population(name, i, k) for name in ("y0", "y_rms"))
+            rows.append([one["name"], *[read.state(i)] * (count > 1), *cells])
+    return Table("Y", rows, "In a game, Y is the slope of an agent's cost to go in its state.")
+
+
+def error_parts(read: Reader) -> Table:
+    if not read.whole:
+        return Table("", [])
+    errors = read.errors
+    parts = {name.replace("_", " "): part for name, part in errors["parts"].items()}
+    if errors["fixed_steps"]:
+        parts["of which your fixed steps"] = errors["fixed_steps"]
+    labels = {"prices": "price", "price_stds": "its std", "y0": "mean Y0"}
+    labels |= {key: label.partition(",")[0] for key, label in _FIGURES.items()}
+    rows = [
+        [label, *(rounded(np.max(part[name]), digits=2) for part in parts.values())]
+        for name, label in labels.items()
+        if np.any(errors.get(name))
+    ]
+    note = "An error bar is the sum of these parts. Of several periods, the largest is shown."
+    return Table("Where the errors come from", [["", *parts], *rows], note)
 
 
 def as_text(summary: Mapping[str, Any]) -> str:
     """The tables, in aligned plain text."""
-    lines = []
-    for title, rows in tables(summary):
+    read, lines = Reader(summary, "+/-"), []
+    parts = (
+        headline,
+        periods,
+        scenarios,
+        totals,
+        contracts,
+        costs,
+        final_states,
+        adjoints,
+        error_parts,
+    )
+    tables = [part(read) for part in parts]
+    tables.append(Table("Diagnostics", [row[:2] for row in check_rows(summary["diagnostics"])]))
+    tables.append(Table("Warnings", [[warning] for warning in summary["warnings"]]))
+    for title, rows, _ in (table for table in tables if table.rows):
         printable = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*printable, strict=True)]
-        lines += ["", title]
+        lines += ["", "".join(filter(str.isprintable, title))]
         for row in printable:
             cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
             lines.append(f"  {'  '.join(cells)}".rstrip())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import platform
 import shutil
@@ -15,14 +14,16 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import FORMAT_VERSION, History, Result
 from deepbsde_pa.files.atomic import write_arrays, write_text
 from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.html import run_report
 from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command, read_record
+from deepbsde_pa.files.report import run_report
+from deepbsde_pa.files.run_reader import DAMAGE
 from deepbsde_pa.files.tables import write_csv
 from deepbsde_pa.files.writer import Writer
 from deepbsde_pa.verification.specialist import specialist_of
@@ -33,11 +34,6 @@ BASELINE_FILES = ("config.json", "training_history.csv")
 FINITE_FILES = ("finite.csv", "finite.png")
 FIGURES = ("overview.png", "report.html")
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
-
-
-def overview_png(result: Result) -> bytes:
-    result.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
-    return image.getvalue()
 
 
 def run_writer(folder: Path) -> Writer:
@@ -95,8 +91,11 @@ def write_report(result: Result, folder: Path) -> bool:
     """Draws `overview.png` and `report.html`, or warns that it cannot."""
 
     def draw(scratch: Path) -> None:
-        (scratch / "overview.png").write_bytes(image := overview_png(result))
-        write_text(scratch / "report.html", run_report(result.summary(), image))
+        from deepbsde_pa.plots.overview import overview_pictures, price_picture
+
+        image, panels = overview_pictures(result)
+        (scratch / "overview.png").write_bytes(image)
+        write_text(scratch / "report.html", run_report(result, price_picture(result), panels))
 
     return run_writer(folder).add_figures(draw)
 
@@ -129,7 +128,21 @@ def _provenance(result: Result) -> dict[str, Any]:
         "solver": result.settings.model_dump(),
         "optimizer": result.search.settings.model_dump() if result.search else None,
         "versions": versions(),
+        "marks": _marks(result),
     }
+
+
+def _marks(result: Result) -> Any:
+    """What `load_result` knows a problem by, if the folder does not hold it as a market."""
+    if result.problem is None and result.folder:
+        with suppress(*DAMAGE):
+            return json.loads((result.folder / "run.json").read_bytes()).get("marks")
+    if result.problem and result.model is not None and not specialist_of(result.problem).source():
+        from deepbsde_pa.verification.identity import marks
+
+        with suppress(InputError):
+            return marks(result.problem, result)
+    return None
 
 
 def _arrays(prefix: str, paths: Paths) -> dict[str, np.ndarray]:
@@ -138,6 +151,7 @@ def _arrays(prefix: str, paths: Paths) -> dict[str, np.ndarray]:
     fields |= {f"by_scenario.{name}": values for name, values in paths.by_scenario.items()}
     fields |= {"scenarios": np.array(paths.scenarios)} if paths.scenarios > 1 else {}
     optional = {"price": paths.price, "principal_cost": paths.principal_cost}
+    optional["terminal_cost"] = paths.terminal_cost
     fields |= {name: values for name, values in optional.items() if values is not None}
     return {f"{prefix}.{name}": values for name, values in fields.items()}
 

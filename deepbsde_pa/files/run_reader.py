@@ -28,7 +28,9 @@ from deepbsde_pa.core.result import (
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.files.market_file import PYTHON_UTILITY, load_market
+from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
+from deepbsde_pa.verification.specialist import specialist_of
 
 if TYPE_CHECKING:
     import keras
@@ -39,22 +41,36 @@ AS_FORMAT_1 = {"scheme": "shooting", "estimate_errors": False}
 """The settings that format 1 lacks, as its runs behaved."""
 
 
-def load_result(folder: str | Path) -> Result:
-    """The result in a run folder, without loading TensorFlow.
+def load_result(folder: str | Path, problem: Market | FBSDE | None = None) -> Result:
+    """The result in a run folder. Without a `problem`, this does not load TensorFlow.
 
-    Its `problem` is None unless the run was of a market. `load_model` opens the nets.
+    A folder holds no code, so unless the run was of a market, its policy, its value and fresh
+    paths need the `problem` that was solved. Another one is refused. `load_model` opens the nets.
     """
     folder = Path(folder)
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder}: holds no finished run: there is no summary.json")
     try:
-        return _read(folder)
+        result, run = _read(folder)
     except InputError:
         raise
     except DAMAGE as error:
         raise InputError(
             f"{folder}: the run is damaged: {type(error).__name__}: {error}"
         ) from error
+    return result if problem is None else _with_problem(result, run, problem)
+
+
+def _with_problem(result: Result, run: Mapping[str, Any], given: Market | FBSDE) -> Result:
+    problem = given.game() if isinstance(given, Market) else given
+    if not isinstance(problem, FBSDE):
+        raise InputError(f"problem: expected an FBSDE or a Game, got {type(problem).__name__}")
+    load_keras()
+    from deepbsde_pa.verification.identity import marks, refuse_another_problem
+
+    stored = marks(result.problem, result) if result.problem else run.get("marks")
+    refuse_another_problem(problem, result, stored)
+    return replace(result, problem=problem, shares=result.shares or problem.shares)
 
 
 def load_model(path: str | Path) -> keras.Model:
@@ -72,7 +88,8 @@ def load_model(path: str | Path) -> keras.Model:
         raise InputError(f"{path}: is not a model that can be loaded: {error}") from error
 
 
-def _read(folder: Path) -> Result:
+def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
+    """And the contents of `run.json`."""
     summary = json.loads((folder / "summary.json").read_bytes())
     if (version := summary["format_version"]) > FORMAT_VERSION:
         raise InputError(f"{folder}: was written by a newer deepbsde-pa; upgrade to open it")
@@ -95,7 +112,13 @@ def _read(folder: Path) -> Result:
     ]
     shares = problem.shares if problem else [1.0] * (len(summary["populations"]) == 1)
     own = [field.name for field in fields(PopulationSummary)]
-    return Result(
+    older = {"terminal_cost": 0.0 if problem else None}  # A market has none.
+    # An older folder lacks these figures, and gets them from its one batch of paths.
+    by_period = specialist_of(problem).period_figures(paths, contracts)
+    stored = {*by_period, *(summary.get("errors") or {}).get("periods", ())}
+    figures = {name: values.tolist() for name, values in by_period.items()}
+    figures |= {name: [p[name] for p in periods] for name in periods[0] if name in stored}
+    result = Result(
         problem=problem,
         solver=summary["solver"],
         settings=SolverSettings(**(AS_FORMAT_1 if version == 1 else {}) | run["solver"]),
@@ -106,7 +129,7 @@ def _read(folder: Path) -> Result:
         contracts=Terms(contracts, summary.get("instruments")),
         score=score,
         populations=tuple(
-            PopulationSummary(*(p[key] for key in own)) for p in summary["populations"]
+            PopulationSummary(*((older | p)[key] for key in own)) for p in summary["populations"]
         ),
         paths=paths,
         means=means,
@@ -118,7 +141,9 @@ def _read(folder: Path) -> Result:
         errors=summary.get("errors"),
         format_version=version,
         shares=tuple(summary.get("shares", map(float, shares))),
+        period_figures=figures,
     )
+    return result, run
 
 
 def _search(folder: Path, stored: Mapping[str, Any], run: Mapping[str, Any]) -> Search:
@@ -160,6 +185,7 @@ def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
         own.get("principal_cost"),
         int(own.get("scenarios", 1)),
         by_scenario,
+        own.get("terminal_cost"),
     )
 
 

@@ -105,7 +105,7 @@ class FeedbackModel(Rollout):
 
     def call(self, noise: Noise, contracts: Sequence[Penalty], training: bool = False) -> Sweep:
         """There is no gradient: the loss holds these paths fixed."""
-        f, grid, nodes = self.f, self.grid, self._nodes()
+        f, grid, nodes = self.f, self.grid, self.nodes()
         weights = tf.nest.map_structure(tf.stop_gradient, self.nets.by_step())
         rows = (
             nodes,
@@ -123,7 +123,7 @@ class FeedbackModel(Rollout):
 
         ends, targets = [], []
         for period, n in enumerate(grid.last_steps().tolist()):
-            end = self._end(contracts, period, reached[n], y[n] + change[n], record["z"][n])
+            end = self.end(contracts, period, reached[n], y[n] + change[n], record["z"][n])
             targets.append(f.target(end, end.y if f.is_last(period) else y[n + 1]))
             ends.append(end)
         mismatch = tf.stack([end.y for end in ends]) - tf.stack(targets)
@@ -226,12 +226,12 @@ class FeedbackModel(Rollout):
         record, x, y, driver, shock, _ = found
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
-            end = self._end(contracts, period, x, y + driver * node.dt + shock, record["z"])
+            end = self.end(contracts, period, x, y + driver * node.dt + shock, record["z"])
             return self.f.x_after(end), tf.zeros_like(x)
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found
 
-    def _end(
+    def end(
         self, contracts: Sequence[Penalty], period: int, x: Tensor, y: Tensor, z: Tensor
     ) -> State:
         """The state at a period's last node."""
@@ -263,7 +263,7 @@ class FeedbackModel(Rollout):
         by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
         return drift, f.diffusion(s, dw), driver, by_y, by_z, {} if training else f.record(s)
 
-    def _nodes(self) -> Node:
+    def nodes(self) -> Node:
         grid, starts = self.grid, self.grid.step_nodes()
         behind = np.concatenate([np.r_[0, grid.widths(p)[:-1] / 2] for p in grid.periods])
         clock = grid.times()[starts], grid.step_widths(), behind, self._spans()[starts]

@@ -168,7 +168,7 @@ class FeedbackNets(keras.Model):
         seen = inputs
         if self.crowd:
             others = inputs if crowd is None else (crowd - weights.centre) / weights.spread
-            seen = tf.concat([inputs, self.crowd(others)], axis=-3)
+            seen = tf.concat([inputs, self.crowd(others, agents=x.shape[-1])], axis=-3)
         heads = self.dense.apply(weights.dense, seen)
         heads += self.direct.apply(weights.direct, seen / self.divisor)
         z = tf.reshape(heads[..., dy:, :, :], (*x.shape[:-3], dy, dw, *x.shape[-2:]))

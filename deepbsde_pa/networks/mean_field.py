@@ -148,14 +148,17 @@ class CrowdState(keras.layers.Layer):
     def width(cls, populations: int) -> int:
         return 1 + (populations if populations <= cls.MOST_POPULATIONS else 2)
 
-    def call(self, particles: Tensor) -> Tensor:
+    def call(self, particles: Tensor, agents: int | None = None) -> Tensor:
+        """For so many `agents` of each population, if they are not the particles themselves."""
         *axes, d, populations, paths = particles.shape
         runs = tf.reshape(particles, (*axes, d, populations, self.scenarios, -1))
         means, variances = tf.nn.moments(runs, [-1], keepdims=True)
         seen = [means, tf.reduce_mean(means, axis=-3, keepdims=True)]
         if populations <= self.MOST_POPULATIONS:
             seen = tf.split(means, populations, axis=-3)
-        rows = [tf.broadcast_to(row, runs.shape) for row in (*seen, variances / 2)]
+        paths = agents or paths
+        shape = *runs.shape[:-1], paths // self.scenarios
+        rows = [tf.broadcast_to(row, shape) for row in (*seen, variances / 2)]
         return tf.reshape(tf.concat(rows, axis=-4), (*axes, len(rows) * d, populations, paths))
 
     def get_config(self) -> dict[str, Any]:

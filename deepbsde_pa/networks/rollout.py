@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import whole_z
@@ -68,7 +69,17 @@ class Rollout(keras.Model):
         )
         spans, final = tf.constant(weights, f.dtype), f.costs(ends[-1], "terminal")
         costs = {k: tf.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
-        return {**fields, **costs, "mismatch": mismatch}
+        return {**fields, **costs, "mismatch": mismatch, "terminal_cost": final["agent_cost"]}
+
+    def as_paths(self, tensors: Mapping[str, Any]) -> tuple[Paths, np.ndarray]:
+        """What `simulate` gives; and the mismatch, had Y run forward from each period's start."""
+        fields = tf.nest.map_structure(np.asarray, tensors)
+        price, residual = fields.pop("price"), fields.pop("residual", None)
+        if (scenarios := self.f.scenarios) > 1:
+            fields |= {"scenarios": scenarios, "by_scenario": {"price": price[0]} if price else {}}
+            price = [each.mean(axis=-1) for each in price]
+        paths = Paths(grid=self.grid, price=price[0] if price else None, **fields)
+        return paths, paths.mismatch if residual is None else -residual
 
     def _last_records(self, ends: Sequence[State], mismatch: Tensor) -> Any:
         """Those of the periods' last nodes, stacked."""

@@ -1,72 +1,178 @@
-"""One figure for a run: the penalty, the search and the equilibrium."""
+"""The figures of a run: the price, the equilibrium, the penalty and the search."""
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import literal, panels, population_legend
+from deepbsde_pa.plots.style import INK, literal, panels, population_legend
+
+_DPI = 150
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    drawing: Callable[[Axes], None]
 
 
 def overview(result: Result) -> Figure:
     """Every panel that applies to this result."""
-    drawings = _drawings(result)
-    columns = 2 if len(drawings) in (2, 4) else 4 if len(drawings) in (7, 8) else 3
-    with panels(-(-len(drawings) // columns), columns) as (figure, all_axes):
-        for axes, (title, drawing) in zip(all_axes, drawings.items(), strict=False):
-            drawing(axes)
-            axes.set_title(title, loc="left", fontweight="bold")
-        for axes in all_axes[len(drawings) :]:
+    shown = _panels(result)
+    columns = 2 if len(shown) in (2, 4) else 4 if len(shown) in (7, 8) else 3
+    with panels(-(-len(shown) // columns), columns) as (figure, all_axes):
+        for axes, panel in zip(all_axes, shown, strict=False):
+            panel.drawing(axes)
+            axes.set_title(panel.title, loc="left", fontweight="bold")
+        for axes in all_axes[len(shown) :]:
             axes.remove()
         if not result.converged:
             figure.suptitle("This run did not converge", color="firebrick", fontweight="bold")
     return figure
 
 
-def _drawings(result: Result) -> dict[str, Callable[[Axes], None]]:
+def overview_pictures(result: Result) -> tuple[bytes, dict[str, tuple[bytes, str]]]:
+    """The overview as a PNG, and by its title each panel's own PNG and caption."""
+    figure, pictures = result.plot(), {}
+    figure.set_dpi(_DPI)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    for axes, panel in zip(figure.axes, _panels(result), strict=True):
+        box: Any = axes.get_tightbbox()
+        left, bottom, right, top = box.padded(4).extents.clip(0).astype(int)
+        cut = pixels[max(len(pixels) - top, 0) : len(pixels) - bottom, left:right]
+        pictures[panel.title] = _png(cut), panel.caption
+    return _png(pixels), pictures
+
+
+def price_picture(result: Result) -> bytes:
+    """A wide PNG, or nothing if there is no price."""
+    if result.means.price is None:
+        return b""
+    with panels(1, 1, (8.4, 3.2)) as (figure, (axes,)):
+        _price(result, axes)
+    figure.savefig(image := io.BytesIO(), format="png", dpi=_DPI)
+    return image.getvalue()
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    imsave(image := io.BytesIO(), np.ascontiguousarray(pixels), format="png")
+    return image.getvalue()
+
+
+def _labels(result: Result) -> dict[str, Any]:
+    return result.problem.labels() if result.problem else {}
+
+
+def _with_unit(result: Result, words: str, *units: str) -> str:
+    names = [_labels(result).get("units", {}).get(unit) for unit in units]
+    return f"{words} ({literal('/'.join(names))})" if names and all(names) else words
+
+
+def _period_names(result: Result) -> list[str]:
+    year = _labels(result).get("first_year")
+    return [f"Period {p + 1}" if year is None else str(year + p) for p in result.means.grid.periods]
+
+
+def _time_axis(result: Result, axes: Axes) -> None:
+    """Years, if the periods have them, between marks at the deadlines."""
+    grid = result.means.grid
+    if _labels(result).get("first_year") is not None:
+        every = slice(None, None, -(-len(grid.ends) // 8))
+        middles = [grid.start(p) + grid.length(p) / 2 for p in grid.periods]
+        axes.set_xticks(middles[every], _period_names(result)[every])
+        axes.set_xticks([0, *grid.ends], minor=True)
+        axes.tick_params(axis="x", length=0)
+        axes.set_xlabel("")
+
+
+def _price(result: Result, axes: Axes) -> None:
+    draw.price_path(axes, result.means)
+    grid, most = result.means.grid, [c.weight_vector().sum() for c in result.contracts]
+    # No firm pays more than the steepest penalty. It is left out if it dwarfs the price.
+    if "delivered" in result.period_figures and max(most) < 3 * axes.get_ylim()[1]:
+        starts = [*map(grid.start, grid.periods)]
+        axes.hlines(most, starts, grid.ends, INK, "dashed", lw=0.8, label="Steepest penalty")
+        axes.set_ylim(top=max(axes.get_ylim()[1], 1.1 * max(most)))
+    axes.legend(loc="lower left", fontsize="small", ncols=2)
+    axes.set_ylabel(_with_unit(result, "Price", "money", "certificates"))
+    _time_axis(result, axes)
+
+
+def _panels(result: Result) -> list[Panel]:
     paths, means, contracts = result.paths, result.means, result.contracts
     states = [literal(name).capitalize() for name in result.state_names] or ["X"]
-    names = [population.name for population in result.populations]
+    names, output = list(paths.names), _with_unit(result, states[0], "certificates")
 
-    def over_time(field: str, component: int, label: str) -> Callable[[Axes], None]:
+    def over_time(title: str, sample: np.ndarray, mean: np.ndarray, label: str = "") -> Panel:
         def drawing(axes: Axes) -> None:
-            sample, mean = getattr(paths, field)[:, component], getattr(means, field)[:, component]
-            draw.sample_paths(axes, paths.t, sample, label, mean[..., 0])
-            population_legend(axes, names, loc="upper left")
+            draw.sample_paths(axes, paths.t, sample, label or title, mean[..., 0])
+            population_legend(axes, names)
+            _time_axis(result, axes)
 
-        return drawing
+        return Panel(
+            title, "Thin lines are single agents, and thick ones their population's mean.", drawing
+        )
 
     def terminal(axes: Axes) -> None:
-        draw.distributions(axes, paths.assessed[-1], states[0], bins=30)
+        draw.distributions(axes, paths.assessed[-1], output, bins=30)
+        population_legend(axes, names)
         if contracts:
             draw.mark_knots(axes, contracts[-1].knots, contracts[-1].weight_vector())
 
-    drawings: dict[str, Callable[[Axes], None]] = {}
-    if contracts:
-        drawings["Penalty"] = lambda axes: draw.penalty(axes, contracts, paths.assessed, states[0])
-    if result.search:
-        history = result.search.convergence.history
-        if contracts:
-            drawings["Search: weights"] = lambda a: draw.weight_trajectories(a, history, contracts)
-        if any(name.startswith(("knot", "instrument_")) for name in history):
-            drawings["Search: instruments"] = lambda a: draw.instrument_trajectories(a, history)
-        drawings[f"Search: {result.search.method}"] = lambda axes: draw.loss_trajectory(
-            axes, history
-        )
-    if result.training.history.get("loss"):
-        drawings["Training"] = lambda axes: draw.training_loss(axes, result.training.history)
-    drawings[states[0]] = over_time("x", 0, states[0])
-    drawings["At the horizon"] = terminal
+    def penalty(axes: Axes) -> None:
+        draw.penalty(axes, contracts, paths.assessed, output, _period_names(result))
+        axes.set_ylabel(_with_unit(result, "Penalty", "money"))
+
+    found = [] if means.price is None else [Panel("Price", "", lambda axes: _price(result, axes))]
+    found.append(over_time(states[0], paths.x[:, 0], means.x[:, 0], output))
+    ends = "Where the agents end." + " Dashed lines are the contract's knots." * bool(contracts)
+    found.append(Panel("At the horizon", ends, terminal))
     if len(states) > 1:
-        drawings[states[1]] = over_time("x", 1, states[1])
+        found.append(over_time(states[1], paths.x[:, 1], means.x[:, 1]))
     else:
-        drawings["Y"] = over_time("y", 0, "Y")
-    if means.price is not None:
-        drawings["Price"] = lambda axes: draw.price_path(axes, means)
-    if (compliance := means.by_scenario.get("compliance")) is not None:
-        drawings["Compliance"] = lambda axes: draw.compliance(axes, compliance)
-    return drawings
+        found.append(over_time("Y", paths.y[:, 0], means.y[:, 0]))
+    if len(paths.controls) == 1:
+        ((name, values),) = paths.controls.items()
+        found.append(over_time("The control", values, means.controls[name], literal(name)))
+    if contracts:
+        found.append(
+            Panel("Penalty", "What an agent pays at a deadline, by where it ends.", penalty)
+        )
+    if result.search:
+        found += _search_panels(result.search.method, result.search.convergence.history, contracts)
+    if (history := result.training.history).get("loss"):
+        caption = "The solver's loss. It steps down as the time steps are refined."
+        found.append(Panel("Training", caption, lambda axes: draw.training_loss(axes, history)))
+    return found
+
+
+def _search_panels(method: str, history: Any, contracts: Any) -> list[Panel]:
+    found = []
+    if contracts:
+        caption = "The contract's weights in each round of the search."
+        found.append(
+            Panel(
+                "Search: weights",
+                caption,
+                lambda a: draw.weight_trajectories(a, history, contracts),
+            )
+        )
+    if any(name.startswith(("knot", "instrument_")) for name in history):
+        caption = "The principal's other choices in each round."
+        found.append(
+            Panel(
+                "Search: instruments", caption, lambda a: draw.instrument_trajectories(a, history)
+            )
+        )
+    caption = "The principal's loss in each round. The last point is of a full solve."
+    return [*found, Panel(f"Search: {method}", caption, lambda a: draw.loss_trajectory(a, history))]

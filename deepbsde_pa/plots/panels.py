@@ -19,7 +19,9 @@ NEGLIGIBLE = 0.04
 """A knot with less than this share of its contract's weight is not marked."""
 
 
-def penalty(axes: Axes, contracts: Contracts, assessed: np.ndarray, label: str) -> None:
+def penalty(
+    axes: Axes, contracts: Contracts, assessed: np.ndarray, label: str, names: Sequence[str] = ()
+) -> None:
     """Each period's ĝ, over the range in which agents end up, [periods, K, N]."""
     knots = np.concatenate([contract.knots for contract in contracts])
     low, high = np.quantile(assessed, [0.005, 0.995])
@@ -28,7 +30,12 @@ def penalty(axes: Axes, contracts: Contracts, assessed: np.ndarray, label: str) 
     x = np.union1d(np.linspace(low - margin, high + margin, 200), knots)
     colours = [INK] if len(contracts) == 1 else sns.color_palette("viridis", len(contracts))
     for period, (contract, colour) in enumerate(zip(contracts, colours, strict=True)):
-        axes.plot(x, contract.payoff(x), color=colour, label=f"Period {period + 1}")
+        axes.plot(
+            x,
+            contract.payoff(x),
+            color=colour,
+            label=names[period] if names else f"Period {period + 1}",
+        )
         axes.plot(contract.knots, contract.payoff(contract.knots), "o", color=colour, ms=3.5)
     axes.set(xlabel=label, ylabel=r"Penalty $\hat g$")
     if 1 < len(contracts) <= 8:
@@ -115,24 +122,20 @@ def price_path(axes: Axes, means: Paths) -> None:
     scenarios = means.by_scenario.get("price", means.price[:, None])
     bands = np.percentile(scenarios, [5, 25, 75, 95], axis=-1)
     for period in means.grid.periods:
-        nodes = means.grid.node_slice(period)
+        nodes, hidden = means.grid.node_slice(period), "_" * bool(period)  # From the legend.
         if scenarios.shape[-1] > 1:
-            for lower, upper in ((0, 3), (1, 2)):
+            for lower, upper, share in ((0, 3, "90% of scenarios"), (1, 2, "_")):
                 band = bands[lower, nodes], bands[upper, nodes]
-                axes.fill_between(means.t[nodes], *band, color=INK, alpha=0.13, lw=0)
+                axes.fill_between(
+                    means.t[nodes], *band, color=INK, alpha=0.13, lw=0, label=hidden + share
+                )
             axes.plot(means.t[nodes], scenarios[nodes, :8], color=INK, lw=0.5, alpha=0.5)
-        axes.plot(means.t[nodes], means.price[nodes], color=INK)
+        axes.plot(
+            means.t[nodes],
+            means.price[nodes],
+            color=INK,
+            lw=2,
+            label=hidden + ("Average price" if means.by_scenario else "Price"),
+        )
     low, high = min(0, 1.2 * bands.min()), max(0, 1.2 * bands.max())
     axes.set(xlabel="Time", ylabel="Price", ylim=(low, high) if low < high else (-1, 1))
-
-
-def compliance(axes: Axes, shares: np.ndarray) -> None:
-    """A histogram over the scenarios for each period, of shares [periods, scenarios]."""
-    colours = [INK] if len(shares) == 1 else sns.color_palette("viridis", len(shares))
-    for period, (row, colour) in enumerate(zip(shares, colours, strict=True)):
-        counts, edges = np.histogram(np.clip(row, 0, 1), 20, (0, 1))
-        axes.stairs(counts / len(row), edges, color=colour, fill=True, alpha=0.25)
-        axes.stairs(counts / len(row), edges, color=colour, label=f"Period {period + 1}")
-    axes.set(xlabel="Share of the penalty's weight escaped", ylabel="Share of scenarios")
-    if 1 < len(shares) <= 8:
-        axes.legend()

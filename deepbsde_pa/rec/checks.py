@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.contract import Contract, Contracts
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec import reduced
+from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
 from deepbsde_pa.verification.known import Distance
@@ -67,6 +69,12 @@ class MarketSpecialist(Specialist):
         steepest = max(contract.weight_vector().sum() for contract in contracts)
         per_price = np.array([[1.0], [self.game.horizon], [1.0]])[: self.game.adjoint_dim]
         return {"prices": _CHEAP * steepest, "y0": steepest * per_price}
+
+    def period_figures(self, paths: Paths, contracts: Contracts) -> dict[str, np.ndarray]:
+        shares, assessed = np.array(self.game.shares), paths.assessed
+        return compliance_figures(
+            self.game, contracts, lambda p, function: shares @ function(assessed[p]).mean(axis=-1)
+        )
 
     def diagnostics(self, solution: Solution, result: Result) -> dict[str, Any]:
         found = clearing(result, self.game)

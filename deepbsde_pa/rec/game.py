@@ -19,7 +19,7 @@ import numpy as np
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import Components, Game, State, Tensor
-from deepbsde_pa.rec.records import Period, Population
+from deepbsde_pa.rec.records import Labels, Period, Population
 from deepbsde_pa.rec.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def positive(value: Tensor) -> Tensor:
 class Description(Protocol):
     """What the game reads of a `Market`."""
 
+    market: Labels
     principal: Principal
     periods: tuple[Period, ...]
     populations: tuple[Population, ...]
@@ -81,6 +82,9 @@ class RECGame(Game):
 
     def without_weights(self) -> Self:
         return type(self)(self.market.with_weights(None), self._checks)
+
+    def labels(self) -> dict[str, Any]:
+        return self.market.market.model_dump(exclude_defaults=True)
 
     def specialist(self) -> Any:
         return self._checks(self) if self._checks else None

@@ -19,6 +19,7 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import PERCENTILES, Convergence, PopulationSummary, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.rec import reduced
+from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.mesh import Mesh
 from deepbsde_pa.solvers.base import Solver
@@ -109,10 +110,15 @@ class GridSolver(Solver):
         mean_slope = -paths.z[:, 0, 0].mean(axis=-1, keepdims=True) / self.game.sigma.clip(1e-300)
         means = self._paths(mean_m, mean_y, mean_slope, solution.running_cost[:, None])
         none = change(self._errors, self._errors)  # There is no training, and no sampling.
+        shares = np.array(self.game.shares)
+        by_period = compliance_figures(
+            self.game, self.contracts, lambda _, f: shares @ self._expect(f)
+        )
         return self._result(
             training,
             score=self._score(),
             populations=tuple(self._population(k, means) for k in range(len(self.game.shares))),
+            period_figures={name: values.tolist() for name, values in by_period.items()},
             paths=paths,
             means=means,
             diagnostics={
@@ -161,6 +167,7 @@ class GridSolver(Solver):
             running_cost=float(self.solution.running_cost[k]),
             expected_penalty=float(mass @ self.contracts[0].payoff(x)),
             control_totals={n: float(trapezoid @ v[:, k, 0]) for n, v in means.controls.items()},
+            terminal_cost=0.0,
         )
 
     def _gains(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from deepbsde_pa.core.validated import (
 )
 from deepbsde_pa.rec.checks import MarketSpecialist
 from deepbsde_pa.rec.game import RECGame
-from deepbsde_pa.rec.records import Period, Population
+from deepbsde_pa.rec.records import Labels, Period, Population
 
 MAX_POPULATIONS = 200
 MAX_PERIODS = 50
@@ -29,6 +29,7 @@ MAX_PERIODS = 50
 class Market(Validated):
     """A REC market, its regulator, and the settings with which to solve it."""
 
+    market: Labels = Labels()
     principal: Principal
     periods: tuple[Period, ...] = Field(alias="period", max_length=MAX_PERIODS)
     populations: tuple[Population, ...] = Field(alias="population", max_length=MAX_POPULATIONS)

@@ -15,6 +15,7 @@ from deepbsde_pa.core.validated import (
     Positive,
     Real,
     Validated,
+    Whole,
     one_of,
 )
 
@@ -88,3 +89,30 @@ class Population(Validated):
         if np.any(steps < 0) or np.any(steps[1:] + steps[:-1] == 0):
             raise ValueError("its times must increase, or be given twice for a jump")
         return rate
+
+
+class Units(Validated):
+    """The names of the units in which a market is written. They convert nothing."""
+
+    certificates: str = Field("", max_length=20)
+    money: str = Field("", max_length=20)
+
+
+class Labels(Validated):
+    """The `[market]` table.
+
+    Attributes:
+        title: The heading of its reports.
+        units: Those of `certificates` and of `money`.
+        first_year: The year that names the first period. Each later one is named a year later.
+    """
+
+    title: str = Field("", max_length=200, coerce_numbers_to_str=True)
+    units: Units = Units()
+    first_year: Annotated[Whole, Field(le=9999)] | None = None
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _as_a_pair(cls, units: Any) -> Any:
+        is_pair = isinstance(units, list | tuple) and len(units) == 2
+        return dict(zip(Units.model_fields, units, strict=True)) if is_pair else units

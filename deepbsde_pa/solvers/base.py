@@ -159,6 +159,7 @@ class Solver(ABC):
             training,
             score=estimate.score(),
             populations=estimate.populations(),
+            period_figures=estimate.period_figures(),
             paths=estimate.first,
             means=estimate.means(),
             diagnostics=estimate.diagnostics(),

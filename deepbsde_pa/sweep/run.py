@@ -23,7 +23,7 @@ def run_sweep(
     folder, first = checkpoint.parent, cases[0]
     (writer := Writer(folder, "sweep")).refuse_clashes(("sweep.csv", "sensitivity.png"))
     job = {
-        **first.tables,
+        **{name: table for name, table in first.tables.items() if name != "market"},
         "solver": {k: v for k, v in first.tables["solver"].items() if k != "time_limit"},
         "command": "sweep",
         "--vary or --seeds": fingerprint(

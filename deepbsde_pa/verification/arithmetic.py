@@ -30,11 +30,11 @@ def miscompiled(
     period and of the last. XLA errs by the operation, so the others would tell no more.
     """
     compiled = {
-        period: tf.function(partial(_values, f, period), jit_compile=True, autograph=False)
+        period: tf.function(partial(method_values, f, period), jit_compile=True, autograph=False)
         for period in (0, f.grid.periods[-1])
     }
     last_place, wrong = np.finfo(f.dtype.as_numpy_dtype).eps, set[str]()
-    for period, point, nearby in _points(f, noise, paths):
+    for period, point, nearby in sample_points(f, noise, paths):
         if period not in compiled:
             continue
         plain, moved = (_at(f, period, contracts[period], inputs) for inputs in (point, nearby))
@@ -58,7 +58,7 @@ def imprecise(
         return []
     double = Coefficients(f.problem, f.grid, "float64")
     sums: dict[tuple[str, int], np.ndarray] = {}
-    for period, point, nearby in _points(f, noise, paths):
+    for period, point, nearby in sample_points(f, noise, paths):
         contract = tf.nest.map_structure(lambda v: tf.cast(v, tf.float64), contracts[period])
         single = _at(f, period, contracts[period], point)
         try:
@@ -79,10 +79,10 @@ def imprecise(
     )
 
 
-def _points(
+def sample_points(
     f: Coefficients, noise: Noise, paths: Paths
 ) -> Iterator[tuple[int, list[np.ndarray], list[np.ndarray]]]:
-    """A period, the arguments of `_values` there, and the same with their last places changed."""
+    """A period, the arguments of `method_values` there, and those with changed last places."""
     dtype, rng = f.dtype.as_numpy_dtype, np.random.default_rng(0)
     last_place = np.finfo(dtype).eps
     for period in f.grid.periods:
@@ -102,10 +102,10 @@ def _points(
 
 
 def _at(f: Coefficients, period: int, contract: Penalty, point: list[np.ndarray]) -> dict[str, Any]:
-    return _values(f, period, contract, *(tf.constant(v, f.dtype) for v in point))
+    return method_values(f, period, contract, *(tf.constant(v, f.dtype) for v in point))
 
 
-def _values(
+def method_values(
     f: Coefficients, period: int, contract: Penalty, t: Tensor, *fields: Tensor
 ) -> dict[str, Any]:
     """Every method of the problem at one state, by name."""

@@ -11,7 +11,9 @@ import numpy as np
 Figures = Mapping[str, np.ndarray]
 """`y0`, [adjoint_dim, K]; the `spread` of X_T, [K]; `y_rms`, the root mean square of Y along the
 paths, [adjoint_dim, K]; and if the problem has them, `prices` and
-`price_stds`, [periods], `principal_loss`, `phi0` and the average `agent_cost`."""
+`price_stds`, [periods], `principal_loss`, `phi0`, the populations' `costs`, [K], and their average
+`agent_cost`. The names of a problem's own figures for each period begin with `BY_PERIOD`."""
+BY_PERIOD = "period_"
 
 STANDARD_ERRORS = 2.0
 LABELS = {
@@ -77,7 +79,12 @@ class ErrorBars:
                 "y0": float(part["y0"].flat[worst]) if part else None,
                 **{
                     name: found.get(name)
-                    for name in ("principal_loss", "phi0", "agent_cost", "y_rms")
+                    for name in ("principal_loss", "phi0", "agent_cost", "costs", "y_rms")
+                },
+                "periods": {
+                    name.removeprefix(BY_PERIOD): found.get(name)
+                    for name in self.sampling
+                    if name.startswith(BY_PERIOD)
                 },
             }
 

@@ -16,9 +16,9 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Outcome, Score, standard_error
-from deepbsde_pa.core.problem import FBSDE, Game
+from deepbsde_pa.core.problem import FBSDE, Game, overrides
 from deepbsde_pa.core.result import PERCENTILES, PopulationSummary
-from deepbsde_pa.verification.error_bars import Figures
+from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
 from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.specialist import specialist_of
 
@@ -70,7 +70,7 @@ def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndar
     """Applies `join` to each field across the batches; prices are averaged, and scenarios kept."""
     first = batches[0]
     arrays = ["x", "y", "z", "mismatch", "agent_cost"]
-    arrays += [] if first.principal_cost is None else ["principal_cost"]
+    arrays += [n for n in ("principal_cost", "terminal_cost") if getattr(first, n) is not None]
     prices = [batch.price for batch in batches if batch.price is not None]
     joined: dict[str, Any] = {name: join([getattr(b, name) for b in batches]) for name in arrays}
     return Paths(
@@ -96,6 +96,7 @@ class Estimate:
         self.problem, self.contracts = problem, contracts
         self._means: list[Paths] = []
         self._y_rms: list[np.ndarray] = []
+        self._by_period: list[dict[str, np.ndarray]] = []
         outcomes, terminal, losses = [], [], []
         for paths in batches:
             means = combine([paths], _over_paths)
@@ -110,6 +111,7 @@ class Estimate:
             outcomes.append(astuple(outcome_of(paths, contracts, problem)))
             squares = np.square(paths.y).mean(axis=-1, dtype=float)
             self._y_rms.append(np.sqrt(np.average(squares, 0, paths.grid.trapezoid())))
+            self._by_period.append(specialist_of(problem).period_figures(paths, contracts))
             terminal.append(paths.assessed[-1])
             losses.append(np.square(paths.mismatch, dtype=float).sum(axis=(0, 1)).mean())
         self._outcome = Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
@@ -122,8 +124,15 @@ class Estimate:
     def score(self) -> Score | None:
         return score_of(self._outcome, self.problem)
 
+    def period_figures(self) -> dict[str, list[float]]:
+        values = self.figures()[0]
+        return {name: values[BY_PERIOD + name].tolist() for name in self._by_period[0]}
+
     def populations(self) -> tuple[PopulationSummary, ...]:
         means = self.means()
+        final = means.terminal_cost
+        if isinstance(self.problem, Game) and not overrides(self.problem, Game, "terminal_cost"):
+            final = 0 * means.agent_cost
         totals = {name: means.grid.trapezoid() @ v[:, :, 0] for name, v in means.controls.items()}
         return tuple(
             PopulationSummary(
@@ -134,6 +143,7 @@ class Estimate:
                 running_cost=float(self._outcome.agent_cost[:, k].mean()),
                 expected_penalty=float(self._outcome.penalty[:, k].mean()),
                 control_totals={control: float(total[k]) for control, total in totals.items()},
+                terminal_cost=None if final is None else float(final[k, 0]),
             )
             for k, (name, x) in enumerate(zip(self.problem.names, self._terminal, strict=True))
         )
@@ -148,7 +158,9 @@ class Estimate:
         }
         if isinstance(self.problem, Game):
             costs = self._outcome.agent_cost + self._outcome.penalty
-            by_batch["agent_cost"] = costs @ self.problem.shares
+            by_batch |= {"agent_cost": costs @ self.problem.shares, "costs": costs}
+        for name in self._by_period[0]:
+            by_batch[BY_PERIOD + name] = np.array([batch[name] for batch in self._by_period])
         if self.first.price is not None:
             by_batch["prices"] = np.array([grid.averages(np.array(b.price)) for b in self._means])
         if "price" in self.first.by_scenario:

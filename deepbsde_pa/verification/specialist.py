@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.verification.known import Distance, known_distances
@@ -35,6 +36,10 @@ class Specialist:
 
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """The sizes below which `prices` and `y0` count as near zero, if the problem knows them."""
+        return {}
+
+    def period_figures(self, paths: Paths, contracts: Contracts) -> dict[str, np.ndarray]:
+        """More figures of one batch, each [periods]. They get error bars, but do not steer."""
         return {}
 
     def diagnostics(self, solution: Solution, result: Result) -> dict[str, Any]:

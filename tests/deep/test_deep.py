@@ -45,7 +45,7 @@ def test_the_error_bars_hold_and_are_the_sum_of_their_parts(solved):
         three = [parts[part][name] for part in ("time_steps", "training", "sampling")]
         assert np.min(three) > 0
         np.testing.assert_allclose(np.sum(three, axis=0), errors[name])
-    assert f"{solved.prices[0]:.6g} +/- {errors['prices'][0]:.2g}\n" in repr(solved)
+    assert f"{solved.prices[0]:.5f} +/- {errors['prices'][0]:.5f}" in repr(solved)
     assert errors["fixed_steps"] is None
 
 

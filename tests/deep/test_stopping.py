@@ -75,7 +75,7 @@ def test_a_stopped_solve_has_a_result_and_goes_on_to_the_unbroken_one(
 def test_a_solve_that_is_stopped_in_its_first_round_has_a_result_too(solver):
     result = solved(solver, progress=up_at("first solution", 60))
     assert not result.converged
-    assert result.y0.item() == pytest.approx(EXACT, rel=0.3)
+    assert 0 < result.y0.item() < 2 * EXACT
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from helpers import FORMAT_1, cli
 
 import deepbsde_pa as dp
-from deepbsde_pa.files.html import run_report
+from deepbsde_pa.files.report import run_report
 from deepbsde_pa.files.run_folder import save_result
 from deepbsde_pa.files.tables import write_latex, write_records
 
@@ -33,7 +33,7 @@ def test_names_stay_text_in_reports_and_plots(market, tmp_path):
     assert "<b>" not in page
     assert all(f"<td>{html.escape(name)}</td>" in page for name in NAMES)
     assert "<b>" not in result._repr_html_()
-    legend = next(axes.get_legend() for axes in result.plot().axes if axes.get_legend())
+    legend = result.plot().axes[1].get_legend()
     assert [text.get_text() for text in legend.get_texts()] == [
         n.replace("$", "\\$") for n in NAMES
     ]
@@ -114,7 +114,7 @@ def test_every_figure_with_an_error_is_printed_with_it(market):
     parts = {name: part | own for name, part in result.errors["parts"].items()}
     result = replace(result, errors=result.errors | own | {"parts": parts})
     first, second = (p.running_cost + p.expected_penalty for p in result.populations)
-    for text in (repr(result), run_report(result.summary(), b"")):
-        assert f"{0.25 * first + 0.75 * second:.6g} +/- 0.012" in text
-        assert f"{result.y0[-1, -1]:.6g} +/- 0.046" in text
-        assert "+/- 0.11  0.22  0.33  0.44" in text
+    for text in (repr(result), run_report(result, b"", {}).replace("±", "+/-")):
+        assert f"{0.25 * first + 0.75 * second:.3f} +/- 0.012" in text
+        assert f"{result.y0[-1, -1]:.3f} +/- 0.046" in text
+        assert f"{result.y_rms[1, 0]:.2f} +/- 0.33" in text

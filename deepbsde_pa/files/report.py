@@ -1,0 +1,108 @@
+"""A run's report, for a reader who did not run it: findings first, and diagnostics last."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.files import readable
+from deepbsde_pa.files.checks import check_rows
+from deepbsde_pa.files.findings import findings, status
+from deepbsde_pa.files.html import Picture, Section, page
+from deepbsde_pa.files.labels import Reader, plain
+from deepbsde_pa.files.readable import Table
+from deepbsde_pa.verification.specialist import specialist_of
+
+
+def run_report(result: Result, price: bytes, panels: Mapping[str, Picture]) -> str:
+    """From the figure of the price, if there is one, and the overview's panels by their titles."""
+    read = Reader(summary := result.summary(), "±")
+    shown = [picture for title, picture in panels.items() if title not in ("Price", "Training")]
+    sections = [Section("Findings", " ".join(findings(read)))]
+    if summary["warnings"]:
+        sections.append(Section("Warnings", rows=[[warning] for warning in summary["warnings"]]))
+    sections += [Section("The price", png=price)] * bool(price)
+    sections += _sections([readable.periods(read)])
+    sections.append(Section("Figures", pictures=shown))
+    results = readable.scenarios, readable.totals, readable.costs, readable.final_states
+    sections += _sections([*(table(read) for table in results), readable.adjoints(read)])
+    sections += _sections([readable.contracts(read)], part="")
+    sections += _sections(_inputs(result, read), part="Inputs")
+    checks = Table("Checks", [["", "value", "meaning"], *check_rows(summary["diagnostics"])])
+    last = [readable.headline(read)._replace(title="The run"), readable.error_parts(read)]
+    sections += _sections([*last, *[checks] * bool(checks.rows[1:])], part="Diagnostics")
+    if "Training" in panels:
+        sections.append(Section("", pictures=[panels["Training"]]))
+    title = read.title or ("A certificate market" if read.is_market else _kind(result))
+    return page(title, sections, status(read), is_good=result.converged)
+
+
+def _kind(result: Result) -> str:
+    return type(result.problem).__name__ if result.problem else "A run of deepbsde-pa"
+
+
+def _sections(tables: Sequence[Table], part: str = "") -> list[Section]:
+    """Under the heading of a `part`, if it has one."""
+    found = [Section(part)] * bool(part)
+    for title, rows, note in (table for table in tables if table.rows):
+        header, body = ((), rows) if rows[0][0] else (rows[0], rows[1:])
+        found.append(Section(title, note, header, body, is_minor=bool(part)))
+    return found
+
+
+def _inputs(result: Result, read: Reader) -> list[Table]:
+    problem, settings = result.problem, result.settings
+    run = [
+        ["solver", result.solver],
+        ["seed", str(result.seed)],
+        ["accuracy", plain(settings.accuracy)],
+    ]
+    if market := specialist_of(problem).source(result):
+        tables = market.model_dump(by_alias=True)
+        periods = [read.period_name(index) for index in range(len(read.periods))]
+        firms = [one["name"] for one in read.populations]
+        principal = {k: v for k, v in tables["principal"].items() if v and not callable(v)}
+        return [
+            Table("Periods", _records(periods, tables["period"], ("steps", "weights", "knots"))),
+            Table("Populations", _records(firms, tables["population"], ("name",))),
+            Table(
+                "The regulator", [[_words(key), plain(value)] for key, value in principal.items()]
+            ),
+            Table("Settings", run),
+        ]
+    rows = [["horizon", plain(read.periods[-1]["end"])]]
+    shares = zip(read.populations, result.shares if result.shares[1:] else (), strict=False)
+    rows += [[f"share of {one['name']}", plain(share)] for one, share in shares]
+    for name, value in vars(problem).items() if problem else ():
+        if isinstance(value, int | float) and name != "horizon" and not name.startswith("_"):
+            rows.append([name, plain(value)])
+    return [Table("The problem", rows), Table("Settings", run)]
+
+
+def _records(
+    names: list[str], records: Sequence[Mapping[str, Any]], skip: Sequence[str]
+) -> list[list[str]]:
+    """A row for each record, without the keys that none of them uses."""
+    keys = [key for key in records[0] if key not in skip and any(one[key] for one in records)]
+    cells = [["" if one[key] is None else plain(one[key]) for key in keys] for one in records]
+    return [
+        ["", *map(_words, keys)],
+        *([name, *row] for name, row in zip(names, cells, strict=True)),
+    ]
+
+
+def _words(key: str) -> str:
+    return key.replace("_", " ")
+
+
+def notebook_view(result: Result) -> str:
+    """The summary and the figure, without styles that would leak into the notebook."""
+    image = io.BytesIO()
+    result.plot().savefig(image, format="png", dpi=70)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    figure = f'<img alt="Overview" style="max-width:100%" src="{source}">'
+    return f"<pre>{escape(repr(result))}</pre>{figure}"

@@ -1,0 +1,65 @@
+"""The controls against the state, at a few times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.result import Result
+from deepbsde_pa.plots.style import literal, panels
+
+_SHARES = 0.0, 0.25, 0.5, 0.75, 0.95  # Of a period.
+_MOST_POPULATIONS, _POINTS = 4, 41
+
+
+def policy_figure(
+    result: Result, times: Sequence[float] | None, population: int | str | None, scenario: int
+) -> Figure:
+    """A row of panels for each population, and a column for each control."""
+    names, grid = [one.name for one in result.populations], result.paths.grid
+    shown = [*range(len(names))][:_MOST_POPULATIONS] if population is None else [population]
+    if times is None:
+        middles = [grid.start(p) + grid.length(p) / 2 for p in grid.periods]
+        times = middles if len(middles) > 2 else [share * grid.ends[-1] for share in _SHARES]
+    if not np.size(times):
+        raise InputError("times: give at least one")
+    curves = [[_curve(result, t, one, scenario) for t in np.ravel(times).tolist()] for one in shown]
+    controls, colours = [*curves[0][0][1]], sns.color_palette("viridis", np.size(times))
+    with panels(len(shown), len(controls)) as (figure, all_axes):
+        places = iter(all_axes)
+        for one, own in zip(shown, curves, strict=True):
+            for control, axes in zip(controls, places, strict=False):
+                for t, (x, values), colour in zip(np.ravel(times), own, colours, strict=True):
+                    marker = "o" if np.ptp(x) <= 1e-6 * np.abs(x).max() else ""
+                    axes.plot(x, values[control], color=colour, marker=marker, label=f"{t:g}")
+                state = result.paths.state_columns()[0]
+                axes.set(xlabel=literal(state), ylabel=literal(control))
+                axes.locator_params(axis="x", nbins=5)
+                if len(names) > 1:
+                    name = one if isinstance(one, str) else names[one]
+                    axes.set_title(literal(name), loc="left", fontweight="bold")
+        figure.legend(
+            *all_axes[0].get_legend_handles_labels(), title="Time", loc="outside right upper"
+        )
+    return figure
+
+
+def _curve(
+    result: Result, t: float, population: int | str, scenario: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Over the central 98% of X's first component. The others follow it as they do on average."""
+    paths, k = result.paths, result.trained.population(population)
+    after = int(np.clip(np.searchsorted(paths.t, t, side="right"), 1, len(paths.t) - 1))
+    share = np.clip((t - paths.t[after - 1]) / (paths.t[after] - paths.t[after - 1]), 0, 1)
+    between = (1 - share) * paths.x[after - 1, :, k] + share * paths.x[after, :, k]
+    x = np.split(between.astype(float), paths.scenarios, axis=-1)[result.trained.scenario(scenario)]
+    states = np.quantile(x[0], np.linspace(0.01, 0.99, _POINTS))
+    centred = x - x.mean(axis=-1, keepdims=True)
+    slopes = centred @ centred[0] / (centred[0] @ centred[0] or 1.0)
+    points = x.mean(axis=-1) + np.outer(states - x[0].mean(), slopes)
+    points = points.clip(x.min(axis=-1), x.max(axis=-1))
+    return points[:, 0], result.policy(t, points, population=k, scenario=scenario)

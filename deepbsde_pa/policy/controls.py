@@ -1,0 +1,79 @@
+"""Y at any state, and the controls that it calls for."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import Game
+from deepbsde_pa.networks.feedback import FeedbackModel
+from deepbsde_pa.networks.scan import row
+from deepbsde_pa.policy.points import Points
+
+_PROBES, _OUTNUMBERED = 256, 500  # A planner's points at a time, and the crowd for each of them.
+
+
+def adjoint(points: Points) -> np.ndarray:
+    """[points], or [points, adjoint_dim] if Y has several components."""
+    y = _y_and_z(points, points.trained.feedback())[0][:, points.population].T
+    return y[:, 0] if y.shape[1] == 1 else y
+
+
+def policy(points: Points) -> dict[str, np.ndarray]:
+    """Each control, [points]."""
+    trained, model = points.trained, points.trained.feedback()
+    if not (isinstance(trained.problem, Game) and points.paths.controls):
+        raise InputError(f"{type(trained.problem).__name__} names no controls; `adjoint` gives Y")
+    y, z = _y_and_z(points, model)
+    own = [np.broadcast_to(points.x[:, None], (len(points.x), *y.shape[1:])), y, z]
+    crowd = [points.crowd_now(field) for field in (points.paths.x, points.paths.y)]
+    tensor = partial(tf.constant, dtype=trained.dtype)
+    step = tensor(trained.grid.widths(points.period).mean())
+
+    def controls(*fields: np.ndarray) -> dict[str, np.ndarray]:
+        (x, y, z), f, laws = map(tensor, fields), model.f.one, [*map(tensor, crowd)]
+        contract = trained.contracts[points.period]
+        s = f.state(tensor(points.t), x, y, z, points.period, contract, laws, step)
+        return {name: v.numpy()[points.population] for name, v in f.controls(s).items()}
+
+    if not trained.problem.cooperative:
+        return {name: values.astype(float) for name, values in controls(*own).items()}
+    # A planner's agents are their own crowd, so the points join it, too few to matter.
+    others, found = [*crowd, points.crowd(points.paths.z, points.nearest)], []
+    for first in range(0, y.shape[-1], _PROBES):
+        some = [field[..., first : first + _PROBES] for field in own]
+        count = some[0].shape[-1]
+        copies = -(-count * _OUTNUMBERED // crowd[0].shape[-1])
+        pairs = zip(some, others, strict=True)
+        joined = controls(*(np.concatenate([a, np.tile(b, copies)], axis=-1) for a, b in pairs))
+        found.append({name: values[:count] for name, values in joined.items()})
+    return {name: np.concatenate([one[name] for one in found], dtype=float) for name in found[0]}
+
+
+def _y_and_z(points: Points, model: FeedbackModel) -> tuple[np.ndarray, np.ndarray]:
+    """[adjoint_dim, K, points] and [adjoint_dim, noises, K, points]."""
+    paths, grid, nets, f = points.paths, model.grid, model.nets, model.f.one
+    weights, last = nets.by_step(), grid.last_nodes()[points.period]
+
+    def from_nets(node: int, period: int, x: np.ndarray) -> list[np.ndarray]:
+        """The nets see all scenarios side by side, so each gets the points."""
+        found = nets.at(row(weights, node - period), np.tile(x, paths.scenarios), paths.x[node])
+        return [np.split(v.numpy(), paths.scenarios, axis=-1)[points.scenario] for v in found]
+
+    def at_node(node: int, x: np.ndarray) -> np.ndarray:
+        period = points.period
+        y, z = from_nets(min(node, last - 1), period, x)
+        if node == last:  # There is no net here, but Y's target is known.
+            crowd = [tf.constant(points.crowd(field, node)) for field in (paths.x, paths.y)]
+            (times, steps), contract = f.clock(period), points.trained.contracts[period]
+            x, y, z = map(tf.constant, (x, y, z))
+            s = f.state(times[-1], x, y, z, period, contract, crowd, steps[-1])
+            after = y if f.is_last(period) else from_nets(node + 1, period + 1, f.x_after(s))[0]
+            y = f.target(s, tf.convert_to_tensor(after))
+        return np.concatenate([np.asarray(y)[:, None], z], axis=1)
+
+    both = points.interpolated(at_node)
+    return both[:, 0], both[:, 1:]

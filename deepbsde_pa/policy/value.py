@@ -1,0 +1,128 @@
+"""An agent's cost to go: agents start from each point, and follow the nets among the crowd."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import PATHS_PER_PARTICLE, Stream, generator
+from deepbsde_pa.core.problem import Game, Tensor
+from deepbsde_pa.networks.feedback import FeedbackModel
+from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.scan import row
+from deepbsde_pa.policy.points import Points
+
+_PATHS = 256  # From each point.
+_AT_ONCE = 2**18  # Agents of all populations.
+
+
+class Visit(NamedTuple):
+    x: Tensor
+    y: Tensor
+    cost: Tensor
+    """What is paid from this node to the next, [K, N]."""
+
+
+def value(points: Points) -> np.ndarray:
+    """[points]"""
+    trained, paths = points.trained, points.paths
+    if not isinstance(trained.problem, Game):
+        raise InputError(f"{type(trained.problem).__name__} has no costs; `adjoint` gives Y")
+    if trained.problem.cooperative:
+        raise InputError("a planner's agents have no value of their own; `adjoint` gives Y")
+    scenarios, source = paths.scenarios, trained.noise
+    size = _PATHS if scenarios == 1 else PATHS_PER_PARTICLE * paths.x.shape[-1] // scenarios
+    increments = source.draw(generator(trained.result.seed, Stream.SIMULATION, 1), size, "sobol")[1]
+    own = increments[..., source.pairs(_PATHS * PATHS_PER_PARTICLE // scenarios, among=size)]
+    own = own.reshape(*own.shape[:-1], scenarios, 1, -1)  # [M, noises, K, scenarios, 1, paths]
+
+    def crowd_from(node: int) -> list[np.ndarray]:
+        """Under a common noise, the scenario's crowd has many futures: one for each scenario."""
+        x, y = paths.x.copy(), paths.y.copy()
+        if scenarios > 1:
+            start = np.tile(points.crowd(paths.x, node), scenarios)
+            visits = Walk(trained.stable(), trained.contracts)(node, start, increments)
+            x[node:], y[node:], _ = zip(*visits, strict=True)
+        return [x, y]
+
+    walks: dict[int, Walk] = {}
+
+    def at_node(node: int, x: np.ndarray) -> np.ndarray:
+        if (key := node * (scenarios > 1)) not in walks:
+            walks[key] = Walk(trained.stable(crowd_from(node)), trained.contracts)
+        found, most = [], max(_AT_ONCE // own[0, 0].size, 1)
+        for first in range(0, x.shape[-1], most):
+            start, dw = x[:, :, None, first : first + most, None], own
+            agents = np.broadcast_shapes(start.shape[1:], dw.shape[2:])
+            start, dw = (_flat(values, agents) for values in (start, dw))
+            cost = sum(visit.cost for visit in walks[key](node, start, dw))
+            found.append(np.reshape(cost, agents).mean(axis=(1, 3), dtype=float))
+        return np.concatenate(found, axis=-1)[points.population]
+
+    return points.interpolated(at_node)
+
+
+def _flat(values: np.ndarray, agents: Sequence[int]) -> np.ndarray:
+    """[..., K, scenarios, points, paths] → [..., K, N]"""
+    full = np.broadcast_to(values, (*values.shape[:-4], *agents))
+    return full.reshape(*full.shape[:-3], -1)
+
+
+class Walk:
+    """The model's own steps, from any node."""
+
+    def __init__(self, model: FeedbackModel, contracts: Sequence[Penalty]) -> None:
+        self.model, self.contracts = model, contracts
+        self.rows = model.nodes(), model.nets.by_step(), model.stiffness.numpy()
+        self._step = tf.function(partial(self._costed_step), autograph=False)
+
+    def __call__(self, first: int, x: Tensor, increments: np.ndarray) -> Iterator[Visit]:
+        """From X at the node `first`, with ΔW for all M steps."""
+        model, f, ends = self.model, self.model.f, self.model.grid.last_nodes()
+        carry, y = (tf.constant(x), tf.zeros_like(x)), None
+        for at in range(first, ends[-1] + 1):
+            period = int(np.searchsorted(ends, at))
+            node, weights, stiffness = row(self.rows, min(at, ends[period] - 1) - period)
+            x = carry[0]
+            if at == ends[period]:
+                if y is None:
+                    y, z = model.nets.at(weights, x, *node.crowd[:1])
+                end = model.end(self.contracts, period, x, y, z)
+                cost = end.contract.payoff(x[0]) + (
+                    f.terminal_cost(end) if f.is_last(period) else 0
+                )
+                yield Visit(x, y, cost)
+                carry = f.x_after(end), tf.zeros_like(x)
+                continue
+            if at == first:  # No step lies behind it.
+                node = node._replace(behind=0 * node.behind, span=node.span - node.behind)
+            inputs = node, weights, increments[at - period], stiffness, 0.0, 0.0
+            carry, now, y, z, cost = self._step(carry, inputs)
+            yield Visit(x, now, cost)
+
+    def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:
+        """The next carry, Y now and after the step, Z, and the cost.
+
+        Y · σ ΔW has mean zero, and takes nearly all the noise out of the cost.
+        """
+        model, (node, _, dw, *_) = self.model, inputs
+        contract = model.periods.contract(self.contracts, node.period)
+
+        def step(period: int) -> tuple[Any, ...]:
+            after, (record, _, y, driver, shock, _) = model.step(
+                period, contract, False, carry, inputs
+            )
+            s = model.f.state(
+                node.t, carry[0], y, record["z"], period, contract, node.crowd, node.dt
+            )
+            cost = record["costs"]["agent_cost"] * node.span
+            if y.shape == s.x.shape:
+                cost -= tf.reduce_sum(y * model.f.diffusion(s, dw), axis=0)
+            return after, y, y + driver * node.dt + shock, record["z"], cost
+
+        return model.periods.during(node.period, step)
