@@ -44,6 +44,7 @@ nav:
       - files.md
       - settings.md
       - games.md
+      - results.md
       - troubleshooting.md
   - Evidence:
       - paper.md

@@ -18,6 +18,7 @@ import deepbsde_pa as dp
 from deepbsde_pa import api, han
 from deepbsde_pa.files.market_file import market_text
 from deepbsde_pa.files.tables import markdown
+from deepbsde_pa.solvers.limits import memory_estimate
 
 app = typer.Typer(add_completion=False, help=__doc__)
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_bytes())
@@ -112,17 +113,64 @@ def revision(name: str, repeats: int = 2, only: str = "") -> None:
     print(markdown(rows, ".3g"))
 
 
+def large_markets() -> dict[str, dp.Market]:
+    one, six = dp.example_market("single-knot"), dp.example_market("six-years")
+    calm = [firm.replace(common_volatility=0) for firm in six.populations]
+    factors = np.random.default_rng(0).uniform(0.7, 1.4, (20, 2))
+    firms = [
+        firm.replace(
+            share=0.05, name="", rental_cost=a * firm.rental_cost, volatility=b * firm.volatility
+        )
+        for firm, (a, b) in zip(one.populations * 10, factors, strict=True)
+    ]
+    return {
+        "one knot": one,
+        "six years with weather, accuracy 0.01": six.replace(solver={"accuracy": 0.01}),
+        "six years without weather": six.replace(populations=calm),
+        "ten periods": one.replace(periods=dp.example_market("two-periods").periods[:1] * 10),
+        "twenty populations": one.replace(populations=firms),
+        "520 time steps": one.replace(solver={"time_steps": 520}),
+    }
+
+
 @app.command()
-def periods() -> None:
-    """One, two and five periods, and the search over two."""
-    two = dp.example_market("two-periods")
-    rows = []
-    for task, count in [("solve", 1), ("solve", 2), ("solve", 5), ("optimize", 2)]:
-        cost, result = run_market(task, two.replace(periods=two.periods[:1] * count))
-        found = {"prices": np.round(result.prices, 4), "weights": result.weights.round(3)}
-        found["capacity"] = np.round(result.summary()["periods"][0]["mean_capacity"], 4)
-        rows.append({"run": task, "periods": count, **cost, **found})
-    print(markdown(rows, ".3g"))
+def large(unit: str = "HEAD", only: str = "", keep: Path | None = None) -> None:
+    """Large solves, in units of the one-knot market's by a git revision, with their memory.
+
+    --only picks the rows that hold a text. --keep names a folder for their runs.
+    """
+    rows, square = [], "from deepbsde_pa.catalogue import SquaredMean as game\n"
+    with tempfile.TemporaryDirectory() as name, checked_out(unit) as old:
+        folder, example = keep or Path(name), old / "deepbsde_pa" / "examples" / "single-knot.toml"
+        variables = {"PYTHONPATH": str(old), "DEEPBSDE_PA_CACHE": "off"}  # Of 0.2.
+        command = [*OURS, "solve", str(example), "--out", "unit"]
+        seconds = whole_process(command, Path(name), **variables)[0]["seconds"]
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "square.py").write_text(square, encoding="utf-8")
+        for index, (work, market) in enumerate(
+            {**large_markets(), "a conditional mean": None}.items()
+        ):
+            if only not in work:
+                continue
+            if market:
+                (folder / "m.toml").write_text(market_text(market), encoding="utf-8")
+            command = [
+                *OURS,
+                "solve",
+                "m.toml" if market else "square.py:game",
+                "--out",
+                str(index),
+            ]
+            cost = whole_process(command, folder)[0]
+            result = dp.load_result(folder / str(index))
+            steps = result.settings.replace(time_steps=max(result.paths.grid.steps))
+            foreseen = memory_estimate(market.game(), steps) / 2**30 if market else np.nan
+            row = {"solve": work, "status": result.status, "seconds": cost["seconds"]}
+            rows.append(
+                row | {"units": cost["seconds"] / seconds, "GiB": cost["GiB"], "estimate": foreseen}
+            )
+            print(rows[-1], result.training.message, file=sys.stderr, flush=True)
+    print(markdown(rows, ".3g"), f"The unit is {seconds:.1f} s.", sep="\n\n")
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """Scores the default solver on random markets, against the grid solver; or on random games.
 
 Each is solved from the command line, in a process of its own. The defaults were chosen on markets
-below number 4020 and games below 40, so report on others.
+and games below number 6000, so report on others.
 """
 
 import re
@@ -158,7 +158,7 @@ def tally_games(rows: list[Row], market_seconds: float) -> list[Row]:
 def main(
     *,
     games: Annotated[bool, typer.Option("--games", help="Linear-quadratic games.")] = False,
-    first: Annotated[int, typer.Option(min=0)] = 5000,
+    first: Annotated[int, typer.Option(min=0)] = 6000,
     count: Annotated[int, typer.Option(min=1)] = 40,
     workers: Annotated[int, typer.Option(min=1)] = 1,
     limit: Annotated[float, typer.Option(min=1, help="The most seconds for one solve.")] = 3600,

@@ -33,7 +33,8 @@ def score(number: int, limit: float) -> Row:
     else:
         finer = dp.solve(market, settings=settings.replace(accuracy=settings.accuracy / 3), seed=1)
         wanted, row["against"] = np.array(finer.prices), f"a finer run, {finer.status}"
-    gaps, bars = np.abs(result.prices - wanted), np.array(result.errors["prices"], float)
+    errors = result.errors or {}
+    gaps, bars = np.abs(result.prices - wanted), np.array(errors["prices"], dtype="float64")
     size = np.maximum(wanted, 0.02 * result.weights.max())
     row |= {"gap": np.max(gaps / size), "bar": np.max(bars / size), "inside": all(gaps <= bars)}
     print(row, result.training.message, file=sys.stderr, flush=True)

@@ -21,7 +21,7 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
         for name in (*names, "initial_mean", "initial_std", "share")
     )
     length, quota, penalty = np.array(
-        [(period.length, *period.knots, *period.weights) for period in market.periods]
+        [(period.length, *period.knots, *period.weight_vector()) for period in market.periods]
     ).T
     quantiles = norm.ppf((np.arange(len(h)) % firms + 0.5) / firms)[:, None]
     needed = quota - h * length - (mean + std * quantiles) * np.eye(len(length))[0]

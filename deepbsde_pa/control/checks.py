@@ -9,6 +9,7 @@ import numpy as np
 
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.verification.solution import Solution
@@ -23,14 +24,18 @@ class ControlSpecialist(Specialist):
     def __init__(self, game: Any, anarchy: FBSDE | None) -> None:
         self.game, self.anarchy = game, anarchy
 
+    def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
+        from deepbsde_pa.control.terms import terms_at_fixed_controls
+        from deepbsde_pa.verification.slopes import jumps
+
+        return jumps(solution, paths, terms_at_fixed_controls)
+
     def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
-        from deepbsde_pa.control.terms import terms_at_fixed_controls
         from deepbsde_pa.verification.optimality import states_along
-        from deepbsde_pa.verification.slopes import jumps
 
-        if found := jumps(solution, result.paths, terms_at_fixed_controls):
+        if found := self.wrong_equations(solution, result.paths):
             return found
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
         try:

@@ -45,7 +45,7 @@ def _period(summary: Mapping[str, Any], index: int) -> Row:
         if isinstance(value, int | float) and name != "smoothing":
             row[name] = value
             if name in bars:
-                row[f"{name}_error"] = _number(bars[name] and bars[name][index])
+                row[f"{name}_error"] = _number(bar[index] if (bar := bars[name]) else None)
     return row
 
 

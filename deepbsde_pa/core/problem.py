@@ -125,7 +125,7 @@ class FBSDE(ABC):
         shares: The πₖ, one for each population.
         deadlines: Times before the horizon at which X and Y may jump. They end the periods.
         time_steps: Fixes the steps in each period, for a solver whose settings name none. By
-            default there are 50, which the deep solver refines if it must.
+            default the deep solver chooses them, and the others take 50.
         names: The populations' names, for summaries and plots.
     """
 

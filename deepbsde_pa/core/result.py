@@ -306,7 +306,8 @@ class Result:
         """
         from deepbsde_pa.core.frames import summary_frame
 
-        return summary_frame(self.summary(), table, self.search and self.search.convergence.history)
+        history = self.search.convergence.history if self.search else None
+        return summary_frame(self.summary(), table, history)
 
     def plot_policy(
         self,

@@ -1,6 +1,6 @@
 """Every hyperparameter: the `[solver]` and `[optimizer]` tables of a market file.
 
-None has units. Losses, radii and tolerances are relative to scales taken from the problem.
+Only `time_limit` has units. Losses, radii and tolerances are relative to the problem's scales.
 """
 
 from __future__ import annotations

@@ -20,6 +20,7 @@ from deepbsde_pa.deep.resolution import Resolution
 from deepbsde_pa.deep.restarts import Solutions, restart
 from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.solvers.base import Saved
+from deepbsde_pa.verification.specialist import specialist_of
 
 FIRST, SETTLING, RESTARTS = "first solution", "settling", "other starts"
 STEPS, PATHS, REFINING = "finer time steps", "more paths", "refining"
@@ -90,6 +91,11 @@ class Fit:
         self.refinement = next_refinement(
             last, errors.shares(), settings.accuracy, max(left, 0), room
         )
+        if self.refinement and not self._refined:
+            specialist = specialist_of(self.trainers.problem)
+            if specialist.wrong_equations(rounds.trainer, errors.estimate.first):
+                errors.failure = "the equations fail a check, so the solution was not refined"
+                return False
         if self.refinement:
             errors.refine(self.refinement)
             self._refined, self._effort = self._refined + 1, self.refinement.effort

@@ -23,7 +23,7 @@ def status(fit: Fit) -> Convergence:
         causes.append(
             _stopped(f"at an estimated error of {error:.2%}, above accuracy = {accuracy:g}")
         )
-    elif not fit.solutions.true[1:]:
+    elif not (fit.solutions.true[1:] or errors.failure):
         causes.append(_too_large(errors))
     apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
     success = f"estimated error {errors.share()[0]:.2%}{apart}; {rounds.trained} training steps"

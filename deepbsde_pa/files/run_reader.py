@@ -114,7 +114,7 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
     own = [field.name for field in fields(PopulationSummary)]
     older = {"terminal_cost": 0.0 if problem else None}  # A market has none.
     # An older folder lacks these figures, and gets them from its one batch of paths.
-    by_period = specialist_of(problem).period_figures(paths, contracts)
+    by_period = specialist_of(problem).period_figures(paths, tuple(contracts))
     stored = {*by_period, *(summary.get("errors") or {}).get("periods", ())}
     figures = {name: values.tolist() for name, values in by_period.items()}
     figures |= {name: [p[name] for p in periods] for name in periods[0] if name in stored}

@@ -116,7 +116,7 @@ def _panels(result: Result) -> list[Panel]:
     def over_time(title: str, sample: np.ndarray, mean: np.ndarray, label: str = "") -> Panel:
         def drawing(axes: Axes) -> None:
             draw.sample_paths(axes, paths.t, sample, label or title, mean[..., 0])
-            population_legend(axes, names)
+            population_legend(axes, names, loc="upper left")
             _time_axis(result, axes)
 
         return Panel(

@@ -23,6 +23,13 @@ class Points:
     population's mean meanwhile, so that each node's net is asked where it was trained.
     """
 
+    t: float
+    x: np.ndarray
+    period: int
+    nearest: int
+    nodes: np.ndarray
+    """Up to four around `t`, in its period."""
+
     def __init__(
         self, trained: Trained, t: float, x: ArrayLike, population: int | str, scenario: int
     ) -> None:

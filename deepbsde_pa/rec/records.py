@@ -27,7 +27,7 @@ class Period(Contract):
 
     Attributes:
         length: Its duration.
-        steps: Fixes its number of time steps. Left out, it is where the deep solver starts.
+        steps: Fixes its number of time steps. Left out, the deep solver chooses them.
         quota: The certificates that a firm surrenders at its end, if it has them. Needed in
             every period but the last.
         banking: Whether a firm keeps its surplus for the next period.

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, Game
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.verification.known import Distance, known_distances
 from deepbsde_pa.verification.solution import Solution
@@ -51,12 +51,17 @@ class Specialist:
 
     def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         """Why a game's result is no equilibrium, though it may solve the equations."""
-        if solution.problem.adjoint_dim != solution.problem.state_dim:
+        return self.wrong_equations(solution, result.paths)
+
+    def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
+        """Those of the failed checks that no refinement can mend."""
+        problem = solution.problem
+        if not isinstance(problem, Game) or problem.adjoint_dim != problem.state_dim:
             return []
         from deepbsde_pa.verification.optimality import contradictions
         from deepbsde_pa.verification.slopes import jumps
 
-        return jumps(solution, result.paths) or contradictions(solution, result.paths)
+        return jumps(solution, paths) or contradictions(solution, paths)
 
     def distances(self, result: Result) -> Iterable[Distance]:
         """From references, for a result that has error bars and its `diagnostics`."""
