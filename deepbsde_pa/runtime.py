@@ -12,6 +12,7 @@ from deepbsde_pa.core.errors import InputError
 
 _THREADS = "TF_NUM_INTRAOP_THREADS"
 _set_here: dict[str, str] = {}
+_loaded_in: dict[str, int] = {}
 
 
 def configure_tensorflow(threads: int = 1) -> None:
@@ -29,6 +30,9 @@ def configure_tensorflow(threads: int = 1) -> None:
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # Unused under XLA, and prints a banner.
+    # On a GPU: TensorFloat-32 would undercut the error bars, and workers must share the memory.
+    os.environ.setdefault("NVIDIA_TF32_OVERRIDE", "0")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     if os.environ.get(_THREADS) == _set_here.get(_THREADS):
         os.environ[_THREADS] = _set_here[_THREADS] = str(threads)
     if "OPENBLAS_NUM_THREADS" not in os.environ:  # NumPy's idle threads would spin beside ours.
@@ -41,6 +45,11 @@ def configure_tensorflow(threads: int = 1) -> None:
 
 def load_keras() -> None:
     """Imports it, or says why it cannot."""
+    if _loaded_in.setdefault("process", os.getpid()) != os.getpid():
+        raise InputError(
+            "TensorFlow would hang in a process that was forked after a solve; make your pool "
+            'with multiprocessing.get_context("spawn")'
+        )
     backend = os.environ.get("KERAS_BACKEND") or "tensorflow"
     if "keras" in sys.modules or backend == "tensorflow":
         try:

@@ -12,10 +12,18 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from multiprocessing import connection
+from multiprocessing.connection import Connection
 from typing import Any, TypeVar
+
+from deepbsde_pa.core.errors import InputError
 
 Key = TypeVar("Key")
 DIED = "the worker died each time that it ran this case; is it out of memory?"
+_UNGUARDED = (
+    "worker processes end as soon as they start. Each imports your script, so put its work under "
+    '`if __name__ == "__main__":`'
+)
 _ATTEMPTS = 3
 
 
@@ -25,14 +33,14 @@ def cores() -> int:
     return len(own(0)) if own else os.cpu_count() or 1
 
 
-def _start_worker() -> None:
-    """Leaves Ctrl-C to the parent, and ends with it, even if it is killed."""
+def _start_worker(lifeline: Connection | None = None) -> None:
+    """Leaves Ctrl-C to the parent. Ends when it does, or when it closes the `lifeline`."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
-        parent.join()
+        connection.wait([parent.sentinel, *([lifeline] if lifeline else [])])
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
@@ -72,10 +80,13 @@ def run_jobs(
     Each worker is a pool of its own, so that a crash is put down to the right job. A process is
     replaced after `per_process` jobs, since TensorFlow never frees compiled code.
     """
+    context = multiprocessing.get_context("spawn")
+    lifeline, our_end = context.Pipe(duplex=False)
 
     def new_pool() -> ProcessPoolExecutor:
-        context = multiprocessing.get_context("spawn")
-        return ProcessPoolExecutor(1, context, _start_worker, max_tasks_per_child=per_process)
+        return ProcessPoolExecutor(
+            1, context, _start_worker, (lifeline,), max_tasks_per_child=per_process
+        )
 
     waiting, crashes = deque(jobs), Counter[Key]()
     idle = [new_pool() for _ in range(min(workers, len(jobs)))]
@@ -98,12 +109,18 @@ def run_jobs(
                 crashes[key] += crashed
                 if not crashed:
                     yield key, future.result()
+                elif crashes.total() == 1 and not _can_start(idle[-1]):
+                    raise InputError(_UNGUARDED)
                 elif crashes[key] < _ATTEMPTS:
                     waiting.append(key)
                 else:
                     yield key, None
     finally:
-        for child in multiprocessing.active_children() if running else ():
-            child.kill()
+        if running:
+            our_end.close()
         for pool in [*idle, *(pool for _, pool in running.values())]:
             pool.shutdown(cancel_futures=True)
+
+
+def _can_start(pool: ProcessPoolExecutor) -> bool:
+    return pool.submit(os.getpid).exception() is None

@@ -1,7 +1,13 @@
+import multiprocessing
 import time
 from functools import partial
 
-from deepbsde_pa.workers import helping
+import pytest
+from helpers import python
+
+import deepbsde_pa as dp
+from deepbsde_pa import runtime
+from deepbsde_pa.workers import helping, run_jobs
 
 
 def test_helpers_count_as_at_work_until_one_fails():
@@ -13,3 +19,31 @@ def test_helpers_count_as_at_work_until_one_fails():
         while at_work():
             assert time.monotonic() < deadline
             time.sleep(0.05)
+
+
+def test_jobs_that_are_given_up_take_only_their_own_workers_with_them():
+    own = multiprocessing.get_context("spawn").Process(target=time.sleep, args=(600,), daemon=True)
+    own.start()
+    jobs = run_jobs({"quick": int, "endless": partial(time.sleep, 600)}, workers=2)
+    assert next(jobs) == ("quick", 0)
+    jobs.close()
+    assert own.is_alive()
+    own.kill()
+
+
+def test_a_script_without_a_guard_is_told_so(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "from deepbsde_pa.workers import run_jobs\nprint('run')\n[*run_jobs({1: int}, 1)]"
+    )
+    run = python(script)
+    assert "if __name__" in run.stderr.splitlines()[-1]
+    assert run.stdout.count("run") == 3  # Itself, a worker, and one to make sure.
+
+
+def test_a_process_that_was_forked_after_a_solve_is_told_to_spawn(market):
+    runtime.load_keras()
+    with (
+        multiprocessing.get_context("fork").Pool(1) as pool,
+        pytest.raises(dp.InputError, match="spawn"),
+    ):
+        pool.apply(dp.solve, [market])

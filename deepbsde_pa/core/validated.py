@@ -32,6 +32,7 @@ NonNegative = Annotated[Real, Field(ge=0)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 
+_ALIKE = 0.75  # Less alike than this, a key is no misspelling of another.
 _MESSAGES = {
     "missing": "is required",
     "tuple_type": "must be a list",
@@ -61,12 +62,15 @@ def _describe(error: Mapping[str, Any]) -> list[str]:
     where = where.lstrip(".")
     if error["type"] == "extra_forbidden":
         close = difflib.get_close_matches(
-            error["loc"][-1], np.ravel(error["input"]).astype(str).tolist(), 1
+            error["loc"][-1], np.ravel(error["input"]).astype(str).tolist(), 1, _ALIKE
         )
         return [f"{where}: unknown key" + (f"; did you mean {close[0]}?" if close else "")]
     if error["type"] == "value_error":
         lines = str(error["ctx"]["error"]).splitlines()
         return [f"{where}: {line}" if where else line for line in lines]
+    if error["type"] == "too_long":
+        most, count = error["ctx"]["max_length"], len(error["input"])
+        return [f"{where}: there may be at most {most}, and there are {count}"]
     message = _MESSAGES.get(error["type"], error["msg"].replace("Input should", "must"))
     if error["type"] != "missing":
         message += f" (got {error['input']!r:.60})"

@@ -54,6 +54,8 @@ class Fit:
             else:
                 self.rounds.trainer.cut_short()
             self.errors.measure(self.errors.batches)
+        if self.solutions.true:  # The reported one, as the result gives it.
+            self.solutions.true[0] = self.errors.figures["y0"]
 
     def _advance(self) -> bool:
         """One stage, or one round of a stage that repeats. False if nothing is left to do."""

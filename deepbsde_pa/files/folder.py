@@ -35,7 +35,10 @@ def claim(folder: Path, *, may_exist: bool, hint: str = "--overwrite") -> Iterat
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise InputError(f"{folder}: another process is writing to this folder") from None
+        raise InputError(
+            f"{folder}: another process is writing to this folder; if none is, as after a kill on "
+            f"a disk without file locks, delete {folder / _LOCK}"
+        ) from None
     except OSError as error:
         raise ReadOnlyError(f"{folder}: cannot write to this folder: {error.strerror}") from None
     try:

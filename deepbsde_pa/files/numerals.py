@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -34,6 +35,10 @@ def currencies(cells: Iterable[str]) -> set[str]:
     return {_SIGNS.get(sign, sign) for sign in found}
 
 
+def without_currencies(text: str) -> str:
+    return _CURRENCY.sub(" ", _narrow(text))
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that the unambiguous numbers use."""
     found = set()
@@ -60,7 +65,9 @@ def plain_number(cell: str, mark: str, percent: bool = False) -> str:
         whole = re.sub("[.,]", "", whole)
     number = whole + (f".{fraction}" if fraction else "")
     try:
-        float(number)
+        is_number = math.isfinite(float(number))
     except ValueError:
+        is_number = False
+    if not is_number:
         return cell  # The market's own checks name the key.
     return str(Decimal(number).scaleb(-2)) if percent or "%" in _narrow(cell) else number

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import csv
 import io
-import warnings
-import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.text import read_bytes, read_text
-
-_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_COLUMNS = 2**25, 2000, 256
 
 
 class Row(NamedTuple):
@@ -34,7 +30,12 @@ def read_sheets(path: Path, encoding: str | None = None) -> list[Sheet]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a locked workbook; save it as .xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data)
+        from deepbsde_pa.files.workbook import read_workbook
+
+        sheets = read_workbook(data).items()
+        return [
+            Sheet([Row(f"row {n}", row) for n, row in rows], name=name) for name, rows in sheets
+        ]
     text = read_text(path, encoding)
     return [Sheet(_split(text, delimiter), delimiter) for delimiter in ",;\t|，"]
 
@@ -53,43 +54,3 @@ def _split(text: str, delimiter: str) -> list[Row]:
     except csv.Error:
         return []
     return [row for row in rows if any(row.cells)]
-
-
-def _workbook(data: bytes) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        packed = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        if sum(part.file_size for part in packed) > _MOST_UNPACKED_BYTES:
-            raise ValueError(f"it unpacks to over {_MOST_UNPACKED_BYTES // 2**20} MiB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of styles and extensions, which we do not read.
-            books = [
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-                for values in (True, False)
-            ]
-            return [
-                Sheet(_rows(sheet, books[1][sheet.title]), name=sheet.title)
-                for sheet in books[0].worksheets
-                if sheet.sheet_state == "visible"
-            ]
-    except Exception as error:
-        raise InputError(f"is not an .xlsx workbook that can be read: {error}") from None
-
-
-def _rows(values: Any, formulas: Any) -> list[Row]:
-    size = {"max_row": _MOST_ROWS, "max_col": _MOST_COLUMNS}
-    pairs = zip(values.iter_rows(**size), formulas.iter_rows(**size, values_only=True), strict=True)
-    rows = [Row(f"row {n}", [*map(_text, *pair)]) for n, pair in enumerate(pairs, start=1)]
-    return [row for row in rows if any(row.cells)]
-
-
-def _text(cell: Any, formula: Any) -> str:
-    """A formula that was never calculated stays a formula, and so is refused as no number."""
-    value = formula if cell.value is None else cell.value
-    if type(value) not in (int, float):
-        return "" if value is None else str(value).strip()
-    percent = "%" in cell.number_format and '"%' not in cell.number_format
-    text = f"{value * 100:.15g}" if percent else repr(value)
-    # With an exponent, 1.250 cannot be taken for a thousand and a quarter.
-    return text + "e0" * (len(text.partition(".")[2]) == 3 and "e" not in text) + "%" * percent

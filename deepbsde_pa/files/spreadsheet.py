@@ -11,13 +11,14 @@ from pathlib import Path
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.files.layout import REMARK, Table, find_table, refuse_shifted_rows
-from deepbsde_pa.files.numerals import currencies, decimal_marks, plain_number
+from deepbsde_pa.files.numerals import decimal_marks, plain_number
 from deepbsde_pa.files.sheets import read_sheets
+from deepbsde_pa.files.units import is_percent, refuse_unclear_units
 from deepbsde_pa.rec.records import Population
 from deepbsde_pa.text import blaming
 
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|all|average|mean)( of)?( \w+)?:?")
-_SCALED = re.compile(r"(?i)thousand|million|billion|000|\b(k|m|mn|bn)\s*[$€£]|[$€£]\s*(k|mn?|bn)\b")
+_MOST_DIGITS = 300  # Of an exponent.
 _MOST_ROUNDING = Decimal("0.02")  # In the sum of the shares.
 
 Records = dict[str, dict[str, str]]
@@ -74,15 +75,20 @@ def _with_plain_numbers(table: Table, records: Records) -> Records:
     cells = [cell for record in records.values() for key, cell in record.items() if key != "name"]
     pairs = zip(table.header.cells, table.units, strict=True)
     units = {key: unit for key, unit in pairs if key not in (REMARK, "name")}
-    _refuse_mixed_units(table.header.place, units.values(), cells)
+    refuse_unclear_units(table.header.place, units, cells)
     marks = decimal_marks(cells)
 
     def number(place: str, key: str, cell: str) -> str:
         # Where commas part the cells, points are the custom, unless this file departs from it.
         custom = table.sheet.delimiter == "," and not (marks and "," in cell)
         mark = next(iter(marks)) if len(marks) == 1 else "." * custom
-        percent = bool(re.match(r"(?i)(in )?(%|per ?cent|pct)", units.get(key, "")))
+        percent = is_percent(units.get(key, ""))
         try:
+            if cell.startswith("=") and key != "name":
+                raise InputError(
+                    f"the formula {cell:.40} has not been calculated; open the file in a "
+                    "spreadsheet program and save it, or write the number"
+                )
             return cell if key == "name" else plain_number(cell, mark, percent)
         except InputError as error:
             raise InputError(f"{place}, {key}: {error}") from None
@@ -93,23 +99,12 @@ def _with_plain_numbers(table: Table, records: Records) -> Records:
     }
 
 
-def _refuse_mixed_units(place: str, units: Iterable[str], cells: list[str]) -> None:
-    """Nothing is converted, so all must be in one system."""
-    text = " ".join(units)
-    energies = {*re.findall(r"\b[kmgt]wh", text.lower())}
-    for mixed in (currencies([text, *cells]), energies):
-        if len(mixed) > 1:
-            raise InputError(f"{place}: the table mixes {' and '.join(sorted(mixed))}; use one")
-    if scale := _SCALED.search(text):
-        raise InputError(f"{place}: a unit has the scale {scale[0]!r}; write the numbers in full")
-
-
 def _share(record: dict[str, str]) -> Decimal:
     try:
         share = Decimal(record.get("share", 0))
     except InvalidOperation:
         return Decimal(0)
-    return share if share.is_finite() else Decimal(0)
+    return share if share.is_finite() and abs(share.adjusted()) < _MOST_DIGITS else Decimal(0)
 
 
 def _total(records: Iterable[dict[str, str]]) -> Decimal:

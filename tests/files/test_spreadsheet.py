@@ -1,4 +1,5 @@
 import re
+import zipfile
 
 import openpyxl
 import pytest
@@ -51,6 +52,13 @@ def with_spreadsheet(tmp_path, table):
         CSV.replace("name", ""),
         IN_PERCENT.replace("share", "Share (%)").replace("rental_cost", "Rental cost [$/MWh]"),
         IN_PERCENT.replace("std\n", "std\n,%,MWh/year,MWh,$,$,$,MWh,MWh\n"),
+        *(
+            CSV.replace(",0.1,1.75", ",10,1.75")
+            .replace("0.15", "15")
+            .replace("volatility", f"volatility ({unit})")
+            for unit in ("annual %", "% p.a.", "in percent")
+        ),
+        CSV.replace("volatility", "volatility (MWh/√yr)").replace("_cost", "_cost [USD·yr/MWh²]"),
         CSV.replace("rental_cost", '"Rental\ncost"'),
         "name,share,baseline,volatility,rental,trading,expansion,initial,initial\n"
         f",,rate,,cost,cost,cost,mean,std\n{FIRST}\n{SECOND}\n",
@@ -87,7 +95,22 @@ def test_thousands_follow_the_files_decimal_mark(tmp_path, table, cell):
         (TURNED.replace("rental_cost,1.75", "rental_cost,1,750"), "line 5: .* split a number"),
         (CSV.replace("0.1\n", "0.1,x\n"), "line 2: .* no header"),
         (CSV.replace("1.75", "$1.75").replace("1.25", "€1.25"), r"mixes \$ and €"),
-        (CSV.replace("mean", "mean (thousands)"), "line 1: .* scale"),
+        (CSV.replace("mean", "mean (thousands)"), "line 1, initial_mean: .* scale"),
+        *(
+            (CSV.replace("rental_cost", f"rental_cost ({unit})"), "line 1, rental_cost: .* scale")
+            for unit in ("k", "bp", "cents", "¢", "$m", "x1000", "'000", "% of quota", "furlongs")
+        ),
+        (
+            CSV.replace("_rate", "_rate (MWh/month)").replace("_mean", "_mean (MWh per year)"),
+            "mixes months and years",
+        ),
+        (CSV.replace("0.25", "1e999999999"), "line 2, share"),
+        (CSV.replace("0.25", "1e999999999%"), "line 2, share"),
+        (
+            HEADER + f"\n{FIRST.replace('0.25', repr(1 / 201))}" * 201,
+            "at most 200, and there are 201",
+        ),
+        (CSV.replace("name", "banana_rate"), "banana_rate: unknown key$"),
         (CSV.replace("0.6", "10²"), "line 2, initial_mean"),
         (CSV.replace("0.25", "0.23"), "must sum to 1"),
         (CSV.replace("0.6", "lots"), "firms.csv: line 2, initial_mean: must be"),
@@ -146,3 +169,66 @@ def test_a_windows_path_is_read_or_explained(tmp_path):
     for path in (r'"data\firms.csv"', r'"C:\Users\me.csv"'):
         with pytest.raises(dp.InputError, match="backslash"):
             naming(tmp_path, path)
+
+
+def workbook(tmp_path, change):
+    """The example's firms with a column J, `common_volatility`, after a `change` to the sheet."""
+    book = openpyxl.Workbook()
+    book.active.append([*CELLS[0], "common_volatility"])
+    for name, *numbers in CELLS[1:]:
+        book.active.append([name, *map(float, numbers)])
+    change(book.active)
+    book.save(tmp_path / "firms.xlsx")
+    return tmp_path / "firms.xlsx"
+
+
+def test_a_merged_number_holds_for_all_its_rows(tmp_path):
+    def change(sheet):
+        sheet["J2"] = 0.07
+        sheet.merge_cells("J2:J3")
+
+    workbook(tmp_path, change)
+    assert naming(tmp_path, '"firms.xlsx"').column("common_volatility").tolist() == [[0.07]] * 2
+
+
+@pytest.mark.parametrize("header", ["volatility", "volatility (%)"])
+@pytest.mark.parametrize("layout", ['0"%"', "0\\%", '0" %"'])
+def test_a_percent_sign_in_a_format_counts_once(tmp_path, header, layout):
+    def change(sheet):
+        sheet["D1"], sheet["D2"], sheet["D3"] = header, 10, 15
+        sheet["D2"].number_format = sheet["D3"].number_format = layout
+
+    workbook(tmp_path, change)
+    assert naming(tmp_path, '"firms.xlsx"') == MARKET
+
+
+@pytest.mark.parametrize(
+    ("layout", "is_read"), [('0" k"', False), ('0.0,"k"', True), ('0" MWh"', True)]
+)
+def test_a_scale_in_a_format_is_refused_unless_the_format_applies_it(tmp_path, layout, is_read):
+    workbook(tmp_path, lambda sheet: setattr(sheet["H2"], "number_format", layout))
+    if is_read:
+        assert naming(tmp_path, '"firms.xlsx"') == MARKET
+    else:
+        with pytest.raises(dp.InputError, match=r"row 2, initial_mean.*0.6 k"):
+            naming(tmp_path, '"firms.xlsx"')
+
+
+@pytest.mark.parametrize("calculated", [False, True])
+def test_a_formulas_stored_zero_counts_only_if_it_was_calculated(tmp_path, calculated):
+    path = workbook(tmp_path, lambda sheet: sheet.cell(2, 8, "=B2-0.25"))
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in parts.items():
+            stored = re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>0</v>", data)
+            archive.writestr(
+                name, stored.replace(b'fullCalcOnLoad="1"', b"") if calculated else stored
+            )
+    if calculated:
+        assert naming(tmp_path, '"firms.xlsx"').populations[0].initial_mean == 0
+    else:
+        with pytest.raises(
+            dp.InputError, match=r"row 2, initial_mean: the formula =B2-0.25 has not"
+        ):
+            naming(tmp_path, '"firms.xlsx"')
