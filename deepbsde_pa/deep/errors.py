@@ -173,7 +173,10 @@ class ErrorEstimate:
     def refine(self, refinement: Refinement) -> None:
         """Takes its change as the new size of its part. If it fails, the last solution stands."""
         rounds, bars, (part, resolution, _) = self.rounds, self.bars, refinement
-        count = min(rounds.length * refinement.rounds, self.settings.max_steps)
+        count, least = (
+            min(rounds.length * refinement.rounds, self.settings.max_steps),
+            self._least(),
+        )
         before, snapshot, old = rounds.resolution, rounds.trainer.snapshot(), getattr(bars, part)
         try:
             if part == "particles":
@@ -190,7 +193,13 @@ class ErrorEstimate:
         if part == "free_steps" and self.share(moved)[0] > _SHRINKING * self.share(old)[0]:
             bars.training = _larger(moved, bars.training or moved)
         moved = _larger(moved, _times(_MEMORY ** np.log2(factor), old))
-        setattr(bars, part, _larger(moved, self._least()) if part == "training" else moved)
+        setattr(bars, part, moved)
+        # What was only the least error follows the residuals, which finer steps make smaller.
+        own = {
+            name: np.where(error > least[name], error, 0)
+            for name, error in (bars.training or {}).items()
+        }
+        bars.training = _larger(moved if part == "training" else own, self._least())
 
     def finish(self) -> None:
         """Measures the error of fixed steps beside free ones, and the figures on all batches."""

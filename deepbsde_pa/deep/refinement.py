@@ -51,10 +51,13 @@ def next_refinement(
     last: Refinement, errors: Shares, accuracy: float, left: int, room: Room
 ) -> Refinement | None:
     """Halves the largest part; None if `accuracy` is met, or `left` halvings cannot meet it."""
-    hopeless = errors.least > accuracy or errors.training > accuracy * 2**left
-    if errors.total <= accuracy or hopeless or not left:
+    if errors.total <= accuracy or errors.training > accuracy * 2**left or not left:
         return None
     now, effort = last.resolution, last.effort
+    factor = 4 if errors.free_steps > CLEARLY * accuracy else 2  # Or it would take two.
+    finer = Refinement("free_steps", now.with_steps(factor, room.free), effort)
+    if errors.least > accuracy:  # Only steps that are too coarse can be why, and be mended.
+        return finer if errors.free_steps > accuracy else None
     if errors.particles > max(errors.free_steps, errors.training):
         return Refinement("particles", now.with_paths(2), effort)
     # A change between two grids holds training's noise too, which more steps do not lessen.
@@ -65,8 +68,7 @@ def next_refinement(
         or errors.surely_steps > accuracy
         or at_its_least
     ):
-        factor = 4 if errors.free_steps > CLEARLY * accuracy else 2  # Or it would take two.
-        return Refinement("free_steps", now.with_steps(factor, room.free), effort)
+        return finer
     if effort % 2:  # Twice the training, and twice the paths with wider nets, take turns.
         more = (
             now._replace(scenarios=2 * now.scenarios) if room.has_scenarios else now.with_paths(2)

@@ -97,11 +97,10 @@ def _too_large(errors: ErrorEstimate) -> str | None:
     budget = "max_steps" if errors.rounds.length < settings.anneal_steps else "refinements"
     training = f"training; raise {budget}, anneal_steps or paths"
     if errors.shares().least > settings.accuracy and budget != "max_steps":
-        if failed := errors.rounds.trainer.failed_check():  # Untrained nets leave residuals too.
-            return failed
-        training = (
-            f"residuals that are so large beside {figure} that they can hide a bias; smooth any "
-            "kink in the costs"
+        return errors.rounds.trainer.failed_check() or (  # Untrained nets leave residuals too.
+            f"the estimated error of {figure}, {share:.2%}, is above accuracy = "
+            f"{settings.accuracy:g}. The residuals are so large that they can hide a bias, however "
+            "long it trains; smooth any kink in the costs"
         )
     parts = {
         f"the time steps; raise {budget}": bars.free_steps,

@@ -33,6 +33,15 @@ def test_noisy_training_is_not_mistaken_for_too_few_steps():
     assert after(FIRST, 0.02, 0.004).part == "free_steps"
 
 
+def test_steps_that_are_far_too_few_are_made_four_times_as_many():
+    assert after(FIRST, 0.05, 0.001).resolution.steps == (6, 208)
+
+
+def test_large_residuals_end_the_refinement_only_once_the_steps_are_fine():
+    assert after(FIRST, 0.008, 0.01, least=0.01).part == "free_steps"
+    assert after(FIRST, 0.004, 0.01, least=0.01) is None
+
+
 def test_training_that_is_at_its_least_error_is_not_refined():
     assert after(FIRST, 0.002, 0.004, least=0.004).part == "free_steps"
 
