@@ -62,7 +62,8 @@ def progress_display() -> Iterator[Progress]:
         def line(stage: str, done: int, total: int, note: str) -> None:
             if stage not in printed or time.monotonic() - printed[stage] > _SECONDS_BETWEEN_LINES:
                 printed[stage] = time.monotonic()
-                say(f"{stage}: {f'{done}/{total}, ' if total else ''}{note}")
+                parts = f"{done}/{total}" * bool(total), note
+                say(f"{stage}: {', '.join(filter(None, parts))}")
 
         yield line
         return

@@ -294,8 +294,8 @@ class Result:
         """So many fresh paths of each population, which make up their own mean field.
 
         Under a common noise they are shared out among as many new scenarios as the result's own
-        `paths` have, and rounded up to whole pairs in each. Given a `scenario`, they all have that
-        one's common noise.
+        `paths` have, or given a `scenario`, all have that one's common noise. Either way their
+        number is rounded up to a multiple of twice the scenarios.
         """
         return self.trained.simulate(paths, seed, scenario)
 
@@ -316,7 +316,10 @@ class Result:
         population: int | str | None = None,
         scenario: int = 0,
     ) -> Figure:
-        """The controls against X's first component; by default of the first four populations."""
+        """The controls against X's first component, with the others at their means.
+
+        By default it shows the first four populations.
+        """
         from deepbsde_pa.plots.policy import policy_figure
 
         return policy_figure(self, times, population, scenario)

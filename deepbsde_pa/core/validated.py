@@ -32,6 +32,7 @@ NonNegative = Annotated[Real, Field(ge=0)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 
+_FEW_KEYS = 6
 _ALIKE = 0.75  # Less alike than this, a key is no misspelling of another.
 _MESSAGES = {
     "missing": "is required",
@@ -61,10 +62,10 @@ def _describe(error: Mapping[str, Any]) -> list[str]:
     where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])
     where = where.lstrip(".")
     if error["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(
-            error["loc"][-1], np.ravel(error["input"]).astype(str).tolist(), 1, _ALIKE
-        )
-        return [f"{where}: unknown key" + (f"; did you mean {close[0]}?" if close else "")]
+        known = np.ravel(error["input"]).astype(str).tolist()
+        close = difflib.get_close_matches(error["loc"][-1], known, 1, _ALIKE)
+        few = f"; the keys are {', '.join(known)}" * (len(known) <= _FEW_KEYS)
+        return [f"{where}: unknown key" + (f"; did you mean {close[0]}?" if close else few)]
     if error["type"] == "value_error":
         lines = str(error["ctx"]["error"]).splitlines()
         return [f"{where}: {line}" if where else line for line in lines]

@@ -42,6 +42,7 @@ class Fit:
     def run(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
         """From the start, or from a state that an earlier run gave to `save`."""
         if saved:
+            self.rounds.progress("equilibrium", 0, 0, "resuming; compiling")
             self._load(*saved)
         try:
             while self._advance():

@@ -48,7 +48,8 @@ class Outlook:
             return ""
         fit, clock, rate = self.fit, running_clock(), float(np.median(self._rates[-9:]))
         seconds = rate * sum(_work(resolution) * count for resolution, count in rounds)
-        seconds += clock.longest_pause * len({r for r, _ in rounds} - {rounds[0][0]})
+        # Each new resolution is compiled, and the checks at the end take about as long.
+        seconds += clock.longest_pause * len({resolution for resolution, _ in rounds})
         if fit.stage == REFINING:
             excess = fit.errors.share()[0] / fit.settings.accuracy
             halvings = min(math.ceil(math.log2(max(excess, 2))), fit.settings.refinements)

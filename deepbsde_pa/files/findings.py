@@ -13,7 +13,8 @@ def status(read: Reader) -> str:
     if summary["status"] != "converged":
         stages = summary, summary.get("search") or {}
         why = ". ".join(_sentence(stage["message"]) for stage in stages if stage.get("message"))
-        return f"This run did not converge: do not rely on its figures. {why}."
+        bars = "" if read.whole else " Their error was not estimated."
+        return f"This run did not converge: do not rely on its figures.{bars} {why}."
     if read.whole:
         return "This run converged. Each ± is the solver's own estimate of that figure's error."
     return "This run converged, but its error was not estimated: each ± covers sampling alone."
@@ -55,7 +56,12 @@ def _price(read: Reader) -> str:
     average = " on average" * any(period["price_std"] for period in read.periods)
     if not last:
         return f"{subject} {first}{average}."
-    return f"{subject} {first}{average} {_when(read, 0)}, and {final} {_when(read, last)}."
+    found = f"{subject} {first}{average} {_when(read, 0)}, and {final} {_when(read, last)}."
+    prices = [period["price"] for period in read.periods]
+    for word, index in ("lowest", int(np.argmin(prices))), ("highest", int(np.argmax(prices))):
+        if 0 < index < last:
+            found += f" It is {word} {_when(read, index)}, at {read.of_period('price', index)}."
+    return found
 
 
 def _spread(read: Reader) -> str:

@@ -19,7 +19,11 @@ class Reader:
         errors, labels = summary.get("errors") or {}, summary.get("market", {})
         self.whole = errors.get("y0") is not None
         """Whether the error bars cover more than sampling."""
-        self.errors = errors if self.whole else errors.get("parts", {}).get("sampling", {})
+        # A run that was cut short is much further off than its sampling alone would suggest.
+        sampling = (
+            errors.get("parts", {}).get("sampling", {}) if summary["status"] == "converged" else {}
+        )
+        self.errors = errors if self.whole else sampling
         self.is_market = "delivered" in self.periods[0]
         self.title, self.first_year = labels.get("title", ""), labels.get("first_year")
         self.units = {"certificates": "", "money": "", **labels.get("units", {})}

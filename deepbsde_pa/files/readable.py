@@ -39,8 +39,10 @@ def headline(read: Reader) -> Table:
     rows = [[f"{summary['solver']} solver", summary["message"]]]
     if search := summary.get("search"):
         rows.append([f"{search['method']} search", search["message"]])
-    if read.errors and not read.whole:
-        rows.append(["error bars", "they cover sampling alone"])
+    if not read.whole:
+        rows.append(
+            ["error bars", "they cover sampling alone" if read.errors else "there are none"]
+        )
     return Table(f"Result: {summary['status'].replace('_', ' ')}", rows)
 
 
@@ -53,7 +55,8 @@ def periods(read: Reader) -> Table:
         cells = (read.of_period(name, index, _BY_PERIOD[name][1] == "%") for name in shown)
         rows.append([read.period_name(index), *cells])
     note = (
-        "The price is the period's average. Amounts are those of the average firm, at the deadline."
+        "The price is the period's average. Amounts are those of the average firm, at the "
+        "deadline. In a last period without a quota, the highest knot counts as one."
     )
     return Table("Periods", rows if shown else [], note * read.is_market)
 
@@ -81,7 +84,12 @@ def totals(read: Reader) -> Table:
             rows.append(
                 [read.heading(label, "money" * (key != "principal_loss")), read.figure(key)]
             )
-    return Table("Over the whole horizon", rows)
+    note = (
+        "The principal, who in a market is the regulator, weighs what the agents produce against "
+        "what it costs them, and wants this loss low. The flat part is a payment to or from every "
+        "agent, which makes them just willing to take part."
+    )
+    return Table("Over the whole horizon", rows, note * (summary["phi0"] is not None))
 
 
 def contracts(read: Reader) -> Table:
@@ -89,7 +97,9 @@ def contracts(read: Reader) -> Table:
     for index, period in enumerate(read.periods):
         for knot, weight in zip(period.get("knots", ()), period.get("weights", ()), strict=True):
             rows.append([read.period_name(index), f"{knot:,.6g}", f"{weight:,.4g}"])
-    return Table("The contract in each period", rows if rows[1:] else [])
+    side = "above" if read.periods[0].get("kind") == "call" else "below"
+    note = f"For each unit that an agent ends {side} a knot, it pays that knot's weight."
+    return Table("The contract in each period", rows if rows[1:] else [], note)
 
 
 def costs(read: Reader) -> Table:
@@ -112,7 +122,9 @@ def costs(read: Reader) -> Table:
         cells = [rounded(values[k], bar) for values in columns.values()]
         cells.append(with_error(one["running_cost"] + one["expected_penalty"], bar, read.sign))
         rows.append([one["name"], *cells, *([rounded(one["net_trade"])] if trades else [])])
-    return Table("Costs of one agent", rows if columns else [])
+    return Table(
+        "Costs of one agent", rows if columns else [], "Expected totals over the whole horizon."
+    )
 
 
 def final_states(read: Reader) -> Table:
@@ -141,21 +153,25 @@ def adjoints(read: Reader) -> Table:
 
 
 def error_parts(read: Reader) -> Table:
-    if not read.whole:
+    errors = read.summary["errors"]
+    if not errors or errors["parts"]["training"]["y0"] is None:
         return Table("", [])
-    errors = read.errors
     parts = {name.replace("_", " "): part for name, part in errors["parts"].items()}
     if errors["fixed_steps"]:
         parts["of which your fixed steps"] = errors["fixed_steps"]
     labels = {"prices": "price", "price_stds": "its std", "y0": "mean Y0"}
     labels |= {key: label.partition(",")[0] for key, label in _FIGURES.items()}
     rows = [
-        [label, *(rounded(np.max(part[name]), digits=2) for part in parts.values())]
+        [label, *(_largest(part[name]) for part in parts.values())]
         for name, label in labels.items()
-        if np.any(errors.get(name))
+        if np.any(errors["parts"]["training"].get(name) or errors.get(name))
     ]
     note = "An error bar is the sum of these parts. Of several periods, the largest is shown."
     return Table("Where the errors come from", [["", *parts], *rows], note)
+
+
+def _largest(errors: Any) -> str:
+    return "not measured" if None in np.ravel(errors) else rounded(np.max(errors), digits=2)
 
 
 def as_text(summary: Mapping[str, Any]) -> str:

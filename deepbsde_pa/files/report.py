@@ -66,9 +66,15 @@ def _inputs(result: Result, read: Reader) -> list[Table]:
         periods = [read.period_name(index) for index in range(len(read.periods))]
         firms = [one["name"] for one in read.populations]
         principal = {k: v for k, v in tables["principal"].items() if v and not callable(v)}
+        tables["period"][-1]["banking"] = None  # Nothing follows it.
+        units = " and ".join(filter(None, (read.units["certificates"], read.units["money"])))
+        note = f"In {units}, and in the unit of time of the periods' lengths." * bool(units)
         return [
-            Table("Periods", _records(periods, tables["period"], ("steps", "weights", "knots"))),
-            Table("Populations", _records(firms, tables["population"], ("name",))),
+            Table(
+                "Periods",
+                _records(periods, tables["period"], ("steps", "weights", "knots", "kind")),
+            ),
+            Table("Populations", _records(firms, tables["population"], ("name",)), note),
             Table(
                 "The regulator", [[_words(key), plain(value)] for key, value in principal.items()]
             ),

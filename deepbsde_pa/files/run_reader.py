@@ -64,7 +64,8 @@ def load_result(folder: str | Path, problem: Market | FBSDE | None = None) -> Re
 def _with_problem(result: Result, run: Mapping[str, Any], given: Market | FBSDE) -> Result:
     problem = given.game() if isinstance(given, Market) else given
     if not isinstance(problem, FBSDE):
-        raise InputError(f"problem: expected an FBSDE or a Game, got {type(problem).__name__}")
+        got = f"the class {given.__name__}" if isinstance(given, type) else type(given).__name__
+        raise InputError(f"problem: expected an instance of an FBSDE or a Game, got {got}")
     load_keras()
     from deepbsde_pa.verification.identity import marks, refuse_another_problem
 

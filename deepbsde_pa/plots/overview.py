@@ -120,7 +120,7 @@ def _panels(result: Result) -> list[Panel]:
             _time_axis(result, axes)
 
         return Panel(
-            title, "Thin lines are single agents, and thick ones their population's mean.", drawing
+            title, f"{title} of single agents (thin lines), and each population's mean.", drawing
         )
 
     def terminal(axes: Axes) -> None:

@@ -36,8 +36,7 @@ def policy_figure(
                 for t, (x, values), colour in zip(np.ravel(times), own, colours, strict=True):
                     marker = "o" if np.ptp(x) <= 1e-6 * np.abs(x).max() else ""
                     axes.plot(x, values[control], color=colour, marker=marker, label=f"{t:g}")
-                state = result.paths.state_columns()[0]
-                axes.set(xlabel=literal(state), ylabel=literal(control))
+                axes.set(xlabel=literal(_state_label(result)), ylabel=literal(control))
                 axes.locator_params(axis="x", nbins=5)
                 if len(names) > 1:
                     name = one if isinstance(one, str) else names[one]
@@ -48,18 +47,24 @@ def policy_figure(
     return figure
 
 
+def _state_label(result: Result) -> str:
+    first, *others = result.paths.state_columns()
+    unit = (result.problem.labels() if result.problem else {}).get("units", {}).get("certificates")
+    held = (
+        f", with {others[0]} at its mean" if len(others) == 1 else ", with the rest at their means"
+    )
+    return first + f" ({unit})" * bool(unit) + held * bool(others)
+
+
 def _curve(
     result: Result, t: float, population: int | str, scenario: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Over the central 98% of X's first component. The others follow it as they do on average."""
+    """Over the central 98% of X's first component. The others stay at their means."""
     paths, k = result.paths, result.trained.population(population)
     after = int(np.clip(np.searchsorted(paths.t, t, side="right"), 1, len(paths.t) - 1))
     share = np.clip((t - paths.t[after - 1]) / (paths.t[after] - paths.t[after - 1]), 0, 1)
     between = (1 - share) * paths.x[after - 1, :, k] + share * paths.x[after, :, k]
     x = np.split(between.astype(float), paths.scenarios, axis=-1)[result.trained.scenario(scenario)]
-    states = np.quantile(x[0], np.linspace(0.01, 0.99, _POINTS))
-    centred = x - x.mean(axis=-1, keepdims=True)
-    slopes = centred @ centred[0] / (centred[0] @ centred[0] or 1.0)
-    points = x.mean(axis=-1) + np.outer(states - x[0].mean(), slopes)
-    points = points.clip(x.min(axis=-1), x.max(axis=-1))
+    points = np.tile(x.mean(axis=-1), (_POINTS, 1))
+    points[:, 0] = np.quantile(x[0], np.linspace(0.01, 0.99, _POINTS))
     return points[:, 0], result.policy(t, points, population=k, scenario=scenario)

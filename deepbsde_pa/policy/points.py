@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +40,10 @@ class Points:
         horizon = grid.ends[-1]
         if not (isinstance(t, Real) and -1e-6 <= float(t) / horizon <= 1 + 1e-6):
             raise InputError(f"t: must be a number from 0 to {horizon:g} (got {t!r:.40})")
-        self.t, self.x = float(np.clip(float(t), 0, horizon)), _states(x, self.paths.x.shape[1])
+        self.t, self.x = (
+            float(np.clip(float(t), 0, horizon)),
+            _states(x, self.paths.state_columns()),
+        )
         self.period = int(np.searchsorted(grid.ends[:-1], self.t, side="right"))
         own = np.arange(len(self.paths.t))[grid.node_slice(self.period)]
         self.nearest = own[np.argmin(np.abs(self.paths.t[own] - self.t))]
@@ -93,7 +97,13 @@ class Points:
             )
 
 
-def _states(x: ArrayLike, dim: int) -> np.ndarray:
+def _states(x: Any, names: list[str]) -> np.ndarray:
+    """[state_dim, points]. A table's columns are taken by their `names`."""
+    dim = len(names)
+    if any(isinstance(column, str) for column in getattr(x, "columns", ())):
+        if not {*names} <= {*x.columns}:
+            raise InputError(f"x: a table needs the columns {', '.join(names)}")
+        x = x[names]
     try:
         given = np.asarray(x, float)
     except (TypeError, ValueError):

@@ -86,7 +86,8 @@ class Trained:
             f"population: must be from 0 to {len(names) - 1}, or one of {choices} (got {given!r})"
         )
 
-    def scenario(self, given: int) -> int:
+    def scenario(self, given: int | None) -> int:
+        given = 0 if given is None else given
         if isinstance(given, Integral) and 0 <= given < self.paths.scenarios:
             return int(given)
         if self.paths.scenarios == 1:

@@ -80,10 +80,14 @@ class Walk:
         self.model, self.contracts = model, contracts
         self.rows = model.nodes(), model.nets.by_step(), model.stiffness.numpy()
         self._step = tf.function(partial(self._costed_step), autograph=False)
+        self._closes = [
+            tf.function(partial(self._close, period), autograph=False)
+            for period in model.grid.periods
+        ]
 
     def __call__(self, first: int, x: Tensor, increments: np.ndarray) -> Iterator[Visit]:
         """From X at the node `first`, with ΔW for all M steps."""
-        model, f, ends = self.model, self.model.f, self.model.grid.last_nodes()
+        model, ends = self.model, self.model.grid.last_nodes()
         carry, y = (tf.constant(x), tf.zeros_like(x)), None
         for at in range(first, ends[-1] + 1):
             period = int(np.searchsorted(ends, at))
@@ -92,18 +96,20 @@ class Walk:
             if at == ends[period]:
                 if y is None:
                     y, z = model.nets.at(weights, x, *node.crowd[:1])
-                end = model.end(self.contracts, period, x, y, z)
-                cost = end.contract.payoff(x[0]) + (
-                    f.terminal_cost(end) if f.is_last(period) else 0
-                )
+                cost, carry = self._closes[period](x, y, z)
                 yield Visit(x, y, cost)
-                carry = f.x_after(end), tf.zeros_like(x)
                 continue
             if at == first:  # No step lies behind it.
                 node = node._replace(behind=0 * node.behind, span=node.span - node.behind)
             inputs = node, weights, increments[at - period], stiffness, 0.0, 0.0
             carry, now, y, z, cost = self._step(carry, inputs)
             yield Visit(x, now, cost)
+
+    def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Any]:
+        """What is paid at the end of a period, and the carry of the next."""
+        f, end = self.model.f, self.model.end(self.contracts, period, x, y, z)
+        cost = end.contract.payoff(x[0]) + (f.terminal_cost(end) if f.is_last(period) else 0)
+        return cost, (f.x_after(end), tf.zeros_like(x))
 
     def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:
         """The next carry, Y now and after the step, Z, and the cost.

@@ -34,7 +34,7 @@ def miscompiled(
         for period in (0, f.grid.periods[-1])
     }
     last_place, wrong = np.finfo(f.dtype.as_numpy_dtype).eps, set[str]()
-    for period, point, nearby in sample_points(f, noise, paths):
+    for period, point, nearby in _points(f, noise, paths):
         if period not in compiled:
             continue
         plain, moved = (_at(f, period, contracts[period], inputs) for inputs in (point, nearby))
@@ -58,7 +58,7 @@ def imprecise(
         return []
     double = Coefficients(f.problem, f.grid, "float64")
     sums: dict[tuple[str, int], np.ndarray] = {}
-    for period, point, nearby in sample_points(f, noise, paths):
+    for period, point, nearby in _points(f, noise, paths):
         contract = tf.nest.map_structure(lambda v: tf.cast(v, tf.float64), contracts[period])
         single = _at(f, period, contracts[period], point)
         try:
@@ -79,7 +79,7 @@ def imprecise(
     )
 
 
-def sample_points(
+def _points(
     f: Coefficients, noise: Noise, paths: Paths
 ) -> Iterator[tuple[int, list[np.ndarray], list[np.ndarray]]]:
     """A period, the arguments of `method_values` there, and those with changed last places."""

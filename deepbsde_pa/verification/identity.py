@@ -10,16 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import FBSDE, dims_of
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import penalties
-from deepbsde_pa.verification.arithmetic import method_values, sample_points
+from deepbsde_pa.verification.arithmetic import method_values
 
 _CLOSE = 1e-4  # Another machine may round otherwise.
 Marks = Mapping[str, list[float]]
-"""The mean and the mean size of each component of each method, on some of a run's own states."""
+"""Three averages of each component of each method, on some of a run's own states."""
 
 
 def marks(problem: FBSDE, result: Result) -> Marks:
@@ -29,21 +28,35 @@ def marks(problem: FBSDE, result: Result) -> Marks:
         Coefficients(problem, paths.grid, dtype),
         penalties(result.contracts, paths.grid, dtype),
     )
-    waves = np.sin(np.arange((dx + dw) * np.prod(agents))).reshape(-1, *agents)
-    noise = Noise(waves[:dx], np.broadcast_to(waves[dx:], (len(paths.t), dw, *agents)))
+    # Irregular numbers, but the same in every release of NumPy.
+    waves = np.sin(np.arange((dx + dw + 1) * np.prod(agents)) ** 2.0).reshape(-1, *agents)
     found: dict[str, list[float]] = {}
-    for period, point, _ in sample_points(f, noise, paths):
-        values = method_values(f, period, contracts[period], *map(tf.constant, point))
-        for name, value in values.items():
-            for part in tf.nest.flatten(value):
-                rows = np.nan_to_num(
-                    np.reshape(part, (len(part) if part.ndim == 3 else 1, -1)), posinf=0, neginf=0
-                )
-                pairs = np.column_stack(
-                    [rows.mean(-1, dtype=float), np.abs(rows).mean(-1, dtype=float)]
-                )
-                found.setdefault(name, []).extend(pairs.ravel().tolist())
+    for period, last in enumerate(paths.grid.last_nodes()):
+        for node in last - paths.grid.steps[period] // 2, last:
+            point = (
+                paths.t[node],
+                paths.x[node],
+                paths.y[node],
+                paths.z[node],
+                waves[dx:-1],
+                waves[:dx],
+            )
+            values = method_values(
+                f, period, contracts[period], *(tf.constant(v, dtype) for v in point)
+            )
+            for name, value in values.items():
+                found.setdefault(name, []).extend(_averages(value, waves[-1]))
     return found
+
+
+def _averages(value: Any, wave: np.ndarray) -> list[float]:
+    """The product with a `wave` over the agents, [K, N], tells which of them has which value."""
+    found = []
+    for part in tf.nest.flatten(value):
+        finite = np.nan_to_num(np.array(part, float), posinf=0, neginf=0)
+        for row in np.broadcast_to(finite, np.broadcast_shapes(finite.shape, (1, *wave.shape))):
+            found += [np.abs(row).mean(), row.mean(), (row * wave).mean()]
+    return [*map(float, found)]
 
 
 def refuse_another_problem(problem: FBSDE, result: Result, stored: Marks | None) -> None:
@@ -57,15 +70,16 @@ def refuse_another_problem(problem: FBSDE, result: Result, stored: Marks | None)
         differing = [n for n in {**stored, **own} if not _alike(stored.get(n, []), own.get(n, []))]
     if differing:
         raise InputError(
-            f"problem: is not the run's, since it has other values of {', '.join(differing)}"
+            f"problem: is not the run's, since its equations have other values of "
+            f"{', '.join(differing)}"
         )
 
 
 def _alike(old: list[float], new: list[float]) -> bool:
     if len(old) != len(new):
         return False
-    a, b = np.reshape([old, new], (2, -1, 2))
-    return bool(np.all(np.abs(a - b) <= _CLOSE * (a[:, 1:] + b[:, 1:] + 0.01 * a.max(initial=0))))
+    a, b = np.reshape([old, new], (2, -1, 3))
+    return bool(np.all(np.abs(a - b) <= _CLOSE * (a[:, :1] + b[:, :1] + 0.01 * a.max(initial=0))))
 
 
 def _other_layout(problem: FBSDE, result: Result) -> str | None:

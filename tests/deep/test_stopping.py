@@ -68,6 +68,7 @@ def test_a_stopped_solve_has_a_result_and_goes_on_to_the_unbroken_one(
     assert "time_limit = 100000 s stopped the solve before its error" in stopped.training.message
     assert stopped.y0.item() == pytest.approx(EXACT, rel=0.05)
     assert stopped.errors["y0"] is None
+    assert "+/-" not in repr(stopped)
     assert (stopped.errors["parts"]["training"]["y0"] is None) == (stage == "settling")
     assert solved(solver, store).summary() == unbroken[0].summary()
 

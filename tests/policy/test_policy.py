@@ -142,6 +142,30 @@ def test_another_problem_is_refused(folder, change, named):
         dp.load_result(folder, problem=LinearQuadratic(**GAME | change))
 
 
+class Rewired(LinearQuadratic):
+    def diffusion(self, s, dw):
+        return -super().diffusion(s, dw[..., ::-1])
+
+
+def test_a_noise_of_the_same_size_that_is_wired_otherwise_is_refused(folder):
+    with pytest.raises(dp.InputError, match="diffusion"):
+        dp.load_result(folder, problem=Rewired(**GAME))
+
+
+def test_a_table_of_states_is_read_by_its_names_and_the_plot_holds_the_others_still():
+    weather = dp.load_result(FORMAT_2 / "weather")
+    frame, t = weather.paths.to_frame(), weather.paths.t[2]
+    states = frame[(frame.t == t) & (frame.population == "Population 1")]
+    by_name = weather.adjoint(t, states[["capacity", "t", "inventory"]])
+    np.testing.assert_array_equal(
+        by_name, weather.adjoint(t, states[["inventory", "capacity"]].values)
+    )
+    inventory, shown = weather.plot_policy([t]).axes[0].lines[0].get_data()
+    capacity = states.query("scenario == 0").capacity.mean()
+    wanted = weather.policy(t, np.column_stack([inventory, capacity + 0 * inventory]))
+    np.testing.assert_allclose(shown, next(iter(wanted.values())), rtol=1e-4)
+
+
 def test_older_folders_answer_as_far_as_their_nets_allow(tmp_path):
     weather = dp.load_result(FORMAT_2 / "weather")
     own = np.split(np.arange(weather.paths.x.shape[-1]), weather.paths.scenarios)[1]
@@ -184,7 +208,7 @@ with pytest.raises(dp.InputError, match="terminal"):
 
 
 @pytest.mark.slow
-def test_under_a_common_noise_each_scenario_has_its_own_policy_and_value():
+def test_under_a_common_noise_each_scenario_has_its_own_policy_and_value(caplog):
     """Y = η(X − m), so the value is η(X − m)²/2 and a constant, wherever m has gone."""
     found = dp.solve(
         game := CommonSystemicRisk(),
@@ -199,6 +223,8 @@ def test_under_a_common_noise_each_scenario_has_its_own_policy_and_value():
         fresh = found.simulate(4096, scenario=scenario)
         assert fresh.x[node].mean() == pytest.approx(crowd.mean(), abs=0.02)
     np.testing.assert_allclose(values, np.mean(values), rtol=0.03)
+    found.value(0.413, x, scenario=1)
+    assert "retracing" not in caplog.text
 
 
 @pytest.mark.slow
