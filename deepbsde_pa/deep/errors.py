@@ -160,10 +160,8 @@ class ErrorEstimate:
 
     def compare_paths(self) -> None:
         """Solves with all paths and wider nets."""
-        full, count = (
-            full_resolution(self.rounds.resolution, self.trainers.base),
-            self.rounds.length,
-        )
+        count = self.rounds.length
+        full = full_resolution(self.rounds.resolution, self.trainers.base)
         if self._has_particles:
             moved, self.bars.particles = self._with_more_particles(full, count)
         else:
@@ -173,10 +171,8 @@ class ErrorEstimate:
     def refine(self, refinement: Refinement) -> None:
         """Takes its change as the new size of its part. If it fails, the last solution stands."""
         rounds, bars, (part, resolution, _) = self.rounds, self.bars, refinement
-        count, least = (
-            min(rounds.length * refinement.rounds, self.settings.max_steps),
-            self._least(),
-        )
+        count = min(rounds.length * refinement.rounds, self.settings.max_steps)
+        least = self._least()
         before, snapshot, old = rounds.resolution, rounds.trainer.snapshot(), getattr(bars, part)
         try:
             if part == "particles":

@@ -79,7 +79,7 @@ class Rounds:
                 self._caution *= _GENTLER
 
     def move_to(self, resolution: Resolution) -> None:
-        if resolution not in self.trainers.built:  # Compiling cannot be stopped.
+        if not self.trainers[resolution].train_step.traces:  # Compiling cannot be stopped.
             self._clock.require(self._clock.longest_pause)
         old, self.resolution = self.trainer, resolution
         if self.trainer is not old:

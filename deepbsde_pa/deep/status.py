@@ -71,6 +71,8 @@ def warnings(errors: ErrorEstimate, solutions: Solutions) -> list[str]:
                 f"the time steps that you fixed leave an error of about {share:.2%} in {figure}; "
                 "raise them, or leave them out"
             )
+    elif any(errors.trainers.fixed) and bars.free_steps:
+        found.append("there was no time to measure the error of the time steps that you fixed")
     for false in solutions.false:
         found.append(
             f"one start settled at Y0 = {_y0(false)}, which other starts showed to be no solution"

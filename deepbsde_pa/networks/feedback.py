@@ -61,6 +61,21 @@ class Node(NamedTuple):
     crowd: list[Tensor]
 
 
+class Step(NamedTuple):
+    """What a step leaves behind. With a leading axis, all M steps."""
+
+    record: dict[str, Any]
+    """Its first node, in the shapes of `Paths`. In training, X and Z alone."""
+    reached: Tensor
+    """X at its end, before any jump."""
+    y: Tensor
+    driver: Tensor
+    shock: Tensor
+    """∫ Z dW"""
+    by_y: list[Tensor]
+    """The driver's derivative, if it has one."""
+
+
 class Sweep(NamedTuple):
     """A batch of paths, over all M steps."""
 
@@ -107,18 +122,11 @@ class FeedbackModel(Rollout):
         """There is no gradient: the loss holds these paths fixed."""
         f, grid, nodes = self.f, self.grid, self.nodes()
         weights = tf.nest.map_structure(tf.stop_gradient, self.nets.by_step())
-        rows = (
-            nodes,
-            weights,
-            noise.increments,
-            self.stiffness,
-            self.exploration,
-            self.tilted(noise),
-        )
+        by_step = noise.increments, self.stiffness, self.exploration, self.tilted(noise)
         x = f.initial_state(noise.initial)
-        _, (record, reached, y, driver, shock, by_y) = record_scan(  # A for loop.
-            partial(self._step_and_jump, contracts, training), (x, tf.zeros_like(x)), rows
-        )
+        body = partial(self._step_and_jump, contracts, training)
+        _, steps = record_scan(body, (x, tf.zeros_like(x)), (nodes, weights, *by_step))  # A loop.
+        record, reached, y, driver, shock, by_y = steps
         change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
 
         ends, targets = [], []
@@ -135,7 +143,7 @@ class FeedbackModel(Rollout):
 
     def step(
         self, period: int, contract: Penalty, training: bool, carry: Any, inputs: Any
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Any, Step]:
         """From X and the drift foretold for this node, to the same at the next, and a record."""
         f, share = self.f, self.horizon_share
         (x, foretold), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
@@ -160,7 +168,7 @@ class FeedbackModel(Rollout):
         move = drift * s.dt + kick + (drift - foretold) * node.behind
         move /= 1 + stiffness * s.dt / 2
         record, by_y = record | {"x": x, "z": z}, [share * slope for slope in by_y]
-        return (x + move, drift - stiffness * move), (record, x + move, y, driver, shock, by_y)
+        return (x + move, drift - stiffness * move), Step(record, x + move, y, driver, shock, by_y)
 
     def tilted(self, noise: Noise) -> Tensor:
         """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike."""
@@ -183,23 +191,22 @@ class FeedbackModel(Rollout):
 
         def back(later: Any, inputs: Any) -> Any:
             defect, factor, is_last = inputs
-            residual, share = tf.where(is_last, 0 * defect, later[0]), later[1]
-            return (
-                (defect + factor * residual, factor * tf.where(is_last, 1 + 0 * share, share)),
-            ) * 2
+            residual = defect + factor * tf.where(is_last, 0 * defect, later[0])
+            reach = factor * tf.where(is_last, tf.ones_like(factor), later[1])
+            return (residual, reach), (residual, reach)
 
         rows, start = (paths.defects / own, onward, closes), (0 * paths.defects[0], 0 * onward[0])
         return record_scan(back, start, rows, reverse=True)[1]
 
     def carried_back(self, paths: Sweep, residuals: Tensor, reach: Tensor) -> Tensor:
         """What later periods add to the `residuals`, by way of the targets at the deadlines."""
+        if len(paths.ends) == 1:
+            return 0.0
         carried = [0 * residuals[0]]
         for end, n in reversed([*zip(paths.ends, self.grid.last_steps()[:-1] + 1, strict=False)]):
             after = residuals[n] + reach[n] * carried[0]
             carried.insert(0, self.f.carried(end, paths.y[n], after))
-        return (
-            reach * tf.gather(tf.stack(carried), self.grid.step_periods()) if carried[1:] else 0.0
-        )
+        return reach * tf.gather(tf.stack(carried), self.grid.step_periods())
 
     def next_in_period(self, values: Tensor, last: Tensor = None) -> Tensor:
         """Each step's successor in `values`, [M, ...]. A period's last gets `last`, or itself."""
@@ -223,11 +230,11 @@ class FeedbackModel(Rollout):
         carry, found = self.periods.during(
             node.period, lambda period: self.step(period, contract, training, carry, inputs)
         )
-        record, x, y, driver, shock, _ = found
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
-            end = self.end(contracts, period, x, y + driver * node.dt + shock, record["z"])
-            return self.f.x_after(end), tf.zeros_like(x)
+            y = found.y + found.driver * node.dt + found.shock
+            end = self.end(contracts, period, found.reached, y, found.record["z"])
+            return self.f.x_after(end), tf.zeros_like(end.x)
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found
 
