@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Sets up .venv and runs the tests. Arguments go to pytest: `-m slow` runs the long ones.
+# Sets up .venv and runs the tests. Arguments go to pytest: `-m slow FILE` runs a file's long ones.
 set -euo pipefail
 EXTRAS=test
 source "$(dirname "$0")/env.sh"

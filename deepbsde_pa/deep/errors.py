@@ -65,6 +65,7 @@ class ErrorEstimate:
         self.failure: str | None = None
         self.figures: Figures = {}
         self._pace, self._settling = BRISK, (0, rounds.length)
+        self._refining = False
 
     def begin(self) -> None:
         """After the first round."""
@@ -80,7 +81,13 @@ class ErrorEstimate:
             for name, part in parts.items()
         }
         own = {"batches": self.batches, "record": [*self.record], "failure": self.failure}
-        return {"bars": bars, "pace": self._pace, "settling": self._settling, **own}
+        return {
+            "bars": bars,
+            "pace": self._pace,
+            "settling": self._settling,
+            "refining": self._refining,
+            **own,
+        }
 
     def load(self, values: Mapping[str, Any], sized_for: float) -> None:
         """Goes on from a `dump` that was made at the accuracy `sized_for`."""
@@ -88,6 +95,7 @@ class ErrorEstimate:
         self.bars = ErrorBars(**{n: {k: np.array(v) for k, v in part.items()} for n, part in parts})
         self.batches, self.failure = values["batches"], values["failure"]
         self._pace, self._settling = values["pace"], tuple(values["settling"])
+        self._refining = values["refining"]
         self.measure()
         self.record = [*values["record"]]
         if self.settings.accuracy < sized_for:
@@ -173,6 +181,9 @@ class ErrorEstimate:
         rounds, bars, (part, resolution, _) = self.rounds, self.bars, refinement
         count = min(rounds.length * refinement.rounds, self.settings.max_steps)
         least = self._least()
+        if not self._refining:  # The noise of a few batches would now pass for a change.
+            self._refining = True
+            self.measure(self.batches)
         before, snapshot, old = rounds.resolution, rounds.trainer.snapshot(), getattr(bars, part)
         try:
             if part == "particles":
@@ -209,8 +220,9 @@ class ErrorEstimate:
         self.measure(self.batches)
 
     def measure(self, batches: int | None = None) -> None:
-        """On an eighth of the batches, unless told. The sampling error is that of all of them."""
-        count, trainer = batches or max(2, self.batches // 8), self.rounds.trainer
+        """Until it refines, on an eighth of the batches. The sampling error is that of them all."""
+        count = batches or (self.batches if self._refining else max(2, self.batches // 8))
+        trainer = self.rounds.trainer
         self.estimate = Estimate(trainer.problem, trainer.contracts, trainer.fresh_batches(count))
         (self.figures, errors), self.scales = self.estimate.figures(), self.estimate.scales()
         self.bars.sampling = _times(STANDARD_ERRORS * (count / self.batches) ** 0.5, errors)
