@@ -25,6 +25,9 @@ def test_another_keras_backend_is_explained_or_overridden(folder, monkeypatch):
 @pytest.mark.slow
 def test_tensorflows_numpy_behaviour_changes_nothing(folder):
     switch = "import tensorflow as tf; tf.experimental.numpy.experimental_enable_numpy_behavior()"
+    market = dp.load_market(folder / "m.toml")
+    refined = market.solver.replace(estimate_errors=True, time_steps=None, refinements=0)
+    write_market(folder / "m.toml", market.replace(solver=refined))
     run = python("-c", f"{switch}; {SOLVE}", cwd=folder)
     assert run.returncode == 0, run.stderr
     assert float(run.stdout) == pytest.approx(0.148, rel=0.01)

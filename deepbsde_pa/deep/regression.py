@@ -27,7 +27,7 @@ def regression_loss(
     that reaches Z.
     """
     nets, grid, paths = model.nets, model.grid, model(noise, contracts, training=True)
-    dt = model.horizon_share * grid.step_widths()[:, None, None, None, None]
+    dt = model.horizon_share * grid.step_widths().astype(model.dtype)[:, None, None, None, None]
     dw = noise.increments[:, None] * model.horizon_share**0.5
     # Later periods would add only noise to the regression of Z, and to the value of the loss.
     (within, reach), x, z = model.residuals(paths), paths.record["x"], paths.record["z"]

@@ -100,12 +100,12 @@ def foreseen_stiffness(problem: FBSDE, contracts: Contracts, dtype: str) -> tupl
     agents = len(problem.shares), 2 ** max(dx.bit_length(), 6)
     x = f.initial_state(tf.constant(rng.standard_normal((dx, *agents)), dtype))
     start, z = problem.starting_adjoint(dtype), tf.zeros((dy, dw, *agents), dtype)
-    y = tf.zeros((dy, *agents), dtype) + (0 if start is None else start[..., None])
+    y = tf.zeros((dy, *agents), dtype) + (0 if start is None else start[..., None].astype(dtype))
     signs, contract = _signs(x.numpy()), penalties(contracts, grid, dtype)[0]
     s = f.state(f.clock(0)[0][0], x, y, z, 0, contract)
 
     def slopes(name: str, size: np.ndarray) -> list[np.ndarray]:
-        moved = replace(s, memo={}, **{name: getattr(s, name) + size * signs})
+        moved = replace(s, memo={}, **{name: getattr(s, name) + (size * signs).astype(dtype)})
         changes = (method(moved) - method(s) for method in (f.drift, f.driver))
         return [np.mean(change / (size * signs), axis=-1, keepdims=True) for change in changes]
 

@@ -185,7 +185,7 @@ class Trainer(Solver):
         f, one, moves = self.model.f.one, paths.first_scenario(), []
         for period, contract in enumerate(self._penalties if paths.price is not None else ()):
             s = f.state_at(one, self.grid.node_slice(period).start, period, contract)
-            y = s.y + rms[period]
+            y = s.y + rms[period].astype(self.settings.dtype)
             moves += np.subtract(
                 f.price(replace(s, y=y, law_y=f.law(y), memo={})), f.price(s)
             ).tolist()
