@@ -247,7 +247,7 @@ class Result:
         return entry
 
     @cached_property
-    def trained(self) -> Any:
+    def _trained(self) -> Any:
         """The nets, joined to the problem again. The methods below ask it."""
         from deepbsde_pa.policy.trained import Trained
 
@@ -269,7 +269,7 @@ class Result:
         """
         from deepbsde_pa.policy import controls, points
 
-        return controls.policy(points.Points(self.trained, t, x, population, scenario))
+        return controls.policy(points.Points(self._trained, t, x, population, scenario))
 
     def adjoint(
         self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
@@ -277,7 +277,7 @@ class Result:
         """Y: [points], or [points, adjoint_dim] if it has several components. See `policy`."""
         from deepbsde_pa.policy import controls, points
 
-        return controls.adjoint(points.Points(self.trained, t, x, population, scenario))
+        return controls.adjoint(points.Points(self._trained, t, x, population, scenario))
 
     def value(
         self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
@@ -288,7 +288,7 @@ class Result:
         """
         from deepbsde_pa.policy import points, value
 
-        return value.value(points.Points(self.trained, t, x, population, scenario))
+        return value.value(points.Points(self._trained, t, x, population, scenario))
 
     def simulate(self, paths: int = 1024, seed: int = 0, *, scenario: int | None = None) -> Paths:
         """So many fresh paths of each population, which make up their own mean field.
@@ -297,7 +297,7 @@ class Result:
         `paths` have, or given a `scenario`, all have that one's common noise. Either way their
         number is rounded up to a multiple of twice the scenarios.
         """
-        return self.trained.simulate(paths, seed, scenario)
+        return self._trained.simulate(paths, seed, scenario)
 
     def to_frame(self, table: str = "periods") -> pd.DataFrame:
         """A row for each of the `"periods"`, the `"populations"`, or the rounds of the `"search"`.
@@ -322,7 +322,7 @@ class Result:
         """
         from deepbsde_pa.plots.policy import policy_figure
 
-        return policy_figure(self, times, population, scenario)
+        return policy_figure(self._trained, times, population, scenario)
 
     def plot(self) -> Figure:
         """The contract, the search and the equilibrium, on one figure."""

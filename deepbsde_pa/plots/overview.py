@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,6 +149,12 @@ def _panels(result: Result) -> list[Panel]:
         found.append(
             Panel("Penalty", "What an agent pays at a deadline, by where it ends.", penalty)
         )
+    if "delivered" in result.period_figures and (means.by_scenario or contracts[1:]):
+        caption = (
+            "The share of the quota that is delivered, and of the firms that deliver all of it."
+        )
+        bars = partial(draw.compliance, figures=result.period_figures, names=_period_names(result))
+        found.append(Panel("Compliance", caption, bars))
     if result.search:
         found += _search_panels(result.search.method, result.search.convergence.history, contracts)
     if (history := result.training.history).get("loss"):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import seaborn as sns
@@ -139,3 +139,17 @@ def price_path(axes: Axes, means: Paths) -> None:
         )
     low, high = min(0, 1.2 * bands.min()), max(0, 1.2 * bands.max())
     axes.set(xlabel="Time", ylabel="Price", ylim=(low, high) if low < high else (-1, 1))
+
+
+def compliance(axes: Axes, figures: Mapping[str, Sequence[float]], names: Sequence[str]) -> None:
+    """A market's shares of the quota and of the firms, in each period."""
+    places, every = np.arange(len(names)), -(-len(names) // 6)
+    bars = (
+        ("delivered", "Quota delivered", INK),
+        ("in_compliance", "Firms in compliance", "#999999"),
+    )
+    for side, (key, label, colour) in zip((-0.2, 0.2), bars, strict=True):
+        axes.bar(places + side, 100 * np.array(figures[key]), 0.4, color=colour, label=label)
+    axes.set_xticks(places[::every], [name.removeprefix("Period ") for name in names[::every]])
+    axes.set(ylabel="%", ylim=(0, 118), yticks=range(0, 101, 25), xlabel="Period")
+    axes.legend(ncols=2, fontsize="small", loc="upper center")

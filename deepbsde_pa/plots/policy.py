@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import seaborn as sns
@@ -17,9 +18,10 @@ _MOST_POPULATIONS, _POINTS = 4, 41
 
 
 def policy_figure(
-    result: Result, times: Sequence[float] | None, population: int | str | None, scenario: int
+    trained: Any, times: Sequence[float] | None, population: int | str | None, scenario: int
 ) -> Figure:
-    """A row of panels for each population, and a column for each control."""
+    """A row of panels for each population, and a column for each control, of `Trained` nets."""
+    result: Result = trained.result
     names, grid = [one.name for one in result.populations], result.paths.grid
     shown = [*range(len(names))][:_MOST_POPULATIONS] if population is None else [population]
     if times is None:
@@ -27,7 +29,9 @@ def policy_figure(
         times = middles if len(middles) > 2 else [share * grid.ends[-1] for share in _SHARES]
     if not np.size(times):
         raise InputError("times: give at least one")
-    curves = [[_curve(result, t, one, scenario) for t in np.ravel(times).tolist()] for one in shown]
+    curves = [
+        [_curve(trained, t, one, scenario) for t in np.ravel(times).tolist()] for one in shown
+    ]
     controls, colours = [*curves[0][0][1]], sns.color_palette("viridis", np.size(times))
     with panels(len(shown), len(controls)) as (figure, all_axes):
         places = iter(all_axes)
@@ -57,14 +61,14 @@ def _state_label(result: Result) -> str:
 
 
 def _curve(
-    result: Result, t: float, population: int | str, scenario: int
+    trained: Any, t: float, population: int | str, scenario: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Over the central 98% of X's first component. The others stay at their means."""
-    paths, k = result.paths, result.trained.population(population)
+    paths, k = trained.paths, trained.population(population)
     after = int(np.clip(np.searchsorted(paths.t, t, side="right"), 1, len(paths.t) - 1))
     share = np.clip((t - paths.t[after - 1]) / (paths.t[after] - paths.t[after - 1]), 0, 1)
     between = (1 - share) * paths.x[after - 1, :, k] + share * paths.x[after, :, k]
-    x = np.split(between.astype(float), paths.scenarios, axis=-1)[result.trained.scenario(scenario)]
+    x = np.split(between.astype(float), paths.scenarios, axis=-1)[trained.scenario(scenario)]
     points = np.tile(x.mean(axis=-1), (_POINTS, 1))
     points[:, 0] = np.quantile(x[0], np.linspace(0.01, 0.99, _POINTS))
-    return points[:, 0], result.policy(t, points, population=k, scenario=scenario)
+    return points[:, 0], trained.result.policy(t, points, population=k, scenario=scenario)
