@@ -15,6 +15,7 @@ from deepbsde_pa.files.findings import findings, status
 from deepbsde_pa.files.html import Picture, Section, page
 from deepbsde_pa.files.labels import Reader, plain
 from deepbsde_pa.files.readable import Table
+from deepbsde_pa.rec.compliance import quota_of
 from deepbsde_pa.verification.specialist import specialist_of
 
 
@@ -66,7 +67,11 @@ def _inputs(result: Result, read: Reader) -> list[Table]:
         periods = [read.period_name(index) for index in range(len(read.periods))]
         firms = [one["name"] for one in read.populations]
         principal = {k: v for k, v in tables["principal"].items() if v and not callable(v)}
-        tables["period"][-1]["banking"] = None  # Nothing follows it.
+        last = tables["period"][-1]
+        last["banking"] = None  # Nothing follows it.
+        if last["quota"] is None:
+            stand_in = quota_of(market.periods[-1], result.contracts[-1])
+            last["quota"] = f"{plain(stand_in)} (the highest knot)"
         units = " and ".join(filter(None, (read.units["certificates"], read.units["money"])))
         note = f"In {units}, and in the unit of time of the periods' lengths." * bool(units)
         return [

@@ -158,7 +158,7 @@ def _panels(result: Result) -> list[Panel]:
     if result.search:
         found += _search_panels(result.search.method, result.search.convergence.history, contracts)
     if (history := result.training.history).get("loss"):
-        caption = "The solver's loss. It steps down as the time steps are refined."
+        caption = "The solver's loss. It need not reach zero: the error bars are what count."
         found.append(Panel("Training", caption, lambda axes: draw.training_loss(axes, history)))
     return found
 
