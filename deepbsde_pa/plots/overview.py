@@ -117,7 +117,9 @@ def _panels(result: Result) -> list[Panel]:
     def over_time(title: str, sample: np.ndarray, mean: np.ndarray, label: str = "") -> Panel:
         def drawing(axes: Axes) -> None:
             draw.sample_paths(axes, paths.t, sample, label or title, mean[..., 0])
-            population_legend(axes, names, loc="upper left")
+            low, high = axes.get_ylim()
+            axes.set_ylim(top=high + 0.15 * (high - low) * (len(names) > 1))  # Room for the legend.
+            population_legend(axes, names, loc="upper left", ncols=2, fontsize="small")
             _time_axis(result, axes)
 
         return Panel(

@@ -38,6 +38,7 @@ def penalty(
         )
         axes.plot(contract.knots, contract.payoff(contract.knots), "o", color=colour, ms=3.5)
     axes.set(xlabel=label, ylabel=r"Penalty $\hat g$")
+    axes.locator_params(axis="x", nbins=5)
     if 1 < len(contracts) <= 8:
         axes.legend()
 
@@ -87,8 +88,9 @@ def sample_paths(
     """Some of each population's paths, [nodes, K, N], under their means, [nodes, K]."""
     populations = values.shape[1]
     means = values.mean(axis=-1) if means is None else means
+    some = np.unique(np.linspace(0, values.shape[-1] - 1, 80 // populations + 1).astype(int))
     for k, colour in enumerate(population_colours(populations)):
-        lines = [np.column_stack([t, path]) for path in values[:, k, : 80 // populations + 1].T]
+        lines = [np.column_stack([t, path]) for path in values[:, k, some].T]
         axes.add_collection(LineCollection(lines, colors=[colour], linewidths=0.5, alpha=0.25))
         axes.plot(t, means[:, k], color=colour, lw=2, zorder=3)
     axes.set(xlabel="Time", ylabel=label)
