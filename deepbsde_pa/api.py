@@ -118,15 +118,15 @@ def solve(
     require_weights(problem.contracts)  # Before TensorFlow takes seconds to load.
     store = _checkpoint(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
     saved = store.load() if store else None
-    with timed(settings.time_limit) as clock:
+    with timed(settings.time_limit):
         inner = make_solver(problem, solver, settings, seed)
         if store:
             inner.checkpoint(
                 saved if saved and saved[0] else None, lambda state: store.save(*state)
             )
         result = inner.solve(progress=progress)
-    if store and clock.is_up and not store.path.exists():
-        store.save({}, {})  # No round was finished, but the job may be taken up again.
+    if store and not store.path.exists():
+        store.save({}, {})  # No round was saved, but the job may be taken up again.
     return result
 
 

@@ -25,8 +25,8 @@ def test_fixed_steps_stay_fixed_and_their_error_is_a_warning():
 
 
 @pytest.mark.slow
-def test_free_steps_are_refined_until_the_budget_ends():
-    solver = dp.make_solver(Tracking(100), settings=REFINED.replace(refinements=1, accuracy=0.002))
+def test_a_stiff_problem_gets_more_steps_and_says_when_the_budget_allows_too_few():
+    solver = dp.make_solver(Tracking(100), settings=REFINED.replace(refinements=0, accuracy=0.001))
     result = solver.solve()
     assert result.paths.grid.steps[0] > 50
     assert abs(result.y0.item() - Tracking(100).exact_y0()) < result.errors["y0"]
