@@ -31,7 +31,7 @@ def describe(problem: FBSDE) -> dict[str, Any]:
     fields["fixed steps"] = problem.steps_are_fixed()
     if problem.principal and callable(utility := problem.principal.utility):
         fields["utility"] = [_value_of(utility, 10.0**power) for power in range(-2, 7)]
-    return json.loads(json.dumps(fields, default=_plain))
+    return json.loads(json.dumps(fields, default=_plain, skipkeys=True))
 
 
 def solver_job(settings: SolverSettings, command: str) -> dict[str, Any]:
