@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from deepbsde_pa.core.clock import timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
 from deepbsde_pa.files.job import describe, solver_job
+from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.solvers.base import Solver
@@ -158,6 +159,7 @@ def optimize(
     again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
+    with_a_principal(problem)  # Before TensorFlow takes seconds to load.
     job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
     store = _checkpoint(checkpoint, "optimize", problem, solver, seed, job)
     saved = load_search(store, settings) if store else SavedSearch(settings)
@@ -178,6 +180,7 @@ def _checkpoint(
         return None
     name = solver if isinstance(solver, str) else solver.name
     own = {"command": command, "--seed": seed, "--solver": name}
+    own |= preferences_of(problem).model_dump(mode="json")
     return Checkpoint(Path(path), own | describe(problem) | settings)
 
 

@@ -152,7 +152,7 @@ class LSMCSolver(Solver):
             target = self._call("_end", period, t[last], x, y, z, y_after)["target"]
             records.append(self._call("_end", period, t[last], x, target, z, y_after))
             x = x_after
-        shared = ("x", "y", "z", "costs", "controls", "price")
+        shared = records[0].keys() - {"next_x", "driver"}
         fields = tf.nest.map_structure(
             lambda *v: np.stack(v), *({k: r[k] for k in shared} for r in records)
         )

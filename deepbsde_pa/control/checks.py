@@ -87,8 +87,7 @@ class ControlSpecialist(Specialist):
         return replace(result, diagnostics={**result.diagnostics, **found})
 
     def _average_cost(self, result: Result) -> float:
-        costs = [one.running_cost + one.expected_penalty for one in result.populations]
-        return float(np.dot(self.game.shares, costs))
+        return float(np.dot(self.game.shares, [one.cost for one in result.populations]))
 
 
 def _without_anarchy(result: Result, reason: str) -> Result:

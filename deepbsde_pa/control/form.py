@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.control.pointwise import Pointwise
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.instrument import Instrument
 from deepbsde_pa.core.problem import State, Tensor, dims_of
 from deepbsde_pa.networks.penalty import Penalty
 
@@ -57,7 +58,8 @@ def sample_states(h: Pointwise) -> Iterator[State]:
             s = f.state(tf.constant(t, h.dtype), start, 0 * start, z, period, penalty)
             # Half the noise: one long step must not carry X out of its domain.
             x = start + f.diffusion(s, float(t**0.5 / 2) * tf.tanh(normal(dw)))
-            y = final_slope(h, f.state(s.t, x, 0 * x, z, period, penalty))
+            s = f.state(s.t, x, 0 * x, z, period, penalty)
+            y = final_slope(h, s) - f.slope(s, f.payment)
             y *= np.maximum(rng.uniform(-0.2, 1, agents), 0).astype(h.dtype)
             yield f.state(s.t, x, y, z, period, penalty)
 
@@ -77,7 +79,7 @@ def with_any_y(h: Pointwise, s: State) -> State:
 
 def final_slope(h: Pointwise, s: State) -> Tensor:
     """∂ₓ(terminal_cost + ĝ)."""
-    return h.by_x(s, lambda moved: h.checked.per_agent("terminal_cost", moved)) + contract_slope(s)
+    return h.f.slope(s, h.f.terminal_cost) + contract_slope(s)
 
 
 def contract_slope(s: State) -> Tensor:
@@ -119,7 +121,7 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
         s,
         y=s.y + np.abs(s.y).max(initial=1e-3) * rng.uniform(-1, 1, s.y.shape).astype(h.dtype),
         instruments={
-            name: tf.constant(rng.uniform(one.low, one.high), h.dtype)
+            name: tf.constant(_any_value(one, rng), h.dtype)
             for name, one in h.game.instruments.items()
         },
     )
@@ -139,6 +141,12 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
         coupled=reads or planned,
         intricate=planned or (reads and not _linear_in_the_mean(h, s, centre, a)),
     )
+
+
+def _any_value(instrument: Instrument, rng: np.random.Generator) -> np.ndarray:
+    """As `s.instruments` could hold it."""
+    drawn = rng.uniform(*instrument.arrays()[1:])
+    return drawn[0] if instrument.times else drawn
 
 
 def _linear_in_the_mean(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> bool:

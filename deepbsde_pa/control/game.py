@@ -15,7 +15,7 @@ import numpy as np
 from deepbsde_pa.control.checks import ControlSpecialist
 from deepbsde_pa.control.controls import Controls
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import Components, Game, State, Tensor, overrides
+from deepbsde_pa.core.problem import Components, Game, State, Tensor, overrides, preferences_of
 
 if TYPE_CHECKING:
     from deepbsde_pa.control.hamiltonian import Hamiltonian
@@ -35,9 +35,9 @@ class ControlGame(Game):
     """A `Game` whose drift, driver, terminal condition and controls are derived for you.
 
     Write `initial_state`, `dynamics`, `diffusion` and `cost`, with the controls `a` of shape
-    [control_dim, K, N]. `terminal_cost`, `principal_cost`, `principal_terminal_cost` and
-    `state_after_deadline` are optional. The Hamiltonian must be convex in `a`, and have a minimum,
-    at the Y that agents have.
+    [control_dim, K, N]. `terminal_cost`, `payment`, `running_payment`, `principal_cost`,
+    `principal_terminal_cost` and `state_after_deadline` are optional. The Hamiltonian must be
+    convex in `a`, and have a minimum, at the Y that agents have.
 
     Args:
         control_dim: The number of controls. By default that of `bounds` or `control_names`, or 1.
@@ -83,7 +83,7 @@ class ControlGame(Game):
         """What an agent costs the principal for each unit of time, [K, N].
 
         If a game has this or `principal_terminal_cost`, the principal minimises their total over
-        time and agents, and not the paper's loss.
+        time and agents, and not the paper's loss. If it has a payment too, all money is added.
         """
         return 0.0
 
@@ -92,6 +92,8 @@ class ControlGame(Game):
 
         Solving it solves the game too, and reports the price of anarchy among its diagnostics.
         """
+        if preferences_of(self).is_averse:
+            raise InputError("risk_aversion: a planner's problem cannot have it")
         return self._as(cooperative=True)
 
     def _as(self, cooperative: bool) -> Self:
@@ -120,6 +122,9 @@ class ControlGame(Game):
     def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
         safeguard = self.hamiltonian(dtype).safeguard
         return None if safeguard is None else safeguard.adjoint
+
+    def with_law_of_controls(self, s: State) -> State:
+        return s if self.cooperative else self.hamiltonian(s.x.dtype).optimum(s).state
 
     def drift(self, s: State) -> Components:
         return self.hamiltonian(s.x.dtype).drift(s)

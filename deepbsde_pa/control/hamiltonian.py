@@ -130,8 +130,8 @@ class Hamiltonian(Pointwise):
     def driver(self, s: State) -> Tensor:
         """−∂ₓH. Where the noise depends on X, H gains the trace of σᵀZ."""
         best = self.optimum(s)
-        driver = -self.by_x(best.state, lambda moved: self.value(moved, best.a))
-        return driver - self.by_x(s, self.f.noise_trace) if self._noise_moves else driver
+        driver = -self.f.slope(best.state, lambda moved: self.value(moved, best.a))
+        return driver - self.f.slope(s, self.f.noise_trace) if self._noise_moves else driver
 
     def terminal(self, s: State) -> Tensor:
         return final_slope(self, s)
@@ -143,7 +143,7 @@ class Hamiltonian(Pointwise):
             after = self.checked.vector("state_after_deadline", s.x, moved)
             return tf.reduce_sum(after * y_after, axis=0)
 
-        return self.by_x(s, worth) + contract_slope(s)
+        return self.f.slope(s, worth) + contract_slope(s)
 
     def optimum(self, s: State) -> Optimum:
         """The crowd's controls, and if the agents of `s` are others, their best response to it."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,7 +38,6 @@ class Pointwise:
         self.f = Coefficients(game, game.time_grid(2), dtype)
         self.checked, self.law = self.f.checked, self.f.law
         self.low, self.high = controls.low.astype(dtype), controls.high.astype(dtype)
-        self._shares = np.array(game.shares, dtype)[:, None]
 
     def value(self, s: State, a: Tensor) -> Tensor:
         """[K, N]"""
@@ -65,24 +63,8 @@ class Pointwise:
         hessian = tf.where(tf.math.is_finite(hessian), hessian, 0)  # As for |a|^1.5 at zero.
         return gradient, hessian[0] if separable else hessian
 
-    def by_x(self, s: State, function: Callable[[State], Tensor]) -> Tensor:
-        """∂ₓ of a function that gives [K, N], in the shape of `s.x`."""
-
-        def moved(x: Tensor) -> Tensor:
-            law = self.law(x) if self.game.cooperative else s.law_x
-            return function(replace(s, x=x, law_x=law))
-
-        return self._by_particle(moved, s.x)
-
     def externality(self, s: State, a: Tensor) -> Tensor:
         """What an agent's controls cost all agents through their law. Only a planner minds it."""
         if not self.game.cooperative:
             return tf.zeros_like(a)
-        return self._by_particle(lambda own: self.value(replace(s, law_a=self.law(own)), a), a)
-
-    def _by_particle(self, function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
-        at = tf.identity(at)
-        with tf.GradientTape() as tape:
-            tape.watch(at)
-            total = self._shares * function(at)
-        return tape.gradient(total, at, unconnected_gradients=_ZERO) / self._shares
+        return self.f.by_particle(lambda own: self.value(replace(s, law_a=self.law(own)), a), a)

@@ -15,8 +15,9 @@ import tensorflow as tf
 
 from deepbsde_pa.control.form import DECADES, PATHS, sample_penalties
 from deepbsde_pa.control.pointwise import Pointwise
-from deepbsde_pa.core.problem import State, Tensor, dims_of
+from deepbsde_pa.core.problem import State, Tensor, dims_of, pays
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.preferences import discounted
 
 _STEPS = 32  # In each period.
 _HALVINGS = 14  # Y can be far more sensitive than the control, so that is found to four digits.
@@ -81,6 +82,9 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
             for s, b in ((own, a), (others, crowd_a))
         )
         cost = within_domain(lambda s: h.checked.per_agent("cost", s, a), own)
+        if pays(h.game, "running_payment"):
+            cost -= h.checked.per_agent("running_payment", own)
+        cost = discounted(f, own, cost)
         return x + push * dt / h.game.horizon, crowd, total + cost * dt
 
     for period, penalty in enumerate(sample_penalties(h)):
@@ -88,7 +92,6 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
         rows = times[:-1], tf.constant(rng.standard_normal((_STEPS, dw, *agents)), h.dtype)
         x, crowd, total = tf.foldl(partial(step, period, penalty), rows, (x, crowd, total))
         own, others = states(period, penalty, times[-1], x, crowd)
-        total += penalty.payoff(x[0])
-        total += within_domain(f.terminal_cost, own) if f.is_last(period) else 0.0
+        total += discounted(f, own, within_domain(f.net_final_cost, own))
         x, crowd = f.x_after(own), f.x_after(others)
     return total

@@ -68,22 +68,22 @@ class Contract(Validated):
         """+1 for calls and −1 for puts: each option pays (sign · (x − R))⁺."""
         return 1.0 if self.kind == "call" else -1.0
 
-    def payoff(self, x: ArrayLike) -> np.ndarray:
-        """ĝ(x), in the shape of `x`."""
-        return self.options(x) @ self.weight_vector()
+    def payoff(self, x: ArrayLike, factors: ArrayLike = 1.0) -> np.ndarray:
+        """ĝ(x), in the shape of `x`. Here and below, `factors` multiply the knots."""
+        return self.options(x, factors) @ self.weight_vector()
 
-    def options(self, x: ArrayLike) -> np.ndarray:
+    def options(self, x: ArrayLike, factors: ArrayLike = 1.0) -> np.ndarray:
         """∂ĝ/∂wⱼ, [..., knots]: what one of each option pays."""
-        depth, width = self._depth(x), self.smoothing
+        depth, width = self._depth(x, factors), self.smoothing
         return width * np.logaddexp(0, depth / width) if width else np.maximum(depth, 0)
 
-    def slope(self, x: ArrayLike) -> np.ndarray:
+    def slope(self, x: ArrayLike, factors: ArrayLike = 1.0) -> np.ndarray:
         """ĝ′(x), in the shape of `x`."""
-        return self.sign * (self.exercised(x) @ self.weight_vector())
+        return self.sign * (self.exercised(x, factors) @ self.weight_vector())
 
-    def exercised(self, x: ArrayLike) -> np.ndarray:
+    def exercised(self, x: ArrayLike, factors: ArrayLike = 1.0) -> np.ndarray:
         """|∂ĝ′/∂wⱼ|, [..., knots]: 1 where option j is in the money and 0 where it is not."""
-        depth, width = self._depth(x), self.smoothing
+        depth, width = self._depth(x, factors), self.smoothing
         return 0.5 + 0.5 * np.tanh(depth / (2 * width)) if width else (depth > 0).astype(float)
 
     def weight_vector(self) -> np.ndarray:
@@ -92,8 +92,9 @@ class Contract(Validated):
             raise InputError("weights: is required to solve; only optimize can do without")
         return np.array(self.weights)
 
-    def _depth(self, x: ArrayLike) -> np.ndarray:
-        return self.sign * (np.asarray(x, float)[..., None] - np.array(self.knots))
+    def _depth(self, x: ArrayLike, factors: ArrayLike) -> np.ndarray:
+        knots = np.asarray(factors, float)[..., None] * self.knots
+        return self.sign * (np.asarray(x, float)[..., None] - knots)
 
 
 def _is_free(knot: Any) -> bool:
@@ -102,11 +103,14 @@ def _is_free(knot: Any) -> bool:
 
 def _knot(number: int, knot: Any) -> Instrument:
     try:
-        return Instrument.of(
-            knot if _is_free(knot) else dict.fromkeys(Instrument.model_fields, knot)
+        free = Instrument.of(
+            knot if _is_free(knot) else dict.fromkeys(("value", "low", "high"), knot)
         )
     except InputError as error:
         raise ValueError(f"knots[{number}]: {str(error).splitlines()[0]}") from None
+    if isinstance(free.entries, list):
+        raise ValueError(f"knots[{number}]: a knot is one number, and not a list or a schedule")
+    return free
 
 
 Contracts = tuple[Contract, ...]
@@ -116,17 +120,18 @@ Contracts = tuple[Contract, ...]
 class Terms(tuple[Contract, ...]):
     """All that a principal chooses: `Contracts`, which carry the values of its instruments."""
 
-    instruments: dict[str, float]
+    instruments: dict[str, Any]
+    """Each is a float, or a list."""
 
     def __new__(
-        cls, contracts: Iterable[Contract] = (), instruments: Mapping[str, float] | None = None
+        cls, contracts: Iterable[Contract] = (), instruments: Mapping[str, Any] | None = None
     ) -> Self:
         terms = super().__new__(cls, contracts)
         terms.instruments = dict(instruments or {})
         return terms
 
 
-def instruments_of(contracts: Sequence[Contract]) -> dict[str, float]:
+def instruments_of(contracts: Sequence[Contract]) -> dict[str, Any]:
     return contracts.instruments if isinstance(contracts, Terms) else {}
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROUNDING = 1e-5
+OPTIONAL_TOTALS = "principal_cost", "terminal_cost", "payment", "risk_premium"
+"""The fields of `Paths` that are like `agent_cost`, or None."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +32,7 @@ class Paths:
     mismatch: np.ndarray
     """Y less what it should be at the end of each period, [periods, adjoint_dim, K, N]."""
     agent_cost: np.ndarray
-    """Running costs by the trapezoidal rule, plus the terminal cost; no penalty. [K, N]"""
+    """Discounted costs and any risk premium, without penalties and payments, [K, N]."""
     controls: Mapping[str, np.ndarray]
     """Each [nodes, K, N]."""
     price: np.ndarray | None
@@ -51,6 +53,12 @@ class Paths:
     names: tuple[str, ...] = ()
     """Those of the populations, and next those of X's components, if the paths are a result's."""
     state_names: tuple[str, ...] = ()
+    payment: np.ndarray | None = None
+    """All that the principal pays an agent, discounted, [K, N], if the game has payments."""
+    risk_premium: np.ndarray | None = None
+    """That part of `agent_cost`, if agents are averse to risk."""
+    risk_drift: np.ndarray | None = None
+    """Then the drift θ that they act as if W had, [nodes, noises, K, N]. Folders do not keep it."""
 
     @property
     def t(self) -> np.ndarray:

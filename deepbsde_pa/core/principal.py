@@ -20,15 +20,17 @@ class Outcome:
     """What the principal needs to know of an equilibrium: population means on B batches."""
 
     agent_cost: np.ndarray
-    """Running costs, with any terminal cost of the agent's own, [B, K]."""
+    """The agent's own costs, with any risk premium, [B, K]."""
     penalty: np.ndarray
-    """ĝ, summed over the periods, [B, K]."""
+    """ĝ, summed over the periods, less any payments, [B, K]."""
     utility: np.ndarray
     """U of the agent's output, [B, K]."""
     principal_cost: np.ndarray | float = 0.0
     """The principal's own costs, [B, K]."""
     price_variance: np.ndarray | float = 0.0
     """Over the scenarios of a common noise, at the deadlines, summed over the periods, [B]."""
+    income: np.ndarray | float = 0.0
+    """What else the principal earns from the average agent, [B]."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ class Principal(Validated):
         slack = limits - (outcome.agent_cost + outcome.penalty) @ matrix.T  # [B, s]
         # The row is chosen on the pooled sample: a minimum in each batch would be biased low.
         phi0 = slack[:, np.argmin(slack.mean(axis=0))]
-        income = phi0 + outcome.penalty @ shares
+        income = phi0 + outcome.penalty @ shares + outcome.income
         loss = -self.trade_off * income - outcome.utility @ shares
         loss += self.price_variance_cost * outcome.price_variance
         return Score(

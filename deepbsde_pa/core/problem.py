@@ -9,8 +9,10 @@ from __future__ import annotations
 import copy
 import difflib
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, Self
@@ -22,12 +24,15 @@ from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.instrument import Instrument
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.preferences import NEUTRAL, Preferences
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.protocols import Law, Penalty, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.core.validated import Count, Positive, Validated, Whole
 
+_PAYMENTS = "payment", "running_payment"
 _USUAL_STEPS = 50
+_STEPS_PER_POINT = 4  # Of a schedule, if that makes more.
 CONTROLLED_NOISE = (
     "takes the control, but agents cannot control their volatility here: it gets (s, dw) alone"
 )
@@ -64,13 +69,17 @@ class State:
     """This period's ĝ, with `payoff(x)` and `slope(x)`. Zero if the problem has no contract."""
     cell: tuple[Tensor, Tensor] | None = None
     instruments: Mapping[str, Tensor] = field(default_factory=dict)
-    """The values of the game's instruments, by name, each a scalar."""
+    """By name, in the shapes of their values. A schedule gives its value at `t`."""
     law_a: Any = None
     """The `Law` of the controls, in the methods of a `ControlGame` that are given one."""
     z_common: Tensor = None
     """Z⁰, Y's share in the common noise, [adjoint_dim, common_noise_dim, K, N], if there is one."""
     memo: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
     """For what several coefficients need at this time. Copies of the state share it."""
+    value: Tensor = None
+    """V, [K, N], where the solver has to learn it: see `networks/preferences.py`."""
+    z_value: Tensor = None
+    """Then V's share in all noises, [noise_dim + common_noise_dim, K, N]."""
 
     @property
     def span(self) -> tuple[Tensor, Tensor]:
@@ -139,6 +148,8 @@ class FBSDE(ABC):
     """Set this if X never depends on Y or Z. The Z nets then read X alone, and run faster."""
     state_names: tuple[str, ...] = ()
     """Names for the first components of X, for summaries and plots."""
+    knot_factors: np.ndarray | float = 1.0
+    """A column [K, 1] gives each population its own multiple of the contracts' knots."""
 
     def __init__(
         self,
@@ -157,7 +168,9 @@ class FBSDE(ABC):
         _refuse_unknown_arguments(type(self), unknown)
         _refuse_controlled_noise(self)
         self._steps_given = time_steps is not None
-        steps: Any = _USUAL_STEPS if time_steps is None else time_steps
+        points = max((len(one.times or ()) for one in schedules_of(self).values()), default=0)
+        usual = max(_USUAL_STEPS, _STEPS_PER_POINT * points)
+        steps: Any = usual if time_steps is None else time_steps
         steps = steps if np.ndim(steps) else [steps] * (len(deadlines) + 1)
         layout = _Layout(
             horizon=horizon,
@@ -270,11 +283,19 @@ class Game(FBSDE):
     An agent minimises E[∫ running_cost dt + terminal_cost + ĝ(X⁰_T)], so the contract is written
     on the first component of X, the agent's output. Y is the adjoint of X.
 
+    Write `driver` and `terminal` as for an agent who is not paid, does not discount and does not
+    mind risk. The solver adds the terms of `payment`, `running_payment`, `discount_rate` and
+    `risk_aversion` itself.
+
     Args:
         contract: The principal's contract, or a list with one for each period.
-        principal: The principal's preferences. Needs a contract or an instrument.
+        principal: The principal's preferences. Needs a contract, a payment or an instrument.
         instruments: Parameters that the principal may choose, by name. Methods read their values
             from `s.instruments`.
+        risk_aversion: γ, one number or one for each population. An agent then minimises the
+            certainty equivalent of its cost, ln E[exp(γ · cost)] / γ.
+        discount_rate: r. All costs and payments at the time t count exp(−rt) times. Y and the
+            price are in the money of their own time.
         **layout: The arguments of `FBSDE`.
     """
 
@@ -284,21 +305,43 @@ class Game(FBSDE):
         contract: Contract | Sequence[Contract] = (),
         principal: Principal | None = None,
         instruments: Mapping[str, Instrument] | None = None,
+        risk_aversion: float | Sequence[float] = 0.0,
+        discount_rate: float = 0.0,
         **layout: Any,
     ) -> None:
-        super().__init__(**layout)
         if instruments is not None:
             self.instruments = _checked_instruments(instruments)
+        super().__init__(**layout)
+        self._take_up(Preferences(risk_aversion=risk_aversion, discount_rate=discount_rate))
         self.contracts = Terms(
             (contract,) if isinstance(contract, Contract) else contract,
-            {name: self.instruments[name].value for name in instruments or ()},
+            {name: self.instruments[name].entries for name in instruments or ()},
         )
         self.principal = principal
+        for name in _PAYMENTS:
+            if _has_its_own(self, name) and not pays(self, name):
+                ignored = (
+                    f"{type(self).__name__}.{name} is not paid, since it does not take (s) alone"
+                )
+                warnings.warn(ignored, RuntimeWarning, stacklevel=3)
         periods = len(self.deadlines) + 1
-        if (self.contracts or (principal and not instruments)) and len(self.contracts) != periods:
+        needed = principal and not (instruments or pays(self))
+        if (self.contracts or needed) and len(self.contracts) != periods:
             raise InputError(f"contract: expected one for each of the {periods} period(s)")
         if principal:
             principal.constraint_rows(np.array(self.shares))
+        for name, schedule in schedules_of(self).items():
+            if schedule.times and schedule.times[-1] > self.horizon * (1 + 1e-9):
+                raise InputError(f"instruments.{name}: times: must not lie beyond the horizon")
+
+    def _take_up(self, preferences: Preferences) -> None:
+        given, count = preferences.risk_aversion, len(self.shares)
+        if isinstance(given, tuple) and len(given) != count:
+            raise InputError(f"risk_aversion: has {len(given)} entries, for {count} population(s)")
+        if preferences.is_averse or preferences.discount_rate:
+            self._agent_preferences = preferences  # A subclass may use the plain names itself.
+        if self.adjoint_dim != self.state_dim and (preferences.is_averse or pays(self)):
+            raise InputError("adjoint_dim: with payments or risk aversion, Y must be X's adjoint")
 
     @abstractmethod
     def running_cost(self, s: State) -> Tensor:
@@ -316,11 +359,19 @@ class Game(FBSDE):
         """A cost at the horizon besides the contract, [K, N]. Add its gradient to `terminal`."""
         return 0.0
 
+    def payment(self, s: State) -> Tensor:
+        """What the principal pays an agent at the horizon, [K, N]. It may be negative."""
+        return 0.0
+
+    def running_payment(self, s: State) -> Tensor:
+        """What the principal pays an agent for each unit of time, [K, N]."""
+        return 0.0
+
     def principal_running_cost(self, s: State) -> Tensor:
         """What an agent costs the principal, at the controls that `s.y` calls for, [K, N].
 
         If a game has this or `principal_terminal_cost`, their total over time and agents takes
-        the place of the paper's loss.
+        the place of the paper's loss. If it has a payment too, all money is added to that.
         """
         return 0.0
 
@@ -350,6 +401,18 @@ class Game(FBSDE):
         carried = paths.x[[node + 1 for node in paths.grid.last_nodes()[:-1]], 0]
         return paths.assessed.sum(axis=0) - carried.sum(axis=0)
 
+    def with_law_of_controls(self, s: State) -> State:
+        """The state as `running_payment` gets it."""
+        return s
+
+    def principal_income(self, paths: Paths) -> np.ndarray | float:
+        """The discounted part of an agent's costs that goes to the principal, [K, N]."""
+        return 0.0
+
+    def least_weights(self) -> np.ndarray | float:
+        """What a search keeps the weights above: one number, or one for each knot."""
+        return 0.0
+
     def weight_scale(self) -> float:
         """A typical size for a contract's total weight, where a search without a start begins."""
         return 1.0
@@ -358,6 +421,39 @@ class Game(FBSDE):
 def dims_of(problem: FBSDE) -> tuple[int, int, int]:
     """The numbers of components of X, of Y, and of W and W⁰ together."""
     return problem.state_dim, problem.adjoint_dim, problem.noise_dim + problem.common_noise_dim
+
+
+def preferences_of(problem: FBSDE | None) -> Preferences:
+    return getattr(problem, "_agent_preferences", NEUTRAL)
+
+
+def learned_dim(problem: FBSDE) -> int:
+    """The components that nets learn: Y's, and V for risk-averse agents under a common noise."""
+    return problem.adjoint_dim + bool(
+        problem.common_noise_dim and preferences_of(problem).is_averse
+    )
+
+
+def schedules_of(problem: FBSDE) -> dict[str, Instrument]:
+    """Those of its instruments that vary in time."""
+    own = problem.instruments.items() if isinstance(problem.instruments, Mapping) else ()
+    return {name: one for name, one in own if isinstance(one, Instrument) and one.times}
+
+
+def pays(problem: FBSDE, *methods: str) -> bool:
+    """Whether a game has any of these payments; by default, either.
+
+    A subclass may use their names for something else than a method of the state alone.
+    """
+    for name in (methods or _PAYMENTS) if isinstance(problem, Game) else ():
+        if _has_its_own(problem, name):
+            with suppress(TypeError):
+                return bool(inspect.signature(getattr(problem, name)).bind("s"))
+    return False
+
+
+def _has_its_own(game: FBSDE, method: str) -> bool:
+    return overrides(game, Game, method) and callable(getattr(type(game), method))
 
 
 def overrides(problem: FBSDE, base: type, *methods: str) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -51,13 +52,22 @@ class PopulationSummary:
     terminal_std: float
     terminal_percentiles: Mapping[str, float]
     running_cost: float
-    """With any terminal cost."""
+    """With any terminal cost and risk premium."""
     expected_penalty: float
-    """E[ĝ], which leaves out φ₀."""
+    """E[ĝ], less any payments. It leaves out φ₀."""
     control_totals: Mapping[str, float]
     """E[∫ control dt], by name."""
     terminal_cost: float | None = None
     """That part of `running_cost`, or None if the solver or the folder has not kept it apart."""
+    risk_premium: float = 0.0
+    """The part of `running_cost` by which the certainty equivalent exceeds the expected cost."""
+    expected_payment: float = 0.0
+    """What has been taken off `expected_penalty`."""
+
+    @property
+    def cost(self) -> float:
+        """All that an agent minimises: its expected cost, or that cost's certainty equivalent."""
+        return self.running_cost + self.expected_penalty
 
     @property
     def net_trade(self) -> float | None:
@@ -120,6 +130,8 @@ class Result:
     """Those of the populations. An older folder lacks them, unless it is of a market."""
     period_figures: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """Further figures for each period, by name: in a market, delivery, penalties and banking."""
+    schedule_times: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """The times of those `instruments` that are schedules."""
 
     def __post_init__(self) -> None:
         names = tuple(population.name for population in self.populations)
@@ -153,9 +165,9 @@ class Result:
         return all_weights(self.contracts)
 
     @property
-    def instruments(self) -> dict[str, float]:
-        """The values of the game's instruments, by name."""
-        return dict(instruments_of(self.contracts))
+    def instruments(self) -> dict[str, Any]:
+        """The values of the game's instruments, by name: each a float, or a list."""
+        return copy.deepcopy(instruments_of(self.contracts))
 
     @property
     def prices(self) -> tuple[float, ...]:
@@ -180,8 +192,8 @@ class Result:
 
     @property
     def agent_cost(self) -> float | None:
-        """The average agent's running cost and penalty, without φ₀."""
-        costs = [p.running_cost + p.expected_penalty for p in self.populations]
+        """The average agent's `cost`, without φ₀."""
+        costs = [population.cost for population in self.populations]
         return float(np.dot(self.shares, costs)) if self.shares else None
 
     @property
@@ -218,6 +230,8 @@ class Result:
             summary["market"] = labels
         if self.instruments:
             summary["instruments"] = self.instruments
+        if self.schedule_times:
+            summary["schedule_times"] = {k: list(v) for k, v in self.schedule_times.items()}
         if self.search:
             ending = self.search.convergence
             summary["search"] = {
@@ -284,7 +298,8 @@ class Result:
     ) -> np.ndarray:
         """An agent's expected cost from `t` on, with penalties but without φ₀, [points].
 
-        The agent follows the policy in the equilibrium's mean field. See `policy`.
+        The agent follows the policy in the equilibrium's mean field. The cost is net of payments,
+        and discounted to `t`. Of a risk-averse agent it is the certainty equivalent. See `policy`.
         """
         from deepbsde_pa.policy import points, value
 

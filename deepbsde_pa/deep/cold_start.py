@@ -12,6 +12,7 @@ import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import learned_dim
 from deepbsde_pa.deep.scales import exploration, input_scales
 from deepbsde_pa.networks.feedback import FeedbackModel
 
@@ -45,9 +46,9 @@ def cold_start(
         paths, residual = simulate()
         return paths, level - residual
 
-    start = np.zeros((len(periods), problem.adjoint_dim, len(problem.shares), 1))
+    start = np.zeros((len(periods), learned_dim(problem), len(problem.shares), 1))
     if (own := problem.starting_adjoint(model.dtype)) is not None:
-        start += own[..., None]
+        start[:, : problem.adjoint_dim] += own[..., None]
     for share in longest * _SHORTENINGS:
         model.horizon_share.assign(share / 3)
         near = _excursion(run(start)[0])
@@ -65,7 +66,8 @@ def cold_start(
             break
     else:
         raise DivergenceError("the coefficients give NaN or infinity before any training")
-    size, level = _with_driven_sizes(run, start, size), start if y is None else y
+    size = _with_driven_sizes(run, start, size)
+    level = start if y is None else np.concatenate([y, start[:, problem.adjoint_dim :]], axis=1)
     paths = run(level)[0]
     for period, (nets, own) in enumerate(zip(periods, level, strict=True)):
         unit = _FIRST_UNIT * size[:, None, None] + np.abs(own)

@@ -11,7 +11,7 @@ import tensorflow as tf
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
+from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of, learned_dim
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import SolverSettings
@@ -57,15 +57,15 @@ class FeedbackTrainer(Trainer):
         self._kinked = bool(problem.contracts or problem.deadlines)
         grid = stiff_grid(grid, stiffness) if structure.uneven_steps else grid
         super().__init__(problem, settings, seed, grid)
-        self.idle_size = tf.Variable(np.ones(problem.adjoint_dim), trainable=False)
+        self.idle_size = tf.Variable(np.ones(learned_dim(problem)), trainable=False)
         """The size of what the paths realise before any training, as of the latest `start`."""
         self._first_share = 1.0
         self._rates = RateMeter(self.model, structure)
 
     def _build_nets(self) -> FeedbackBSDE:
-        problem, settings = self.problem, self.settings
+        problem, settings, (dx, _, dw) = self.problem, self.settings, dims_of(self.problem)
         found = FeedbackBSDE(
-            dims=dims_of(problem),
+            dims=(dx, learned_dim(problem), dw),
             scenarios=self.noise.scenarios,
             populations=len(problem.shares),
             steps=self.grid.steps,
@@ -159,11 +159,11 @@ class FeedbackTrainer(Trainer):
             if loss < self.settings.tolerance and factors[first] == shares[first] == 1:
                 break
             if done < scaling * count:
-                paths = self.simulate(_widened(noise, factors[done]))
+                paths = self._with_residual(_widened(noise, factors[done]))[0]
                 self._follow_the_rates(paths, shares[done], cold=True)
                 follow(self.nets, paths, targets)
                 self._reset_adam(targets)
-        paths = self.simulate(noise)
+        paths = self._validation_paths()
         if pace >= BRISK:
             self._follow_the_rates(paths, float(self.model.horizon_share), cold=False)
         self._y_size.assign(Magnitudes.of(paths).nonzero_size().astype(self.settings.dtype))

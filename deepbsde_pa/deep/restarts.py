@@ -22,7 +22,7 @@ from deepbsde_pa.deep.feedback import FeedbackTrainer
 from deepbsde_pa.deep.rounds import Rounds
 from deepbsde_pa.deep.trainer import COLD, Trainer
 from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.verification.estimate import penalties
+from deepbsde_pa.verification.estimate import transfers
 from deepbsde_pa.verification.specialist import specialist_of
 
 _DISTINCT = 0.1
@@ -117,7 +117,7 @@ def _starts(
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
-        size, idle = first.size[..., None], solver.idle_size.numpy()[:, None, None]
+        size, idle = first.size[..., None], solver.idle_size.numpy()[: y.shape[1], None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
         if np.any(size > _FAR * idle):  # Feedback has carried Y far from zero.
@@ -158,7 +158,7 @@ def _refuted(solver: FeedbackTrainer, one: Candidate, found: list[Candidate]) ->
     def costs(policy: Candidate) -> np.ndarray:
         solver.restore(policy.snapshot)
         paths = solver.among(one.paths, noise)
-        return (paths.agent_cost + penalties(paths, solver.contracts)).mean(axis=-1)
+        return (paths.agent_cost + transfers(paths, solver.contracts, solver.problem)).mean(axis=-1)
 
     own, others = costs(one), np.array([costs(other) for other in found if other is not one])
     return bool(np.any(own - others > _CHEAPER * np.maximum(np.abs(own), np.abs(others))))

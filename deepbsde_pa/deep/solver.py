@@ -14,7 +14,7 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
@@ -129,9 +129,12 @@ class DeepSolver(Solver):
         """Where a fit begins. Few steps cost least, unless they call for a third grid.
 
         That one is compiled anew, and Euler's scheme or a contract's kink would mostly need it.
-        Over several periods, training costs more than compiling does.
+        Over several periods, training costs more than compiling does. A schedule needs steps
+        between its points.
         """
-        few = self.second_order and (self.problem.deadlines or not self.problem.contracts)
+        problem = self.problem
+        few = self.second_order and (problem.deadlines or not problem.contracts)
+        few = few and not schedules_of(problem)
         return coarse_resolution(self.trainers.base, self.trainers.free, 0.25 if few else 0.5)
 
     def _rounds(self, contracts: Contracts, first: Resolution, progress: Progress) -> Rounds:

@@ -17,7 +17,7 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Tensor
+from deepbsde_pa.core.problem import FBSDE, Tensor, learned_dim
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
@@ -77,7 +77,7 @@ class Trainer(Solver):
         self.compiler_checked = False
         self._optimizer = keras.optimizers.Adam(**self.adam)
         self._optimizer.build(self._trained_variables())
-        self._y_size = tf.Variable(np.zeros(problem.adjoint_dim, settings.dtype), trainable=False)
+        self._y_size = tf.Variable(np.zeros(learned_dim(problem), settings.dtype), trainable=False)
         self._fits = tf.Variable(0, trainable=False)
         self.train_step = Blocks(self._train_step, settings.compile)
         self._simulate = Compiled(self.model.simulate, settings.compile)
@@ -159,11 +159,11 @@ class Trainer(Solver):
         return (0.0,) * len(self.grid.periods)
 
     def simulate(self, noise: Noise) -> Paths:
-        return self._with_residual(noise)[0]
+        return self.model.as_paths(self._simulate(noise, self._penalties))[0]
 
     def _with_residual(self, noise: Noise) -> tuple[Paths, np.ndarray]:
-        """The paths, and their `mismatch` had Y been run forward from the start of each period."""
-        return self.model.as_paths(self._simulate(noise, self._penalties))
+        """The paths of all that the nets learn, and their `mismatch` had Y been run forward."""
+        return self.model.as_paths(self._simulate(noise, self._penalties), whole=True)
 
     def _draw(self, rng: np.random.Generator) -> Noise:
         return self.noise.draw(rng, self.settings.evaluation_paths, "antithetic")
@@ -172,7 +172,7 @@ class Trainer(Solver):
         return self._draw(generator(self.seed, Stream.VALIDATION))
 
     def _validation_paths(self) -> Paths:
-        return self.simulate(self._validation_noise())
+        return self._with_residual(self._validation_noise())[0]
 
     def residual_sizes(self) -> tuple[float, np.ndarray]:
         """The residuals at the periods' starts: over Y's size, and as a change of each price.
@@ -185,11 +185,11 @@ class Trainer(Solver):
         f, one, moves = self.model.f.one, paths.first_scenario(), []
         for period, contract in enumerate(self._penalties if paths.price is not None else ()):
             s = f.state_at(one, self.grid.node_slice(period).start, period, contract)
-            y = s.y + rms[period].astype(self.settings.dtype)
+            y = s.y + rms[period, : len(s.y)].astype(self.settings.dtype)
             moves += np.subtract(
                 f.price(replace(s, y=y, law_y=f.law(y), memo={})), f.price(s)
             ).tolist()
-        return float(relative.max()), np.abs(moves)
+        return float(relative[: self.problem.adjoint_dim].max()), np.abs(moves)
 
     def failed_check(self) -> str | None:
         """What speaks against this solution, though refining it may change nothing."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.paths import OPTIONAL_TOTALS, Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import FORMAT_VERSION, History, Result
 from deepbsde_pa.files.atomic import write_arrays, write_text
@@ -150,8 +150,7 @@ def _arrays(prefix: str, paths: Paths) -> dict[str, np.ndarray]:
     fields |= {f"controls.{name}": values for name, values in paths.controls.items()}
     fields |= {f"by_scenario.{name}": values for name, values in paths.by_scenario.items()}
     fields |= {"scenarios": np.array(paths.scenarios)} if paths.scenarios > 1 else {}
-    optional = {"price": paths.price, "principal_cost": paths.principal_cost}
-    optional["terminal_cost"] = paths.terminal_cost
+    optional = {name: getattr(paths, name) for name in ("price", *OPTIONAL_TOTALS)}
     fields |= {name: values for name, values in optional.items() if values is not None}
     return {f"{prefix}.{name}": values for name, values in fields.items()}
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contract, Terms
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.paths import OPTIONAL_TOTALS, Paths
 from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import (
@@ -112,7 +112,7 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
         if "knots" in p
     ]
     shares = problem.shares if problem else [1.0] * (len(summary["populations"]) == 1)
-    own = [field.name for field in fields(PopulationSummary)]
+    own = {field.name for field in fields(PopulationSummary)}
     older = {"terminal_cost": 0.0 if problem else None}  # A market has none.
     # An older folder lacks these figures, and gets them from its one batch of paths.
     by_period = specialist_of(problem).period_figures(paths, tuple(contracts))
@@ -130,7 +130,8 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
         contracts=Terms(contracts, summary.get("instruments")),
         score=score,
         populations=tuple(
-            PopulationSummary(*((older | p)[key] for key in own)) for p in summary["populations"]
+            PopulationSummary(**older | {key: p[key] for key in own & p.keys()})
+            for p in summary["populations"]
         ),
         paths=paths,
         means=means,
@@ -143,6 +144,7 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
         format_version=version,
         shares=tuple(summary.get("shares", map(float, shares))),
         period_figures=figures,
+        schedule_times=summary.get("schedule_times", {}),
     )
     return result, run
 
@@ -183,10 +185,9 @@ def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
         own["agent_cost"],
         controls,
         own.get("price"),
-        own.get("principal_cost"),
-        int(own.get("scenarios", 1)),
-        by_scenario,
-        own.get("terminal_cost"),
+        scenarios=int(own.get("scenarios", 1)),
+        by_scenario=by_scenario,
+        **{name: own.get(name) for name in OPTIONAL_TOTALS},
     )
 
 

@@ -11,16 +11,23 @@ import tensorflow as tf
 
 from deepbsde_pa.core.contract import instruments_of
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor
+from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor, pays, preferences_of, schedules_of
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.checked import Checked
 from deepbsde_pa.networks.mean_field import EmpiricalLaw
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.preferences import discounted, full_driver, full_target, risk_terms
+
+
+def whole_y(s: State) -> Tensor:
+    """Y, followed by V if the nets learn that."""
+    return s.y if s.value is None else tf.concat([s.y, s.value[None]], axis=0)
 
 
 def whole_z(s: State) -> Tensor:
-    """Z, followed by Z⁰ if there is a common noise."""
-    return s.z if s.z_common is None else tf.concat([s.z, s.z_common], axis=1)
+    """The Z of `whole_y`, followed by Z⁰ if there is a common noise."""
+    z = s.z if s.z_common is None else tf.concat([s.z, s.z_common], axis=1)
+    return z if s.z_value is None else tf.concat([z, s.z_value[None]], axis=0)
 
 
 class Coefficients:
@@ -32,6 +39,7 @@ class Coefficients:
         self.problem, self.grid, self.dtype = problem, grid, tf.as_dtype(dtype)
         self.law = EmpiricalLaw(problem.shares, dtype=dtype)
         self.checked = Checked(problem, dtype)
+        self.preferences = preferences_of(problem)
 
     @property
     def one(self) -> Coefficients:
@@ -55,18 +63,31 @@ class Coefficients:
     ) -> State:
         """The agents' state, among themselves or among a given `crowd` of particles (X, Y).
 
-        A planner's agents are always their own crowd.
+        A planner's agents are always their own crowd. Y and Z may be `whole_y` and `whole_z`.
         On an even grid the step is a plain number, and `dt` is ignored.
         """
         if dt is None or not self.grid.nodes:
             dt = self.grid.dt(period)
-        crowd_x, crowd_y = crowd if crowd and not self.problem.cooperative else (x, y)
-        laws = self.law(crowd_x), self.law(crowd_y)
+        problem, more = self.problem, {}
+        if y.shape[0] > (dy := problem.adjoint_dim):
+            y, z, more = y[:dy], z[:dy], {"value": y[dy], "z_value": z[dy]}
+        if problem.common_noise_dim:
+            z, more["z_common"] = z[:, : problem.noise_dim], z[:, problem.noise_dim :]
+        crowd_x, crowd_y = crowd if crowd and not problem.cooperative else (x, y)
+        laws = self.law(crowd_x), self.law(crowd_y[:dy] if crowd_y.shape[0] > dy else crowd_y)
+        contract = contract._replace(factors=tf.constant(problem.knot_factors, self.dtype))
+        return State(t, dt, x, y, z, *laws, period, contract, None, self._at(t, contract), **more)
+
+    def _at(self, t: Tensor, contract: Penalty) -> dict[str, Tensor]:
+        """The instruments at one time."""
         usual = instruments_of(self.problem.contracts).items()
-        instruments = {k: tf.constant(v, self.dtype) for k, v in usual} | contract.instruments
-        s = State(t, dt, x, y, z, *laws, period, contract, instruments=instruments)
-        own = self.problem.noise_dim
-        return replace(s, z=z[:, :own], z_common=z[:, own:]) if self.problem.common_noise_dim else s
+        found = {k: tf.constant(v, self.dtype) for k, v in usual} | contract.instruments
+        for name, schedule in schedules_of(self.problem).items():
+            times, values = np.array(schedule.times), found[name]
+            passed = (tf.cast(t, self.dtype) - times[:-1]) / np.diff(times)  # Of each segment.
+            rises = values[1:] - values[:-1]
+            found[name] = values[0] + tf.tensordot(tf.clip_by_value(passed, 0, 1), rises, 1)
+        return found
 
     def state_at(self, paths: Paths, node: int, period: int, contract: Penalty) -> State:
         """The state at one node of recorded paths."""
@@ -84,14 +105,21 @@ class Coefficients:
     def record(self, s: State) -> dict[str, Any]:
         """What `Paths` keeps of one node."""
         found = {"costs": self.costs(s, "running"), "controls": self.controls(s)}
-        return {"x": s.x, "y": s.y, "z": whole_z(s), "price": self.price(s), **found}
+        if self.preferences.is_averse:
+            found["risk_drift"] = risk_terms(self, s)[0]
+        return {"x": s.x, "y": whole_y(s), "z": whole_z(s), "price": self.price(s), **found}
 
     def costs(self, s: State, kind: Literal["running", "terminal"]) -> dict[str, Tensor]:
-        """The agent's cost, and the principal's if it has one, by their names in `Paths`."""
+        """All money that the game has, discounted, by its names in `Paths`."""
         found = {"agent_cost": self._cost(f"{kind}_cost", s)}
         if isinstance(self.problem, Game) and self.problem.has_principal_costs:
             found["principal_cost"] = self._cost(f"principal_{kind}_cost", s)
-        return found
+        if pays(self.problem):
+            found["payment"] = self.running_payment(s) if kind == "running" else self.payment(s)
+        if self.preferences.is_averse:
+            found["risk_premium"] = risk_terms(self, s)[1] * (kind == "running")
+            found["agent_cost"] += found["risk_premium"]
+        return {name: discounted(self, s, money) for name, money in found.items()}
 
     def next_x(self, s: State, dw: Tensor) -> Tensor:
         """Equation (3.5): one Euler step of X, for increments of shape [noise_dim, K, N]."""
@@ -113,9 +141,15 @@ class Coefficients:
 
     def noise_trace(self, s: State) -> Tensor:
         """Σᵢⱼ σᵢⱼ Zᵢⱼ over all noises, [K, N]: the noise's part in a Hamiltonian."""
-        return sum(self.diffusion(s, z)[i] for i, z in enumerate(tf.unstack(whole_z(s))))
+        rows = tf.unstack(whole_z(s))[: self.problem.adjoint_dim]
+        return sum(self.diffusion(s, z)[i] for i, z in enumerate(rows))
 
     def driver(self, s: State) -> Tensor:
+        """The drift of `whole_y`."""
+        return full_driver(self, s, self.own_driver(s))
+
+    def own_driver(self, s: State) -> Tensor:
+        """As the problem states it: without payments, discounting and risk aversion."""
         return self.checked.vector("driver", s.y, s)
 
     def is_last(self, period: int) -> bool:
@@ -128,7 +162,12 @@ class Coefficients:
         )
 
     def target(self, s: State, y_after: Tensor) -> Tensor:
-        """What Y must equal at the end of a period. The horizon ignores `y_after`."""
+        """What `whole_y` must equal at the end of a period. The horizon ignores `y_after`."""
+        own = y_after if s.value is None else y_after[:-1]
+        return full_target(self, s, self.own_target(s, own), y_after)
+
+    def own_target(self, s: State, y_after: Tensor) -> Tensor:
+        """As the problem states it."""
         if self.is_last(s.period):
             return self.checked.vector("terminal", s.y, s)
         return self.checked.vector("adjoint_before_deadline", s.y, s, y_after)
@@ -152,6 +191,44 @@ class Coefficients:
 
     def terminal_cost(self, s: State) -> Tensor:
         return self._cost("terminal_cost", s)
+
+    def payment(self, s: State) -> Tensor:
+        has_one = pays(self.problem, "payment")
+        return self.checked.per_agent("payment", s) if has_one else tf.zeros_like(s.x[0])
+
+    def running_payment(self, s: State) -> Tensor:
+        if not pays(self.problem, "running_payment"):
+            return tf.zeros_like(s.x[0])
+        return self.checked.per_agent("running_payment", self.with_controls(s))
+
+    def net_running_cost(self, s: State) -> Tensor:
+        return self.running_cost(s) - self.running_payment(s)
+
+    def net_final_cost(self, s: State) -> Tensor:
+        """All that an agent pays at the end of a period, [K, N]."""
+        paid = s.contract.payoff(s.x[0])
+        return paid + self.terminal_cost(s) - self.payment(s) if self.is_last(s.period) else paid
+
+    def with_controls(self, s: State) -> State:
+        """The state with `law_a`, if the game has one."""
+        return self.problem.with_law_of_controls(s) if isinstance(self.problem, Game) else s
+
+    def slope(self, s: State, function: Callable[[State], Tensor]) -> Tensor:
+        """∂ₓ of a function that gives [K, N], in the shape of `s.x`. A planner moves its law too."""
+
+        def moved(x: Tensor) -> Tensor:
+            law = self.law(x) if self.problem.cooperative else s.law_x
+            return function(replace(s, x=x, law_x=law))
+
+        return self.by_particle(moved, s.x)
+
+    def by_particle(self, function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+        """The derivative of a function's average over all agents by one, over that one's weight."""
+        at, shares = tf.identity(at), np.array(self.problem.shares)[:, None]
+        with tf.GradientTape() as tape:
+            tape.watch(at)
+            total = function(at) * shares
+        return tape.gradient(total, at, unconnected_gradients=tf.UnconnectedGradients.ZERO) / shares
 
     def controls(self, s: State) -> dict[str, Tensor]:
         controls = self.checked.call("controls", s) if isinstance(self.problem, Game) else {}

@@ -37,6 +37,7 @@ import tensorflow as tf
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.coefficients import whole_y
 from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
@@ -132,12 +133,14 @@ class FeedbackModel(Rollout):
         ends, targets = [], []
         for period, n in enumerate(grid.last_steps().tolist()):
             end = self.end(contracts, period, reached[n], y[n] + change[n], record["z"][n])
-            targets.append(f.target(end, end.y if f.is_last(period) else y[n + 1]))
+            targets.append(f.target(end, y[n if f.is_last(period) else n + 1]))
             ends.append(end)
-        mismatch = tf.stack([end.y for end in ends]) - tf.stack(targets)
+        mismatch = tf.stack([*map(whole_y, ends)]) - tf.stack(targets)
         defects = self.next_in_period(y, last=tf.stack(targets)) - y - change
         # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
-        damping = self.damping[:] if y.shape[1:] == x.shape else 0 * y[..., :1]
+        damping = 0 * y[..., :1]
+        if f.problem.adjoint_dim == f.problem.state_dim:  # It leaves those of any V as they are.
+            damping = tf.concat([self.damping[:], damping[:, x.shape[0] :]], axis=1)
         damping = tf.maximum(damping, *by_y) if by_y else damping
         return Sweep(record, ends, mismatch, y, defects, damping)
 
@@ -261,11 +264,11 @@ class FeedbackModel(Rollout):
         Each derivative is in a list, which is empty unless Y is a scalar that the driver reads.
         """
         f, own_y = self.f.one, tf.identity(s.y)  # Not the Y that the laws hold.
-        drift, slopes = f.drift(s), [None, None]
+        drift, slopes, is_scalar = f.drift(s), [None, None], s.y.shape[0] == 1 and s.value is None
         with tf.GradientTape() as tape:
             tape.watch([own_y, s.z])
-            driver = f.driver(replace(s, y=own_y) if s.y.shape[0] == 1 else s)
-        if s.y.shape[0] == 1:
+            driver = f.driver(replace(s, y=own_y) if is_scalar else s)
+        if is_scalar:
             slopes = tape.gradient(driver, [own_y, s.z])
         by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
         return drift, f.diffusion(s, dw), driver, by_y, by_z, {} if training else f.record(s)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -23,17 +23,19 @@ class Penalty(NamedTuple):
     smoothing: Tensor
     instruments: dict[str, Tensor]
     """The principal's other choices, which reach the coefficients in the same way."""
+    factors: Tensor
+    """On the knots: 1, or one for each population, [K, 1]."""
 
     @classmethod
     def of(
-        cls, contract: Contract | None, dtype: str, instruments: Mapping[str, float] | None = None
+        cls, contract: Contract | None, dtype: str, instruments: Mapping[str, Any] | None = None
     ) -> Penalty:
         """The tensors of a contract, or of ĝ = 0."""
         contract = contract or Contract(knots=(0.0,), weights=(0.0,))
         values = contract.knots, contract.weight_vector(), contract.sign, contract.smoothing
         named = {name: tf.constant(value, dtype) for name, value in (instruments or {}).items()}
         knots, weights, sign, smoothing = (tf.constant(value, dtype) for value in values)
-        return cls(knots, weights, sign, smoothing, named)
+        return cls(knots, weights, sign, smoothing, named, tf.ones((), dtype))
 
     def padded(self, knots: int) -> Penalty:
         """The same ĝ on so many knots."""
@@ -57,7 +59,7 @@ class Penalty(NamedTuple):
         return self.sign * tf.reduce_sum(self.weights * exercised, axis=-1)
 
     def _depth(self, x: Tensor) -> Tensor:
-        return self.sign * (x[..., None] - self.knots)
+        return self.sign * (x[..., None] - self.factors[..., None] * self.knots)
 
     def _width(self) -> Tensor:
         # The branch that `tf.where` drops must stay finite too, or its gradient is NaN.

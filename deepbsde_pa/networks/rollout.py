@@ -14,7 +14,7 @@ import tensorflow as tf
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.coefficients import whole_z
+from deepbsde_pa.networks.coefficients import whole_y, whole_z
 from deepbsde_pa.networks.periods import Periods
 from deepbsde_pa.networks.scan import record_scan
 from deepbsde_pa.networks.scenarios import coefficients
@@ -71,9 +71,14 @@ class Rollout(keras.Model):
         costs = {k: tf.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
         return {**fields, **costs, "mismatch": mismatch, "terminal_cost": final["agent_cost"]}
 
-    def as_paths(self, tensors: Mapping[str, Any]) -> tuple[Paths, np.ndarray]:
-        """What `simulate` gives; and the mismatch, had Y run forward from each period's start."""
+    def as_paths(self, tensors: Mapping[str, Any], whole: bool = False) -> tuple[Paths, np.ndarray]:
+        """What `simulate` gives; and the mismatch, had Y run forward from each period's start.
+
+        The paths hold Y alone, unless `whole` asks for all that the nets learn.
+        """
         fields = tf.nest.map_structure(np.asarray, tensors)
+        for name in () if whole else ("y", "z", "mismatch"):
+            fields[name] = fields[name][:, : self.f.problem.adjoint_dim]
         price, residual = fields.pop("price"), fields.pop("residual", None)
         if (scenarios := self.f.scenarios) > 1:
             fields |= {"scenarios": scenarios, "by_scenario": {"price": price[0]} if price else {}}
@@ -88,7 +93,7 @@ class Rollout(keras.Model):
         def record(s: State, mismatch: Tensor) -> Any:
             found = f.one.record(s)
             if f.scenarios > 1:  # The nets blur a kink. What a scenario's price ends at is known.
-                target = s.y - mismatch
+                target = s.y - mismatch[: s.y.shape[0]]
                 found["price"] = f.one.price(replace(s, y=target, law_y=self.law(target), memo={}))
             return found
 
@@ -102,7 +107,9 @@ class Rollout(keras.Model):
 
         if len(ends) == 1:
             return tf.nest.map_structure(lambda v: v[None], f.each(record, ends[0], mismatch[0]))
-        nodes = [(s.t, tf.convert_to_tensor(s.dt, f.dtype), s.x, s.y, whole_z(s)) for s in ends]
+        nodes = [
+            (s.t, tf.convert_to_tensor(s.dt, f.dtype), s.x, whole_y(s), whole_z(s)) for s in ends
+        ]
         columns = [*map(tf.stack, zip(*nodes, strict=True))]
         columns += [tf.gather(particles, self.grid.last_nodes()) for particles in self.crowd]
         return record_scan(step, (), (tf.range(len(ends)), mismatch, columns))[1]

@@ -18,6 +18,8 @@ from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 
+_BY_PATH = "x", "y", "z", "z_common", "value", "z_value"
+
 
 def coefficients(problem: FBSDE, grid: TimeGrid, dtype: str, scenarios: int) -> Coefficients:
     if scenarios == 1:
@@ -60,11 +62,8 @@ class ScenarioCoefficients(Coefficients):
     def carried(self, s: State, y_after: Tensor, change: Tensor) -> Tensor:
         return self.each(self.one.carried, s, y_after, change)
 
-    def running_cost(self, s: State) -> Tensor:
-        return self.each(self.one.running_cost, s)
-
-    def terminal_cost(self, s: State) -> Tensor:
-        return self.each(self.one.terminal_cost, s)
+    def net_final_cost(self, s: State) -> Tensor:
+        return self.each(self.one.net_final_cost, s)
 
     def controls(self, s: State) -> dict[str, Tensor]:
         return self.each(self.one.controls, s)
@@ -73,16 +72,22 @@ class ScenarioCoefficients(Coefficients):
         return self.each(self.one.price, s)
 
     def each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
-        fields = [s.x, s.y, s.z, s.z_common, s.law_x.particles, s.law_y.particles, *more]
+        names = [name for name in _BY_PATH if getattr(s, name) is not None]
+        fields = [
+            *(getattr(s, name) for name in names),
+            s.law_x.particles,
+            s.law_y.particles,
+            *more,
+        ]
         distinct = {id(field): field for field in fields}  # Agents who are the crowd stay so.
         found: list[Any] = []
 
         def in_one(parts: list[Tensor]) -> list[Tensor]:
             own = dict(zip(distinct, parts, strict=True))
-            x, y, z, z_common, crowd_x, crowd_y, *rest = (own[id(field)] for field in fields)
-            laws = {"law_x": self.law(crowd_x), "law_y": self.law(crowd_y)}
-            alone = replace(s, x=x, y=y, z=z, z_common=z_common, memo={}, **laws)
-            found.append(function(alone, *rest))
+            values = (own[id(field)] for field in fields)
+            changes = {name: next(values) for name in names}
+            changes |= {name: self.law(next(values)) for name in ("law_x", "law_y")}
+            found.append(function(replace(s, memo={}, **changes), *values))
             return tf.nest.flatten(found[-1])
 
         values = _differentiable_map(in_one, [*map(self._apart, distinct.values())])

@@ -18,7 +18,8 @@ _PROBES, _OUTNUMBERED = 256, 500  # A planner's points at a time, and the crowd 
 
 def adjoint(points: Points) -> np.ndarray:
     """[points], or [points, adjoint_dim] if Y has several components."""
-    y = _y_and_z(points, points.trained.feedback())[0][:, points.population].T
+    y = _y_and_z(points, points.trained.feedback())[0]
+    y = y[: points.trained.problem.adjoint_dim, points.population].T
     return y[:, 0] if y.shape[1] == 1 else y
 
 

@@ -11,9 +11,10 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import PATHS_PER_PARTICLE, Stream, generator
-from deepbsde_pa.core.problem import Game, Tensor
+from deepbsde_pa.core.problem import Game, Tensor, preferences_of
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.preferences import discounted
 from deepbsde_pa.networks.scan import row
 from deepbsde_pa.policy.points import Points
 
@@ -25,7 +26,7 @@ class Visit(NamedTuple):
     x: Tensor
     y: Tensor
     cost: Tensor
-    """What is paid from this node to the next, [K, N]."""
+    """What is paid from this node to the next, discounted to the start, [K, N]."""
 
 
 def value(points: Points) -> np.ndarray:
@@ -47,7 +48,7 @@ def value(points: Points) -> np.ndarray:
         if scenarios > 1:
             start = np.tile(points.crowd(paths.x, node), scenarios)
             visits = Walk(trained.stable(), trained.contracts)(node, start, increments)
-            x[node:], y[node:], _ = zip(*visits, strict=True)
+            x[node:], y[node:] = zip(*((v.x, v.y[: y.shape[1]]) for v in visits), strict=True)
         return [x, y]
 
     walks: dict[int, Walk] = {}
@@ -62,7 +63,8 @@ def value(points: Points) -> np.ndarray:
             start, dw = (_flat(values, agents) for values in (start, dw))
             cost = sum(visit.cost for visit in walks[key](node, start, dw))
             found.append(np.reshape(cost, agents).mean(axis=(1, 3), dtype=float))
-        return np.concatenate(found, axis=-1)[points.population]
+        discount = preferences_of(trained.problem).discount(paths.t[node])
+        return np.concatenate(found, axis=-1)[points.population] / discount
 
     return points.interpolated(at_node)
 
@@ -108,8 +110,7 @@ class Walk:
     def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Any]:
         """What is paid at the end of a period, and the carry of the next."""
         f, end = self.model.f, self.model.end(self.contracts, period, x, y, z)
-        cost = end.contract.payoff(x[0]) + (f.terminal_cost(end) if f.is_last(period) else 0)
-        return cost, (f.x_after(end), tf.zeros_like(x))
+        return discounted(f, end, f.net_final_cost(end)), (f.x_after(end), tf.zeros_like(x))
 
     def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:
         """The next carry, Y now and after the step, Z, and the cost.
@@ -126,9 +127,9 @@ class Walk:
             s = model.f.state(
                 node.t, carry[0], y, record["z"], period, contract, node.crowd, node.dt
             )
-            cost = record["costs"]["agent_cost"] * node.span
-            if y.shape == s.x.shape:
-                cost -= tf.reduce_sum(y * model.f.diffusion(s, dw), axis=0)
+            cost = (record["costs"]["agent_cost"] - record["costs"].get("payment", 0)) * node.span
+            if s.y.shape == s.x.shape:
+                cost -= discounted(model.f, s, tf.reduce_sum(s.y * model.f.diffusion(s, dw), 0))
             return after, y, y + driver * node.dt + shock, record["z"], cost
 
         return model.periods.during(node.period, step)

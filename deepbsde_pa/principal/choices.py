@@ -11,15 +11,20 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, Game
 
 
+def with_a_principal(problem: FBSDE) -> Game:
+    if not isinstance(problem, Game) or not problem.has_principal:
+        raise InputError(
+            "principal: optimize needs a market with a [principal] table, or a Game with a "
+            "principal and a contract, or with instruments and the principal's costs"
+        )
+    return problem
+
+
 class Choices:
-    """The first `weights` entries are at least 0. The others lie between `low` and `high`."""
+    """Each lies between `low` and `high`. The first `weights` entries have no upper bound."""
 
     def __init__(self, problem: FBSDE) -> None:
-        if not isinstance(problem, Game) or not problem.has_principal:
-            raise InputError(
-                "principal: optimize needs a Game with a principal and a contract, "
-                "or with instruments and the principal's costs"
-            )
+        problem = with_a_principal(problem)
         self._contracts, scale = problem.contracts, problem.weight_scale()
         parts = [c.weights or [scale / len(c.knots)] * len(c.knots) for c in problem.contracts]
         weights = np.concatenate([[], *parts])
@@ -36,16 +41,23 @@ class Choices:
             if low < high
         ]
         """The period and the index of each free knot."""
-        self._instruments = {k: v for k, v in problem.instruments.items() if v.low < v.high}
-        rows = [(weight, 0.0, np.inf) for weight in weights]
+        self._instruments, self.knot_factors = problem.instruments, problem.knot_factors
+        least = np.broadcast_to(problem.least_weights(), weights.shape)
+        rows = [(max(w, low), low, np.inf) for w, low in zip(weights, least, strict=True)]
         self.names = [f"w{j + 1}" for j in range(len(rows))]
         """As the columns of a search's history."""
         for period, index in self.knots:
             contract: Any = problem.contracts[period]
             rows.append((contract.knots[index], *contract.knot_ranges[index]))
             self.names.append(f"knot{sum(map(len, parts[:period])) + index + 1}")
-        rows += [(one.value, one.low, one.high) for one in self._instruments.values()]
-        self.names += [f"instrument_{name}" for name in self._instruments]
+        self.entries: list[tuple[str, tuple[int, ...]]] = []
+        """The instrument and the index of each entry that is free."""
+        for name, one in self._instruments.items():
+            value, low, high = one.arrays()
+            for index in (index for index in np.ndindex(value.shape) if low[index] < high[index]):
+                rows.append((value[index], low[index], high[index]))
+                self.entries.append((name, index))
+                self.names.append(f"instrument_{name}" + "".join(f"[{i}]" for i in index))
         if not rows:
             raise InputError("optimize: the principal has nothing to choose; add an instrument")
         self.start, self.low, self.high = np.transpose(rows)
@@ -69,8 +81,10 @@ class Choices:
             knots = [*contracts[period].knots]
             knots[index] = float(place)
             contracts[period] = contracts[period].replace(knots=knots)
-        chosen = dict(zip(self._instruments, values.tolist(), strict=True))
-        return Terms(contracts, instruments_of(self._contracts) | chosen)
+        chosen = {name: np.array(v) for name, v in instruments_of(self._contracts).items()}
+        for (name, index), value in zip(self.entries, values, strict=True):
+            chosen[name][index] = value
+        return Terms(contracts, {name: entries.tolist() for name, entries in chosen.items()})
 
     def table(self, rounds: Any, losses: Any, vectors: Any) -> dict[str, list[float]]:
         """The columns `round`, `loss` and `names`, from vectors [rows, n]."""

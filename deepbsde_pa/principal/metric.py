@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, cholesky
 
 from deepbsde_pa.core.contract import Contracts
@@ -18,7 +19,9 @@ _KNOT_REACH = 3.0  # In standard deviations of the output.
 _LEAST_REACH = 0.04  # Of an instrument's range.
 
 
-def felt_metric(paths: Paths, contracts: Contracts, shares: np.ndarray) -> np.ndarray:
+def felt_metric(
+    paths: Paths, contracts: Contracts, shares: np.ndarray, factors: ArrayLike = 1.0
+) -> np.ndarray:
     """G, [n, n], such that δᵀGδ is the mean square change in the agents' marginal penalty.
 
     Agents respond to ĝ′(X_T) alone. Neighbouring knots have nearly the same effect on it, so in
@@ -26,7 +29,7 @@ def felt_metric(paths: Paths, contracts: Contracts, shares: np.ndarray) -> np.nd
     """
     blocks = []
     for contract, output in zip(contracts, paths.assessed, strict=True):
-        exercised = contract.exercised(output)  # [K, N, knots]
+        exercised = contract.exercised(output, factors)  # [K, N, knots]
         blocks.append(np.einsum("k,kni,knj->ij", shares, exercised, exercised) / output.shape[-1])
     metric = block_diag(*blocks)
     return metric + (_RIDGE * metric.max() or 1.0) * np.eye(len(metric))
@@ -42,7 +45,7 @@ def choice_metric(
     """
     blocks, weights = [], vector[: choices.weights]
     if choices.weights:
-        felt = felt_metric(paths, choices.terms(vector), shares)
+        felt = felt_metric(paths, choices.terms(vector), shares, choices.knot_factors)
         least = np.full(len(weights), choices.least_weight)
         blocks.append(felt / max(weights @ felt @ weights, least @ felt @ least))
     spreads = paths.assessed.std(axis=-1) @ shares

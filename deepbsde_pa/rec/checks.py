@@ -8,11 +8,15 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contract, Contracts
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.preferences import NEUTRAL
+from deepbsde_pa.core.problem import preferences_of
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
+from deepbsde_pa.rec.price_checks import price_checks
+from deepbsde_pa.rec.rules import RegulatedGame
 from deepbsde_pa.verification.known import Distance
 from deepbsde_pa.verification.solution import Solution
 from deepbsde_pa.verification.specialist import Specialist
@@ -32,19 +36,27 @@ class MarketSpecialist(Specialist):
         return None if reduced.unsupported(self.game) else GridSolver
 
     def has_one_solution(self, contracts: Contracts) -> bool:
-        """If each firm's problem is convex, an equilibrium is a convex planner's one optimum."""
-        worth = 0.0  # The most that a certificate is worth in the next period.
-        for period, contract in reversed([*zip(self.game.market.periods, contracts, strict=True)]):
-            carried = worth * period.banking
-            below, above = -contract.slope(_beside(period.quota or 0.0))
-            if below - above < carried * (1 - 1e-9):
+        """If each firm's problem is convex, an equilibrium is a convex planner's one optimum.
+
+        No planner stands for firms that are averse to risk.
+        """
+        periods, preferences = self.game.market.periods, preferences_of(self.game)
+        worth = periods[-1].leftover_value  # The most that a certificate is worth afterwards.
+        for period, contract in reversed([*zip(periods, contracts, strict=True)]):
+            least, most = (0.0, np.inf) if period is periods[-1] else period.carry_range
+            short, spare = worth * (least < 0), worth * (most > 0)
+            below, above = -contract.slope(_beside(period.due))
+            if below + short < above + spare * (1 - 1e-9):
                 return False
-            worth = max(contract.weight_vector().sum(), above + carried)
-        return True
+            worth = max(contract.weight_vector().sum() + short, above + spare)
+            worth *= max(1.0, float(preferences.discount(period.length)))
+        return not preferences.is_averse
 
     def first_best_contracts(self, highest: float) -> Contracts | None:
         """1/λ for each certificate short: without limit, or of the quota if the rest is banked."""
         principal, (*earlier, last) = self.game.market.principal, self.game.market.periods
+        if not (principal and _as_in_the_paper(self.game)):
+            return None
         rows = principal.constraint_rows(np.array(self.game.shares))[0]
         if (
             principal.utility != "linear"
@@ -73,13 +85,11 @@ class MarketSpecialist(Specialist):
     def period_figures(self, paths: Paths, contracts: Contracts) -> dict[str, np.ndarray]:
         shares, assessed = np.array(self.game.shares), paths.assessed
         return compliance_figures(
-            self.game, contracts, lambda p, function: shares @ function(assessed[p]).mean(axis=-1)
+            self.game, contracts, lambda p, f: shares @ f(assessed[p]).mean(axis=-1), paths
         )
 
     def diagnostics(self, solution: Solution, result: Result) -> dict[str, Any]:
-        found = clearing(result, self.game)
-        if result.means.by_scenario:
-            found["price_martingale_gap"] = martingale_gap(result)
+        found = price_checks(result, self.game)
         if (bound := first_best(self.game)) is not None and result.score:
             found |= {"first_best_loss": bound, "loss_above_first_best": result.score.loss - bound}
         if self.exact_solver() and not solution.exact:
@@ -88,7 +98,7 @@ class MarketSpecialist(Specialist):
 
     def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         found = super().failed_checks(solution, result)
-        gap = max(martingale_gap(result)) if result.means.by_scenario else 0.0
+        gap = max(price_checks(result, self.game).get("price_martingale_gap", [0.0]))
         if gap > solution.settings.bias_tolerance:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")
         return found
@@ -103,10 +113,11 @@ class MarketSpecialist(Specialist):
         return [Distance("the price", "the grid solver's", gap, bar, size)]
 
     def warnings(self, result: Result) -> list[str]:
-        return convexity_warnings(result, self.game)
+        return [*convexity_warnings(result, self.game), *_floor_warnings(result, self.game)]
 
     def exact_gains(self, solution: Solution, result: Result) -> np.ndarray | None:
-        return exact_gains(solution, result, self.game) if self.exact_solver() else None
+        applies = self.exact_solver() and _as_in_the_paper(self.game)
+        return exact_gains(solution, result, self.game) if applies else None
 
     def source(self, result: Result | None = None) -> Any:
         market: Any = self.game.market
@@ -120,6 +131,12 @@ class MarketSpecialist(Specialist):
         return market.replace(periods=periods, solver=result.settings, optimizer=optimizer)
 
 
+def _as_in_the_paper(game: RECGame) -> bool:
+    """Whether it has no further rules, no discounting, no risk aversion and equal obligations."""
+    plain = not isinstance(game, RegulatedGame) and preferences_of(game) == NEUTRAL
+    return plain and bool(np.all(game.knot_factors == 1))
+
+
 def first_best(game: RECGame) -> float | None:
     """The least loss that any contract can reach, if U is linear and R₀ binds on the average.
 
@@ -127,6 +144,8 @@ def first_best(game: RECGame) -> float | None:
     That is least when every firm values a certificate at 1/λ throughout.
     """
     principal, shares, horizon = game.market.principal, np.array(game.shares), game.horizon
+    if not (principal and _as_in_the_paper(game)):
+        return None
     rows, limits = principal.constraint_rows(shares)
     # The bound also holds for tighter constraints, as long as they imply one on the average.
     mix = np.linalg.lstsq(rows.T, shares, rcond=None)[0]
@@ -135,47 +154,6 @@ def first_best(game: RECGame) -> float | None:
     effort = horizon / game.zeta + np.maximum(horizon - game.delay, 0) ** 3 / (3 * game.beta)
     surplus = game.v + game.h.total(horizon) + effort / (2 * principal.trade_off)
     return float(-shares @ surplus[:, 0] - principal.trade_off * mix @ limits)
-
-
-def clearing(result: Result, game: RECGame) -> dict[str, Any]:
-    """How well the reported prices clear the market.
-
-    A batch clears at its own price path by construction, so that is no test. `clearing_residual`
-    is the largest net trade at the period's one reported price, over the firms' typical rate
-    S/γ. `price_gap` compares that price with what a certificate turned out to be worth at the
-    deadline, which differ unless Y met its terminal condition on average.
-    """
-    means = result.means
-    liquidity = np.array(game.shares) / game.gamma[:, 0]
-    liquidity /= liquidity.sum()
-    values = -means.y[:, 0, :, 0] @ liquidity  # [nodes]
-    scale = np.abs(result.prices).max() or 1.0
-    residuals, gaps = [], []
-    for period, price in enumerate(result.prices):
-        own = values[means.grid.node_slice(period)]
-        realised = own[-1] + means.mismatch[period, 0, :, 0] @ liquidity
-        residuals.append(np.abs(own - price).max() / scale)
-        gaps.append(float((price - realised) / scale))
-    return {"clearing_residual": float(max(residuals)), "price_gap": gaps}
-
-
-def martingale_gap(result: Result) -> list[float]:
-    """For each period, the change of the price until the deadline that its level foretells.
-
-    That is the root mean square of the regression of S_T − S_t on S_t, at the worst of four times,
-    less two standard errors, and relative to the largest price or to its spread.
-    """
-    grid, gaps = result.means.grid, []
-    scale = np.abs([*result.prices, *result.price_stds]).max() or 1.0
-    for period in grid.periods:
-        prices = result.means.by_scenario["price"][grid.node_slice(period)].astype(float)
-        now = prices[np.arange(4) * grid.steps[period] // 4]
-        change, level = prices[-1] - now, now - now.mean(axis=-1, keepdims=True)
-        level /= np.maximum(level.std(axis=-1, keepdims=True), 1e-6 * scale)
-        foretold = np.hypot(change.mean(axis=-1), (change * level).mean(axis=-1))
-        by_chance = 2 * change.std(axis=-1) / np.sqrt(change.shape[-1])
-        gaps.append(float(np.maximum(foretold - by_chance, 0).max() / scale))
-    return gaps
 
 
 def convexity_warnings(result: Result, game: RECGame) -> list[str]:
@@ -189,17 +167,35 @@ def convexity_warnings(result: Result, game: RECGame) -> list[str]:
         zip(game.market.periods[:-1], result.contracts, strict=False)
     ):
         assert period.quota is not None
-        if period.banking and (paths.assessed[index] > period.quota).any():
+        least, most = period.carry_range
+        if least == 0 < most and (paths.assessed[index] > game.knot_factors * period.quota).any():
             drop = float(np.diff(contract.slope(_beside(period.quota)))[0])
-            most = sum(later.weight_vector().sum() for later in result.contracts[index + 1 :])
-            value = min(most, np.quantile(-paths.y[paths.grid.last_nodes()[index] + 1, 0], 0.999))
+            worth = sum(later.weight_vector().sum() for later in result.contracts[index + 1 :])
+            value = min(worth, np.quantile(-paths.y[paths.grid.last_nodes()[index] + 1, 0], 0.999))
             if drop < 0.98 * value:
                 warnings.append(
                     f"period {index + 1}: a banked certificate is worth up to {value:.3g}, but the "
                     f"marginal penalty drops by only {drop:.3g} at the quota. The firm's problem "
                     "is not convex, so this solution meets only a necessary condition"
                 )
+    last = game.market.periods[-1]
+    if (drop := np.diff(result.contracts[-1].slope(_beside(last.due)))[0]) < last.leftover_value:
+        warnings.append(
+            f"the marginal penalty drops by only {drop:.3g} at the last quota, which is less than "
+            "leftover_value. The firm's problem is not convex, so this solution meets only a "
+            "necessary condition"
+        )
     return warnings
+
+
+def _floor_warnings(result: Result, game: RECGame) -> list[str]:
+    pairs = zip(game.market.periods, result.contracts, strict=True)
+    return [
+        f"period {number}: price_floor is above the penalty, so firms gain by selling to the "
+        "regulator what they owe"
+        for number, (period, contract) in enumerate(pairs, start=1)
+        if (period.price_floor or 0) > contract.weight_vector().sum() and not period.carry_shortfall
+    ]
 
 
 def _beside(quota: float) -> np.ndarray:
@@ -210,19 +206,19 @@ def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
     """This result less the grid solver's, under the same contract."""
     solver = GridSolver(game, result.settings.replace(evaluation_paths=2))
     grid = solver.report(solver.fit(result.contracts))
-    assert result.score
-    assert grid.score
     percentiles = [
         [list(p.terminal_percentiles.values()) for p in r.populations] for r in (result, grid)
     ]
-    return {
+    found = {
         "grid_price": grid.prices[0],
         "grid_price_error": grid.errors["prices"][0] if grid.errors else 0.0,
-        "grid_principal_loss": grid.score.loss,
         "price_minus_grid": result.prices[0] - grid.prices[0],
-        "loss_minus_grid": result.score.loss - grid.score.loss,
         "percentiles_from_grid": float(np.abs(np.diff(percentiles, axis=0)).max()),
     }
+    if result.score and grid.score:
+        found["grid_principal_loss"] = grid.score.loss
+        found["loss_minus_grid"] = result.score.loss - grid.score.loss
+    return found
 
 
 def exact_gains(solver: Solution, result: Result, game: RECGame) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How far the firms meet each period's quota, and what they pay and bank."""
+"""How far the firms meet each period's quota, what they pay and bank, and the regulator's trade."""
 
 from __future__ import annotations
 
@@ -7,32 +7,48 @@ from collections.abc import Callable
 import numpy as np
 
 from deepbsde_pa.core.contract import Contract, Contracts
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.records import Period
+from deepbsde_pa.rec.rules import RegulatedGame
 
 Expect = Callable[[int, Callable[[np.ndarray], np.ndarray]], float]
-"""The average firm's expectation of a function of its inventory at the end of a period."""
+"""The average firm's expectation of a function of its inventory at a deadline, [K, N]."""
 
 
 def compliance_figures(
-    game: RECGame, contracts: Contracts, expect: Expect
+    game: RECGame, contracts: Contracts, expect: Expect, paths: Paths
 ) -> dict[str, np.ndarray]:
-    """Each is [periods], for the average firm. docs/files.md defines them."""
+    """Each is [periods], for the average firm. docs/files.md defines them.
+
+    `paths` need only have the right means.
+    """
 
     def figures(index: int) -> dict[str, float]:
         period, contract = game.market.periods[index], contracts[index]
-        quota, banks = quota_of(period, contract), period.banking and index < len(contracts) - 1
-        shortfall = expect(index, lambda x: np.maximum(quota - x, 0))
+        quota, factors = game.knot_factors * quota_of(period, contract), game.knot_factors
+        most = period.carry_range[1] if index < len(contracts) - 1 else 0.0
+        shortfall, due = (
+            expect(index, lambda x: np.maximum(quota - x, 0)),
+            game.shares @ quota[:, 0],
+        )
         return {
-            "delivered": 1 - shortfall / quota if quota > 0 else 1.0,
+            "delivered": 1 - shortfall / due if due > 0 else 1.0,
             "in_compliance": expect(index, lambda x: x >= quota - 1e-6 * abs(quota)),
             "shortfall": shortfall,
-            "penalty_paid": expect(index, contract.payoff),
-            "banked": banks * expect(index, lambda x: np.maximum(x - quota, 0)),
+            "penalty_paid": expect(index, lambda x: contract.payoff(x, factors)),
+            "banked": expect(index, lambda x: np.clip(x - quota, 0, most)),
         }
 
     rows = [figures(index) for index in range(len(contracts))]
-    return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    found = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    grid, sold, sales = paths.grid, *np.zeros((2, len(rows)))
+    if isinstance(game, RegulatedGame):
+        (rates, prices), lengths = game.sales(paths), np.diff(grid.ends, prepend=0)
+        sold, sales = (lengths * grid.averages(v.mean(axis=-1)) for v in (rates, rates * prices))
+    capacity = paths.x[grid.last_nodes(), 1].mean(axis=-1, dtype=float) @ game.shares
+    revenue = found["penalty_paid"] + sales
+    return found | {"capacity": capacity, "sold": sold, "sales": sales, "revenue": revenue}
 
 
 def quota_of(period: Period, contract: Contract) -> float:

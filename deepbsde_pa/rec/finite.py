@@ -13,6 +13,7 @@ from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec.game import Description, RECGame
+from deepbsde_pa.rec.rules import RegulatedGame
 
 MAX_FIRMS = 20_000
 _PATHS_AT_ONCE = 2048
@@ -54,6 +55,11 @@ def price_errors(
         raise InputError("a finite market needs the result of a REC market, with its nets")
     if game.common_noise_dim:
         raise InputError("finite markets are not simulated under a common_volatility")
+    if isinstance(game, RegulatedGame):
+        raise InputError(
+            "finite markets are not simulated under an auction, a price_floor or price_cap, "
+            "carry_shortfall, a banking_limit or a leftover_value"
+        )
     if len(firms) == 0 or not all(1 <= n <= MAX_FIRMS for n in firms) or markets < 2:
         raise InputError(f"firms: each must be from 1 to {MAX_FIRMS}, and markets at least 2")
     from deepbsde_pa.networks.compilation import Compiled

@@ -19,7 +19,7 @@ import numpy as np
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import Components, Game, State, Tensor
-from deepbsde_pa.rec.records import Labels, Period, Population
+from deepbsde_pa.rec.records import MarketTable, Period, Population
 from deepbsde_pa.rec.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -34,8 +34,8 @@ def positive(value: Tensor) -> Tensor:
 class Description(Protocol):
     """What the game reads of a `Market`."""
 
-    market: Labels
-    principal: Principal
+    market: MarketTable
+    principal: Principal | None
     periods: tuple[Period, ...]
     populations: tuple[Population, ...]
 
@@ -60,6 +60,9 @@ class RECGame(Game):
         self.sigma_c = market.column("capacity_volatility")
         self.sigma_0 = market.column("common_volatility")
         self.delay = market.column("expansion_delay")
+        self.knot_factors: np.ndarray = market.column("obligation")
+        self.liquidity = (market.column("share") / self.gamma)[:, 0]
+        """πₖ/γₖ, [K]"""
 
         ends = np.cumsum([period.length for period in market.periods]).tolist()
         self._has_pending = bool(self.delay.any()) and len(ends) > 1
@@ -67,6 +70,8 @@ class RECGame(Game):
         super().__init__(
             contract=[period.contract() for period in market.periods],
             principal=market.principal,
+            risk_aversion=market.column("risk_aversion")[:, 0].tolist(),
+            discount_rate=market.market.discount_rate,
             horizon=ends[-1],
             deadlines=ends[:-1],
             time_steps=[period.steps for period in market.periods],
@@ -146,18 +151,27 @@ class RECGame(Game):
         return self._used(0.0, -in_time * s.y[0] - later, 0.0)
 
     def state_after_deadline(self, s: State) -> Components:
-        """A firm surrenders up to the quota and banks the rest. A shortfall is not carried."""
-        period = self.market.periods[s.period]
-        banked = positive(s.x[0] - period.quota) if period.banking else 0.0
-        return self._used(banked + s.x[2] if self._has_pending else banked, s.x[1], 0.0)
+        carried = self.carried(s)
+        return self._used(carried + s.x[2] if self._has_pending else carried, s.x[1], 0.0)
 
     def adjoint_before_deadline(self, s: State, y_after: Tensor) -> Components:
         """Yˣ(T−) = ĝ′(X) + 1{X > quota} Yˣ(T+), and Yᶜ is continuous."""
         import tensorflow as tf
 
-        period = self.market.periods[s.period]
-        banked = tf.where(s.x[0] > period.quota, y_after[0], 0) if period.banking else 0.0
-        return self._used(s.contract.slope(s.x[0]) + banked, y_after[1], y_after[0])
+        onward = tf.where(self.carries_one_more(s), y_after[0], 0)
+        return self._used(s.contract.slope(s.x[0]) + onward, y_after[1], y_after[0])
+
+    def surplus(self, s: State) -> Tensor:
+        """The inventory less the firm's own quota."""
+        return s.x[0] - self.knot_factors * self.market.periods[s.period].due
+
+    def carried(self, s: State) -> Tensor:
+        """A firm surrenders up to the quota and banks the rest. A shortfall is not carried."""
+        return positive(self.surplus(s)) if self.market.periods[s.period].banking else 0.0
+
+    def carries_one_more(self, s: State) -> Tensor:
+        """Whether a further certificate would reach the next period."""
+        return (self.surplus(s) > 0) & self.market.periods[s.period].banking
 
     def output(self, paths: Paths) -> np.ndarray:
         """Pending certificates arrive with the banked ones, but have not been counted before."""
@@ -168,17 +182,14 @@ class RECGame(Game):
         """The marginal cost of closing a typical gap between an idle firm and the first knots."""
         first = self.market.periods[0]
         length, shares = first.length, np.array(self.shares)
-        gap = np.array(first.knots) - self.v - self.h.total(length)  # [K, knots]
+        gap = self.knot_factors * first.knots - self.v - self.h.total(length)  # [K, knots]
         squared = (gap**2).mean(axis=1, keepdims=True) + self.eta**2
         squared += (self.sigma**2 + self.sigma_0**2) * length
         return float(shares @ (np.sqrt(squared) / self.response(length))[:, 0]) or 1.0
 
-    def response(self, left: np.ndarray | float, generating: bool = True) -> np.ndarray:
-        """The inventory gained in the time `left` for each unit of a certificate's worth, [K, ...].
-
-        It comes from trading, and from renting and expanding if the firm is `generating`.
-        """
-        return left / self.gamma + generating * (left / self.zeta + left**3 / (3 * self.beta))
+    def response(self, left: float) -> np.ndarray:
+        """The inventory gained in the time `left` for each unit of a certificate's worth, [K, 1]."""
+        return left / self.gamma + left / self.zeta + left**3 / (3 * self.beta)
 
     def _used(self, inventory: Tensor, capacity: Tensor, pending: Tensor) -> Components:
         return [inventory, capacity, pending][: self.state_dim]

@@ -14,11 +14,12 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Outcome, Score
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import PERCENTILES, Convergence, PopulationSummary, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.rec import reduced
+from deepbsde_pa.rec.clearing import equilibrium, fitted_mesh, initial_mean
 from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.mesh import Mesh
@@ -30,8 +31,9 @@ _MOST_CELLS = 2**25  # Nodes × steps × populations: 256 MB.
 
 
 def _share(price: float, cost: float, errors: Figures) -> float:
-    """The larger relative error, of the price and of φ₀."""
-    return float(max(errors["prices"][0] / price, errors["phi0"] / cost)) if price else 0.0
+    """The larger relative error, of the price and of the firms' costs."""
+    in_costs = errors.get("phi0", errors["agent_cost"])
+    return float(max(errors["prices"][0] / price, in_costs / cost)) if price else 0.0
 
 
 class GridSolver(Solver):
@@ -57,7 +59,7 @@ class GridSolver(Solver):
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         """Refines until half the resolution gives nearly the same price and costs."""
         self.contracts, (nodes, steps) = contracts, (2 * size for size in _COARSEST)
-        mesh = reduced.fitted_mesh(self.game, contracts[0], nodes)
+        mesh = fitted_mesh(self.game, contracts[0], nodes)
         known: dict[tuple[int, int], Figures] = {}
         while True:
             progress("grid", 0, 0, f"{nodes} nodes")
@@ -81,14 +83,16 @@ class GridSolver(Solver):
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         self.contracts, (nodes, steps) = contracts, _COARSEST
-        self._solve_on(reduced.fitted_mesh(self.game, contracts[0], nodes), steps)
+        self._solve_on(fitted_mesh(self.game, contracts[0], nodes), steps)
 
     def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
-        return self._score().loss
+        score = self._score()
+        assert score
+        return score.loss
 
     def simulate(self, noise: Noise) -> Paths:
         game, price, policy = self.game, self.solution.price, self.solution.policy
-        m = reduced.initial_mean(game, price) + game.eta * noise.initial[0]
+        m = initial_mean(game, price) + game.eta * noise.initial[0]
         gains = self._gains()
         projected, values, slopes = [], [], []
         for node, t in enumerate(self.grid.times()):
@@ -104,15 +108,16 @@ class GridSolver(Solver):
     def report(self, training: Convergence) -> Result:
         solution = self.solution
         paths = self.sample(generator(self.seed, Stream.REPORT), "antithetic")
-        mean_y = np.broadcast_to(solution.mean_y, (len(paths.t), *solution.mean_y.shape))
-        gained = np.cumsum([0 * solution.mean_y, *self._gains()], axis=0) * solution.mean_y
-        mean_m = reduced.initial_mean(self.game, solution.price) + gained
+        mean_y = solution.mean_y(paths.t)
+        gained = np.cumsum([0 * mean_y[0], *self._gains() * (mean_y[1:] + mean_y[:-1]) / 2], axis=0)
+        mean_m = initial_mean(self.game, solution.price) + gained
         mean_slope = -paths.z[:, 0, 0].mean(axis=-1, keepdims=True) / self.game.sigma.clip(1e-300)
-        means = self._paths(mean_m, mean_y, mean_slope, solution.running_cost[:, None])
+        mean_slope /= self._deadline_money()
+        means = self._paths(mean_m, mean_y, mean_slope, self._own_costs()[:, None])
         none = change(self._errors, self._errors)  # There is no training, and no sampling.
         shares = np.array(self.game.shares)
         by_period = compliance_figures(
-            self.game, self.contracts, lambda _, f: shares @ self._expect(f)
+            self.game, self.contracts, lambda _, f: shares @ self._expect(f), means
         )
         return self._result(
             training,
@@ -124,34 +129,51 @@ class GridSolver(Solver):
             diagnostics={
                 f"{name.replace('prices', 'price')}_error": error.item()
                 for name, error in self._errors.items()
-                if name != "y0"
+                if name not in ("y0", "agent_cost")
             },
             errors=ErrorBars(none, none, self._errors).summary() if self._errors else None,
         )
 
     def _solve_on(self, mesh: Mesh, steps: int) -> Figures:
         policy = reduced.Policy(self.game, self.contracts[0], mesh, steps)
-        self.solution = reduced.equilibrium(policy)
-        score = self._score()
-        y0 = -np.outer([1, self.game.horizon], self.solution.mean_y)
-        found = {"prices": [self.solution.price], "principal_loss": score.loss, "phi0": score.phi0}
-        return {"y0": y0, **{name: np.array(value) for name, value in found.items()}}
+        self.solution = equilibrium(policy)
+        y0 = -np.outer([1, self.game.horizon], self.solution.means[0] * self._deadline_money()[0])
+        cost = (self._own_costs() + self._penalties()) @ self.game.shares
+        found = {"y0": y0, "prices": [self.solution.price], "agent_cost": cost}
+        if score := self._score():
+            found |= {"principal_loss": score.loss, "phi0": score.phi0}
+        return {name: np.array(value) for name, value in found.items()}
 
     def _expect(self, function: Any) -> np.ndarray:
-        """E[function(X_T)], [K]. The function sees only inventories that can occur."""
+        """E[function(X_T)], [K]. The function sees only inventories that can occur, [K, nodes]."""
         mass, x = self.solution.terminal_mass, self.solution.policy.mesh.nodes
-        values = np.zeros_like(mass)
-        values[mass > 0] = function(x[mass > 0])
-        return (mass * values).sum(axis=1)
+        return (mass * function(np.where(mass > 0, x, x.flat[mass.argmax()]))).sum(axis=1)
 
-    def _score(self) -> Score:
-        principal = self.game.market.principal
-        outcome = Outcome(
-            agent_cost=self.solution.running_cost[None],
-            penalty=self._expect(self.contracts[0].payoff)[None],
-            utility=self._expect(principal.utility_of)[None],
-        )
-        return principal.score(outcome, np.array(self.game.shares))
+    def _penalties(self) -> np.ndarray:
+        """Discounted, like the next two. [K]"""
+        paid = self._expect(lambda x: self.contracts[0].payoff(x, self.game.knot_factors))
+        return paid * preferences_of(self.game).discount(self.game.horizon)
+
+    def _terminal_costs(self) -> np.ndarray:
+        final = self.solution.policy.final
+        left = self._expect(lambda x: np.maximum(x - final.factors * final.quota, 0))
+        return 0.0 - final.leftover * left * preferences_of(self.game).discount(self.game.horizon)
+
+    def _own_costs(self) -> np.ndarray:
+        return self.solution.running_cost + self.solution.risk_premium + self._terminal_costs()
+
+    def _score(self) -> Score | None:
+        if not (principal := self.game.principal):
+            return None
+        sold, income = self.solution.sales()
+        utility = self._expect(lambda x: principal.utility_of(x - sold))
+        outcome = Outcome(self._own_costs()[None], self._penalties()[None], utility[None])
+        return principal.score(replace(outcome, income=income), np.array(self.game.shares))
+
+    def _deadline_money(self) -> np.ndarray:
+        """What it is worth at each node, [nodes, 1, 1]."""
+        left = self.game.horizon - self.grid.times()
+        return preferences_of(self.game).discount(left)[:, None, None]
 
     def _population(self, k: int, means: Paths) -> PopulationSummary:
         mesh, mass = self.solution.policy.mesh, self.solution.terminal_mass[k]
@@ -164,10 +186,11 @@ class GridSolver(Solver):
             terminal_percentiles={
                 str(q): float(np.interp(q / 100, below, upper_edges)) for q in PERCENTILES
             },
-            running_cost=float(self.solution.running_cost[k]),
-            expected_penalty=float(mass @ self.contracts[0].payoff(x)),
+            running_cost=float(self._own_costs()[k]),
+            expected_penalty=float(self._penalties()[k]),
             control_totals={n: float(trapezoid @ v[:, k, 0]) for n, v in means.controls.items()},
-            terminal_cost=0.0,
+            terminal_cost=float(self._terminal_costs()[k]),
+            risk_premium=float(self.solution.risk_premium[k]),
         )
 
     def _gains(self) -> np.ndarray:
@@ -178,17 +201,21 @@ class GridSolver(Solver):
         self, m: np.ndarray, y: np.ndarray, slope: np.ndarray, cost: np.ndarray | None = None
     ) -> Paths:
         """Back from m, y and ∂y/∂m, each [nodes, K, N], to the paper's variables."""
-        game, price = self.game, self.solution.price
-        remaining = (game.horizon - self.grid.times())[:, None, None]
+        game, times = self.game, self.grid.times()
+        price, remaining = (
+            v[:, None, None] for v in (self.solution.prices(times), game.horizon - times)
+        )
+        y, slope = y * self._deadline_money(), slope * self._deadline_money()
         adjoint = np.stack([-y, -y * remaining])
         rates = game.rates(adjoint, price)
         added = (rates["expansion"][1:] + rates["expansion"][:-1]) / 2 * self.grid.dt(0)
         capacity = np.cumsum([0 * m[0], *added], axis=0)
-        inventory = m - (capacity - price / game.gamma) * remaining
+        inventory = m - capacity * remaining + self.solution.still_to_pay(times) / game.gamma
         inventory -= reduced.still_to_generate(game, self.grid.times())
         z = -game.sigma * slope
         if cost is None:
-            cost = np.tensordot(self.grid.trapezoid(), game.cost(rates, price), 1)
+            spans = self.grid.trapezoid() * preferences_of(game).discount(times)
+            cost = np.tensordot(spans, game.cost(rates, price), 1)
         return Paths(
             grid=self.grid,
             x=np.stack([inventory, capacity], axis=1),
@@ -197,5 +224,5 @@ class GridSolver(Solver):
             mismatch=np.zeros((1, 2, *m.shape[1:])),
             agent_cost=cost,
             controls=rates,
-            price=np.full(len(m), price),
+            price=price[:, 0, 0],
         )

@@ -20,17 +20,18 @@ from deepbsde_pa.core.validated import (
 )
 from deepbsde_pa.rec.checks import MarketSpecialist
 from deepbsde_pa.rec.game import RECGame
-from deepbsde_pa.rec.records import Labels, Period, Population
+from deepbsde_pa.rec.records import MarketTable, Period, Population
+from deepbsde_pa.rec.rules import RegulatedGame
 
 MAX_POPULATIONS = 200
 MAX_PERIODS = 50
 
 
 class Market(Validated):
-    """A REC market, its regulator, and the settings with which to solve it."""
+    """A REC market, any regulator, and the settings with which to solve it."""
 
-    market: Labels = Labels()
-    principal: Principal
+    market: MarketTable = MarketTable()
+    principal: Principal | None = None
     periods: tuple[Period, ...] = Field(alias="period", max_length=MAX_PERIODS)
     populations: tuple[Population, ...] = Field(alias="population", max_length=MAX_POPULATIONS)
     solver: SolverSettings = SolverSettings()
@@ -44,6 +45,11 @@ class Market(Validated):
         for number, period in enumerate(periods[:-1], start=1):
             if period.quota is None:
                 raise ValueError(f"quota is required in period {number}, since another follows")
+            if period.leftover_value:
+                raise ValueError(
+                    f"leftover_value is for the last period alone; after period {number}, a "
+                    "surplus is banked"
+                )
         return periods
 
     @classmethod
@@ -58,7 +64,8 @@ class Market(Validated):
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
-        self.principal.constraint_rows(self.column("share")[:, 0])
+        if self.principal:
+            self.principal.constraint_rows(self.column("share")[:, 0])
         shortest = min((period.length for period in self.periods[1:]), default=np.inf)
         for number, population in enumerate(self.populations, start=1):
             if population.expansion_delay > shortest:
@@ -83,4 +90,5 @@ class Market(Validated):
 
     def game(self) -> RECGame:
         """The market as a problem for a solver."""
-        return RECGame(self, MarketSpecialist)
+        kind = RegulatedGame if any(period.has_rules for period in self.periods) else RECGame
+        return kind(self, MarketSpecialist)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.settings import MAX_TIME_STEPS
@@ -31,12 +32,75 @@ class Period(Contract):
         quota: The certificates that a firm surrenders at its end, if it has them. Needed in
             every period but the last.
         banking: Whether a firm keeps its surplus for the next period.
+        auction: The certificates that the regulator offers, for each firm, evenly over the period.
+        reserve_price: The auction sells nothing below it.
+        price_floor: The regulator buys all that is offered at this price.
+        price_cap: The regulator sells all that is wanted at this price.
+        carry_shortfall: Whether a firm that falls short owes the rest, besides the penalty.
+        banking_limit: The most that a firm may bank.
+        leftover_value: In the last period, what each certificate above the quota is still worth.
     """
 
     length: Positive
     steps: Annotated[Count, Field(le=MAX_TIME_STEPS)] = 52
     quota: NonNegative | None = None
     banking: bool = True
+    auction: NonNegative | None = None
+    reserve_price: NonNegative | None = None
+    price_floor: NonNegative | None = None
+    price_cap: NonNegative | None = None
+    carry_shortfall: bool = False
+    banking_limit: NonNegative | None = None
+    leftover_value: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _rules_agree(self) -> Self:
+        if faults := [*self._contradictions()]:
+            raise ValueError("\n".join(faults))
+        return self
+
+    def _contradictions(self) -> Iterator[str]:
+        cap = np.inf if self.price_cap is None else self.price_cap
+        if (self.price_floor or 0) > cap:
+            yield "price_floor: is above price_cap, so firms could buy at one to sell at the other"
+        if self.reserve_price is not None and self.auction is None:
+            yield "reserve_price: belongs to an auction, and there is none; or use price_floor"
+        if (self.reserve_price or 0) > cap:
+            yield "reserve_price: is above price_cap, so the auction could never sell"
+        if self.banking_limit and not self.banking:
+            yield "banking_limit: allows banking, which banking = false forbids"
+        if not self.leftover_value:
+            return
+        if self.kind != "put":
+            yield 'leftover_value: rewards a surplus, which kind = "call" penalises'
+        elif self.weights is not None and self.leftover_value >= sum(self.weights):
+            yield (
+                f"leftover_value: must be below the penalty, {sum(self.weights):g}, or a "
+                "certificate would be worth more to a firm that does not need it"
+            )
+        if self.quota is None and self.knot_ranges:
+            yield "leftover_value: needs a quota, since a knot is free"
+
+    @property
+    def due(self) -> float:
+        """The quota. A last period may have none, and its highest knot then stands in."""
+        return max(self.knots) if self.quota is None else self.quota
+
+    @property
+    def carry_range(self) -> tuple[float, float]:
+        """The least and the most of X − quota that goes on to the next period."""
+        most = np.inf if self.banking_limit is None else self.banking_limit
+        return -np.inf if self.carry_shortfall else 0.0, most if self.banking else 0.0
+
+    @property
+    def has_price_rules(self) -> bool:
+        return bool(self.auction) or (self.price_floor, self.price_cap) != (None, None)
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether it has any that the paper's equations lack."""
+        carrying = self.carry_shortfall or self.banking_limit is not None
+        return self.has_price_rules or carrying or bool(self.leftover_value)
 
     def contract(self) -> Contract:
         return Contract(**{name: getattr(self, name) for name in Contract.model_fields})
@@ -61,6 +125,9 @@ class Population(Validated):
         expansion_delay: The time from ordering capacity until it generates.
         common_volatility: σ⁰, the coefficient in its inventory of a noise that all firms share,
             such as the weather. It is negative for firms that gain when others lose.
+        obligation: A factor on the knots and the quotas. It is 0 for a pure seller, who pays a
+            penalty only for a negative inventory.
+        risk_aversion: A firm minimises ln E[exp(risk_aversion · cost)] / risk_aversion.
     """
 
     name: str = Field("", max_length=200, coerce_numbers_to_str=True)
@@ -81,6 +148,8 @@ class Population(Validated):
     capacity_volatility: NonNegative = 0.0
     expansion_delay: NonNegative = 0.0
     common_volatility: Real = 0.0
+    obligation: NonNegative = 1.0
+    risk_aversion: NonNegative = 0.0
 
     @field_validator("baseline_rate")
     @classmethod
@@ -98,18 +167,20 @@ class Units(Validated):
     money: str = Field("", max_length=20)
 
 
-class Labels(Validated):
+class MarketTable(Validated):
     """The `[market]` table.
 
     Attributes:
         title: The heading of its reports.
         units: Those of `certificates` and of `money`.
         first_year: The year that names the first period. Each later one is named a year later.
+        discount_rate: r. All money at the time t counts exp(−rt) times.
     """
 
     title: str = Field("", max_length=200, coerce_numbers_to_str=True)
     units: Units = Units()
     first_year: Annotated[Whole, Field(le=9999)] | None = None
+    discount_rate: Real = 0.0
 
     @field_validator("units", mode="before")
     @classmethod

@@ -15,7 +15,7 @@ from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
@@ -120,7 +120,7 @@ class Solver(ABC):
         contracts: Contract | Sequence[Contract] | None = None,
         progress: Progress = silent,
         *,
-        instruments: Mapping[str, float] | None = None,
+        instruments: Mapping[str, Any] | None = None,
     ) -> Result:
         """The equilibrium under `contracts`, or under the problem's own, with its diagnostics.
 
@@ -133,7 +133,9 @@ class Solver(ABC):
         for name, value in (instruments or {}).items():
             if name not in values:
                 raise InputError(f"instruments: {name!r} is not one of the game's")
-            values[name] = self.problem.instruments[name].replace(value=value).value
+            values[name] = self.problem.instruments[name].replace(value=value).entries
+            if np.shape(values[name]) != (shape := np.shape(instruments_of(own)[name])):
+                raise InputError(f"instruments: {name!r} must keep its shape, {list(shape)}")
         chosen = Terms(given, values)
         if len(chosen) not in (len(own), len(self.grid.periods)):
             raise InputError(f"contracts: expected one for each of {len(self.grid.ends)} period(s)")
@@ -177,6 +179,7 @@ class Solver(ABC):
             contracts=self.contracts,
             state_names=self.problem.state_names,
             shares=tuple(map(float, self.problem.shares)),
+            schedule_times={k: one.times or () for k, one in schedules_of(self.problem).items()},
             **figures,
         )
 

@@ -25,6 +25,7 @@ def run_sweep(
     job = {
         **{name: table for name, table in first.tables.items() if name != "market"},
         "solver": {k: v for k, v in first.tables["solver"].items() if k != "time_limit"},
+        "discount_rate": first.tables["market"]["discount_rate"],
         "command": "sweep",
         "--vary or --seeds": fingerprint(
             [[list(case.changes.items()), case.seed] for case in cases]

@@ -12,7 +12,7 @@ import tensorflow as tf
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.core.problem import Tensor, pays
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty
 
@@ -111,7 +111,12 @@ def method_values(
     """Every method of the problem at one state, by name."""
     x, y, z, dw, normal = fields
     s = f.state(t, x, y, z, period, contract)
-    return {
+    optional = {}
+    if pays(f.problem):
+        optional |= {"payment": f.payment(s), "running_payment": f.running_payment(s)}
+    if f.preferences.is_averse:
+        optional["risk_aversion"] = f.costs(s, "running")["risk_premium"]
+    return optional | {
         "initial_state": f.initial_state(normal),
         "drift": f.drift(s),
         "diffusion": f.diffusion(s, dw),

@@ -21,11 +21,13 @@ from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.periods import Periods
+from deepbsde_pa.networks.preferences import discounted
 from deepbsde_pa.networks.scales import Magnitudes, scales_of
 from deepbsde_pa.networks.scan import scan
 from deepbsde_pa.networks.scenarios import coefficients
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.subnets import Subnets, time_basis
+from deepbsde_pa.verification.coverage import MAX_TILT
 from deepbsde_pa.verification.solution import Solution
 
 _TRAINING_BATCHES, _TEST_BATCHES, _PROBES = 16, 16, 3
@@ -41,6 +43,8 @@ class Crowd(NamedTuple):
     y: Tensor
     z: Tensor
     increments: Tensor
+    weights: Tensor
+    """What each path counts for, [K, N]: see `risk_weights`."""
 
 
 class Deviator:
@@ -77,7 +81,12 @@ class Deviator:
     def _improve(self, crowd: Crowd, rate: Tensor, factors: Tensor) -> Tensor:
         """One Adam step; returns the mean gain before it, [K]. `factors` is [adjoint_dim, K, 1]."""
         with tf.GradientTape() as tape:
-            extra = tf.reduce_mean(self._extra_cost(crowd, factors), axis=-1)
+            extra = self._extra_cost(crowd, factors)
+            if self.f.preferences.is_averse:  # In utility, and back in money to first order.
+                gamma = tf.constant(self.f.preferences.gamma, self.f.dtype)
+                utility = tf.math.divide_no_nan(tf.math.expm1(gamma * extra), gamma)
+                extra = crowd.weights * tf.where(gamma > 0, utility, extra)
+            extra = tf.reduce_mean(extra, axis=-1)
             total = extra * (self.f.problem.shares if self.f.problem.cooperative else 1.0)
         self._optimizer.learning_rate = rate
         self._optimizer.apply(tape.gradient(total, self._variables), self._variables)
@@ -112,7 +121,9 @@ class Deviator:
         x, y, z = (tf.gather(field, starts) for field in crowd[:3])
         columns = grid.times()[starts], grid.step_widths(), *self._scales
         t, dt, centre, spread = (tf.constant(column, self.f.dtype) for column in columns)
-        dy, periods = tf.gather(crowd.y, starts + 1) - y, grid.step_periods()
+        discounts = self.f.preferences.discount(grid.times())[:, None, None, None]
+        present, periods = crowd.y * discounts, grid.step_periods()
+        dy = tf.gather(present, starts + 1) - tf.gather(present, starts)
         rows = (
             periods,
             self.periods.deadlines(),
@@ -157,11 +168,11 @@ class Deviator:
     def _terms(self, s: State, dw: Tensor) -> list[Tensor]:
         """What a step adds to X by its drift and by its noise, and to the cost."""
         f = self.f.one
-        return [f.drift(s) * s.dt, f.diffusion(s, dw), f.running_cost(s) * s.dt]
+        cost = discounted(f, s, f.net_running_cost(s))
+        return [f.drift(s) * s.dt, f.diffusion(s, dw), cost * s.dt]
 
     def _final_cost(self, s: State) -> Tensor:
-        paid = s.contract.payoff(s.x[0])
-        return paid + self.f.terminal_cost(s) if self.f.is_last(s.period) else paid
+        return discounted(self.f, s, self.f.net_final_cost(s))
 
     def _ends(self, crowd: Crowd, period: int, offset: Tensor) -> tuple[State, State]:
         """`_states` at the last node of a period."""
@@ -178,6 +189,20 @@ class Deviator:
         return own, replace(self.f.state(t, x, y, z, period, contract, dt=dt), memo=own.memo)
 
 
+def risk_weights(paths: Paths, increments: np.ndarray) -> np.ndarray:
+    """exp(γ · cost) over its mean given X₀, [K, N]; NaN if a few paths would hold nearly all of it.
+
+    With these weights, a mean change in the cost is that of its certainty equivalent.
+    """
+    if paths.risk_drift is None:
+        return np.ones(paths.agent_cost.shape)
+    theta = paths.risk_drift[paths.grid.step_nodes()].astype(float)  # [M, noises, K, N]
+    variance = np.tensordot(paths.grid.step_widths(), np.sum(theta**2, axis=1), 1)
+    if variance.mean(axis=-1).max() > MAX_TILT:
+        return np.full(variance.shape, np.nan)
+    return np.exp(np.sum(theta * increments, axis=(0, 1)) - variance / 2)
+
+
 def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     """What the trained deviator saves on batches that it has not seen, [B, K]."""
     settings, rng = solver.settings, generator(solver.seed, Stream.CHECKS, 1)
@@ -186,7 +211,7 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     def draw() -> tuple[Paths, Crowd]:
         noise = solver.noise.draw(rng, settings.evaluation_paths, "sobol")
         paths = solver.simulate(noise)
-        fields = paths.x, paths.y, paths.z, noise.increments
+        fields = paths.x, paths.y, paths.z, noise.increments, risk_weights(paths, noise.increments)
         return paths, Crowd(*(tf.constant(f[..., agents], settings.dtype) for f in fields))
 
     deviator = Deviator(solver, like=draw()[0])

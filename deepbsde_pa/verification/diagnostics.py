@@ -12,7 +12,7 @@ import numpy as np
 
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.principal import standard_error
-from deepbsde_pa.core.problem import Game
+from deepbsde_pa.core.problem import Game, preferences_of
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import USUAL_ACCURACY
@@ -47,6 +47,8 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
 
             gains = learned_gains(solution, progress)
             found |= _exploitability(game, result, gains, "best_response")
+            if found["exploitability"] is None:
+                warnings.append("exploitability was not measured: extreme paths would decide it")
     result = replace(result, diagnostics=found)
     share = found.get("exploitability_share") or 0.0
     if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
@@ -97,9 +99,9 @@ def _far_from_reference(result: Result) -> str | None:
 
 
 def _price_drift(result: Result) -> list[float]:
-    """The price's range inside each period, over the largest of the periods' prices."""
-    grid, price = result.means.grid, result.means.price
-    assert price is not None
+    """The discounted price's range inside each period, over the largest of the periods' prices."""
+    grid = result.means.grid
+    price = result.means.price * preferences_of(result.problem).discount(grid.times())
     scale = np.abs(result.prices).max() or 1.0
     return [float(np.ptp(price[grid.node_slice(period)]) / scale) for period in grid.periods]
 
@@ -128,8 +130,9 @@ def _cost_at_stake(game: Game, result: Result) -> float:
     no more than its spread.
     """
     outputs = zip(result.contracts, result.paths.assessed, strict=False)
-    spread = sum((contract.payoff(x).std(axis=-1) for contract, x in outputs), 0.0)
-    penalty = np.minimum([p.expected_penalty for p in result.populations], spread)
+    spread = sum((c.payoff(x, game.knot_factors).std(axis=-1) for c, x in outputs), 0.0)
+    spread += 0 if result.paths.payment is None else result.paths.payment.std(axis=-1)
+    penalty = np.minimum(np.abs([p.expected_penalty for p in result.populations]), spread)
     return float(
         np.dot(game.shares, np.abs([p.running_cost for p in result.populations]) + penalty)
     )

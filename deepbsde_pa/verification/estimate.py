@@ -14,9 +14,9 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
-from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.paths import OPTIONAL_TOTALS, Paths
 from deepbsde_pa.core.principal import Outcome, Score, standard_error
-from deepbsde_pa.core.problem import FBSDE, Game, overrides
+from deepbsde_pa.core.problem import FBSDE, Game, overrides, pays, preferences_of
 from deepbsde_pa.core.result import PERCENTILES, PopulationSummary
 from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
 from deepbsde_pa.verification.known import NEAR_ZERO
@@ -26,42 +26,54 @@ _COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
 """Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
 
 
-def penalties(paths: Paths, contracts: Contracts) -> np.ndarray:
-    """ĝ of each agent, summed over the periods, [K, N]."""
-    paid = (c.payoff(x) for c, x in zip(contracts, paths.assessed, strict=False))
-    return sum(paid, np.zeros(paths.agent_cost.shape))
+def transfers(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray:
+    """What each agent pays the principal, discounted: all periods' ĝ, less any payments. [K, N]"""
+    discounts = preferences_of(problem).discount(paths.grid.ends)
+    total = np.zeros(paths.agent_cost.shape) - (0 if paths.payment is None else paths.payment)
+    for contract, x, discount in zip(contracts, paths.assessed, discounts, strict=False):
+        total += discount * contract.payoff(x, problem.knot_factors)
+    return total
 
 
 def outcome_of(paths: Paths, contracts: Contracts, problem: FBSDE) -> Outcome:
     """The `Outcome` of one batch."""
-    utility = np.zeros(paths.agent_cost.shape)
+    utility = income = np.zeros(paths.agent_cost.shape)
     if isinstance(problem, Game) and problem.principal:
         utility = problem.principal.utility_of(problem.output(paths))
+        income = income + problem.principal_income(paths)
     own = 0 * utility if paths.principal_cost is None else paths.principal_cost
-    per_agent = paths.agent_cost, penalties(paths, contracts), utility, own
-    cost, penalty, utility, own = (values.mean(axis=-1, dtype=float)[None] for values in per_agent)
-    return Outcome(cost, penalty, utility, own, paths.deadline_prices().var(axis=-1).sum()[None])
+    per_agent = paths.agent_cost, transfers(paths, contracts, problem), utility, own, income
+    cost, penalty, utility, own, income = (v.mean(axis=-1, dtype=float)[None] for v in per_agent)
+    variance = paths.deadline_prices().var(axis=-1).sum()[None]
+    return Outcome(cost, penalty, utility, own, variance, income @ problem.shares)
 
 
-def compliance(paths: Paths, contracts: Contracts, shares: Sequence[float]) -> np.ndarray:
+def compliance(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray:
     """The share of each contract's weight that a scenario's agents escape, [periods, scenarios].
 
     Under one knot, that is the share of the agents who pay no penalty.
     """
     rows = []
     for contract, output in zip(contracts, paths.assessed, strict=True):
-        paid = np.abs(contract.slope(output)) / (contract.weight_vector().sum() or 1.0)
-        rows.append(1 - (shares @ paid).reshape(paths.scenarios, -1).mean(axis=-1))
+        paid = np.abs(contract.slope(output, problem.knot_factors))
+        paid /= contract.weight_vector().sum() or 1.0
+        rows.append(1 - (problem.shares @ paid).reshape(paths.scenarios, -1).mean(axis=-1))
     return np.array(rows)
 
 
 def score_of(outcome: Outcome, problem: FBSDE) -> Score | None:
-    """The principal's own costs if the game gives them, and otherwise the paper's loss."""
-    shares = np.array(problem.shares)
-    score = problem.principal.score(outcome, shares) if problem.principal else None
+    """The paper's loss, or the principal's own costs if the game gives them.
+
+    With payments, those costs stand in for −U. Without, the principal cares for no money.
+    """
+    shares, principal = np.array(problem.shares), problem.principal
+    score = principal.score(outcome, shares) if principal else None
     if not (isinstance(problem, Game) and problem.has_principal_costs):
         return score
-    losses = np.asarray(outcome.principal_cost) @ shares
+    costs = np.asarray(outcome.principal_cost)
+    if principal and pays(problem):
+        return principal.score(replace(outcome, utility=-costs), shares)
+    losses = (costs - pays(problem) * outcome.penalty) @ shares
     own = Score(float(losses.mean()), float(standard_error(losses)))
     return replace(score, loss=own.loss, loss_se=own.loss_se) if score else own
 
@@ -70,7 +82,7 @@ def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndar
     """Applies `join` to each field across the batches; prices are averaged, and scenarios kept."""
     first = batches[0]
     arrays = ["x", "y", "z", "mismatch", "agent_cost"]
-    arrays += [n for n in ("principal_cost", "terminal_cost") if getattr(first, n) is not None]
+    arrays += [n for n in OPTIONAL_TOTALS if getattr(first, n) is not None]
     prices = [batch.price for batch in batches if batch.price is not None]
     joined: dict[str, Any] = {name: join([getattr(b, name) for b in batches]) for name in arrays}
     return Paths(
@@ -103,7 +115,7 @@ class Estimate:
             if not all(np.isfinite(v).all() for v in (means.x, means.mismatch, means.agent_cost)):
                 raise DivergenceError("fresh paths of the solution hold NaN or infinity")
             if paths.scenarios > 1 and contracts:
-                escaped = compliance(paths, contracts, problem.shares)
+                escaped = compliance(paths, contracts, problem)
                 means = replace(means, by_scenario={**means.by_scenario, "compliance": escaped})
             if not self._means:
                 self.first = paths
@@ -144,12 +156,14 @@ class Estimate:
                 expected_penalty=float(self._outcome.penalty[:, k].mean()),
                 control_totals={control: float(total[k]) for control, total in totals.items()},
                 terminal_cost=None if final is None else float(final[k, 0]),
+                risk_premium=0.0 if means.risk_premium is None else float(means.risk_premium[k, 0]),
+                expected_payment=0.0 if means.payment is None else float(means.payment[k, 0]),
             )
             for k, (name, x) in enumerate(zip(self.problem.names, self._terminal, strict=True))
         )
 
-    def figures(self) -> tuple[Figures, Figures]:
-        """The figures by which a run is judged, and their standard errors."""
+    def by_batch(self) -> Figures:
+        """All `figures` but the principal's, with a first axis for the batches."""
         grid, count = self.first.grid, len(self._means)
         by_batch = {
             "y0": np.array([batch.y[0, :, :, 0] for batch in self._means]),
@@ -165,6 +179,11 @@ class Estimate:
             by_batch["prices"] = np.array([grid.averages(np.array(b.price)) for b in self._means])
         if "price" in self.first.by_scenario:
             by_batch["price_stds"] = np.array([b.deadline_prices().std(-1) for b in self._means])
+        return by_batch
+
+    def figures(self) -> tuple[Figures, Figures]:
+        """The figures by which a run is judged, and their standard errors."""
+        by_batch = self.by_batch()
         values = {name: batches.mean(axis=0) for name, batches in by_batch.items()}
         errors = {name: standard_error(batches) for name, batches in by_batch.items()}
         if score := self.score():
@@ -193,7 +212,9 @@ class Estimate:
             "y_rms": _SPREAD_SLACK * np.maximum(values["y_rms"], NEAR_ZERO * y_size),
         }
         if "agent_cost" in values:
-            terms = np.abs(paths.agent_cost) + np.abs(penalties(paths, self.contracts))
+            terms = np.abs(paths.agent_cost) + np.abs(
+                transfers(paths, self.contracts, self.problem)
+            )
             natural = NEAR_ZERO * terms.mean(axis=-1) @ self.problem.shares
             found["agent_cost"] = _COST_SLACK * np.maximum(np.abs(values["agent_cost"]), natural)
         if paths.price is not None:

@@ -74,7 +74,7 @@ def known_distances(result: Result) -> Iterator[Distance]:
             _, gap, scale = _worst_y0(result, NEAR_ZERO)
             yield Distance("Y0", source, abs(gap), bars["y0"], scale)
         if hasattr(problem, "exact_cost"):
-            costs = [one.running_cost + one.expected_penalty for one in result.populations]
+            costs = [one.cost for one in result.populations]
             gap = abs(np.dot(problem.shares, costs) - (exact := problem.exact_cost()))
             size = max(abs(exact), NEAR_ZERO * np.abs(result.paths.agent_cost).mean())
             yield Distance("the cost", source, float(gap), bars["agent_cost"] or 0.0, size)

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import Game, State, Tensor, overrides
+from deepbsde_pa.core.problem import Game, State, Tensor, overrides, pays
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.verification.solution import Solution
@@ -73,7 +73,7 @@ def _running_terms(f: Coefficients, s: State) -> dict[str, np.ndarray]:
     if by_y is None or drift_by_y is None:
         return {}
     noise = _gradients(s, f.noise_trace)[0]
-    driver = [f.driver(s), *(term for term in (by_x, drift_by_x, noise) if term is not None)]
+    driver = [f.own_driver(s), *(term for term in (by_x, drift_by_x, noise) if term is not None)]
     return {"controls": np.array([by_y, drift_by_y]), "driver": np.array(driver)}
 
 
@@ -81,11 +81,11 @@ def _final_terms(f: Coefficients, s: State) -> dict[str, np.ndarray]:
     slope = tf.concat([s.contract.slope(s.x[:1]), 0 * s.x[1:]], axis=0)
     if not f.is_last(s.period):
         name, onward = "deadline", _gradients(s, lambda own: f.x_after(own) * s.y)[0]
-    elif overrides(f.problem, Game, "terminal_cost"):
+    elif overrides(f.problem, Game, "terminal_cost") or pays(f.problem):
         name, onward = "terminal", _gradients(s, f.terminal_cost)[0]
     else:
         return {}
-    return {name: np.array([-f.target(s, s.y), slope, 0 * slope if onward is None else onward])}
+    return {name: np.array([-f.own_target(s, s.y), slope, 0 * slope if onward is None else onward])}
 
 
 def _gradients(s: State, function: Callable[[State], Tensor]) -> list[Tensor | None]:

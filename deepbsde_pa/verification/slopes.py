@@ -20,7 +20,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.problem import State, Tensor, pays
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.verification.solution import Solution
@@ -69,7 +69,7 @@ def jumps(solution: Solution, paths: Paths, derived: RunningTerms | None = None)
             else:
                 continue
             # Where no agent goes, only a reward can matter.
-            reward = is_jump & (slope < 0) & name.endswith("cost")
+            reward = is_jump & (slope < 0) & name.endswith(("cost", "payment"))
             counts = np.where(segments.beyond, reward, is_jump | bool(derived))
             part = np.abs(slope) * counts * duration
             # The mean over the agents who drew a segment inside, for each component.
@@ -110,8 +110,13 @@ def _places(
         for first, last in pairwise(cuts):
             s = f.state_at(paths, node := (first + last) // 2, period, contract)
             terms = running(f, paths, node) | {"diffusion": f.noise_trace}
+            if pays(f.problem, "running_payment"):
+                s = f.with_controls(s)
+                terms["running_payment"] = lambda s: -f.checked.per_agent("running_payment", s)
             yield s, paths.x[first : last + 1], paths.t[last] - paths.t[first], terms
         s, terms = f.state_at(paths, last, period, contract), {"terminal_cost": f.terminal_cost}
+        if pays(f.problem, "payment"):
+            terms["payment"] = lambda s: -f.payment(s)
         if not f.is_last(period):
             s = replace(s, y=tf.constant(paths.y[last + 1], dtype))
             terms = {"state_after_deadline": lambda s: tf.reduce_sum(f.x_after(s) * s.y, 0)}
