@@ -120,7 +120,9 @@ class Team(Bonus):
         self.alpha, self.beta_1, self.beta_2, self.start = alpha, beta_1, beta_2, start
         times = np.linspace(0, bonus.get("horizon", 1.0), points)
         wage = Instrument(value=0.0, low=-1.0, high=3.0, times=times)
-        bonus.setdefault("instruments", {"share": Instrument(value=0.2, low=0, high=3), "wage": wage})
+        bonus.setdefault(
+            "instruments", {"share": Instrument(value=0.2, low=0, high=3), "wage": wage}
+        )
         super().__init__(**bonus)
 
     def initial_state(self, normal: Tensor) -> Components:

@@ -214,7 +214,7 @@ class Coefficients:
         return self.problem.with_law_of_controls(s) if isinstance(self.problem, Game) else s
 
     def slope(self, s: State, function: Callable[[State], Tensor]) -> Tensor:
-        """∂ₓ of a function that gives [K, N], in the shape of `s.x`. A planner moves its law too."""
+        """∂ₓ of a function that gives [K, N], shaped like `s.x`. A planner moves X's law too."""
 
         def moved(x: Tensor) -> Tensor:
             law = self.law(x) if self.problem.cooperative else s.law_x

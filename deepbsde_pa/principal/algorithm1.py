@@ -20,12 +20,10 @@ from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings
-from deepbsde_pa.principal.rounds import RoundSearch
+from deepbsde_pa.principal.rounds import CENTRE_REFITS, RoundSearch
 from deepbsde_pa.principal.space import Ball
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.solvers.limits import refuse_beyond_limit
-
-_CENTRE_REFITS = 4  # The nets at u are the samples' warm start, so they get more training.
 
 
 class Algorithm1(RoundSearch):
@@ -72,7 +70,7 @@ class Algorithm1(RoundSearch):
         """Not in the paper: brings θ to u itself, and returns the loss there for the history."""
         contracts, key = self.contracts(self.state.u), (self.state.round, 0)
         if not self.fit_if_far(contracts, progress):
-            longer = self.settings.replace(inner_steps=_CENTRE_REFITS * self.settings.inner_steps)
+            longer = self.settings.replace(inner_steps=CENTRE_REFITS * self.settings.inner_steps)
             self.solver.refit(contracts, longer, key)
         return self.estimate_loss(key)
 

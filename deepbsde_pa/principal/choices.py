@@ -71,6 +71,24 @@ class Choices:
     def noun(self) -> str:
         return "choices" if len(self.spans) else "weights"
 
+    def curves(self) -> list[tuple[list[int], np.ndarray]]:
+        """For each schedule, or each of its columns: its places in the vector, and their times."""
+        found: dict[Any, dict[int, float]] = {}
+        for place, (name, index) in enumerate(self.entries, start=self.weights + len(self.knots)):
+            if times := self._instruments[name].times:
+                found.setdefault((name, index[1:]), {})[place] = times[index[0]]
+        return [([*own], np.array([*own.values()])) for own in found.values() if len(own) > 1]
+
+    def parts(self) -> dict[str, list[int]]:
+        """The places of each choice, by its name in words. A schedule counts as one."""
+        found: dict[str, list[int]] = {}
+        in_curves = {place for places, _ in self.curves() for place in places}
+        for place, name in enumerate(self.names):
+            kind, _, words = name.partition("_")
+            words = words or kind.replace("w", "weight ").replace("knot", "knot ")
+            found.setdefault(words.split("[")[0] if place in in_curves else words, []).append(place)
+        return found
+
     def terms(self, vector: np.ndarray) -> Contracts:
         """The contracts and the instruments that a vector stands for."""
         weights, places, values = np.split(

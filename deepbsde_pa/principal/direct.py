@@ -17,11 +17,16 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result, Search, Status
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.principal.choices import Choices
+from deepbsde_pa.principal.local_loss import LocalLoss
+from deepbsde_pa.principal.metric import nearness
+from deepbsde_pa.principal.regret import Regret
+from deepbsde_pa.principal.space import Ball
 from deepbsde_pa.solvers.base import Solver
 
 _RESTARTS = 12
 _DIFFERENCE_STEP = 3e-3  # Of the total weight: well above the jitter from moving the mesh.
 _LOSS_TOLERANCE = 1e-5  # Of the loss's variation over a 10% change of the weights.
+_NEAR = 0.1  # Of the choices' size: where samples show the slope and the curvature at the end.
 _LEAST_LEVELS = 8  # Of the total weight, in a lattice.
 _TOTAL_RANGE = 4.0  # The lattice's totals lie within this factor of the start's.
 
@@ -45,8 +50,10 @@ class DirectSearch(ABC):
         self._progress, choices = progress, self.choices
         if not self.solver.exact:
             self.solver.rough_fit(choices.terms(choices.start), progress)
+        regret = None
         try:
             status, message = self._search(choices.start)
+            regret = self._regret()
         except OutOfTimeError:
             status, message = "not_converged", f"{running_clock().cause} stopped the search"
         steps = self._steps
@@ -54,8 +61,15 @@ class DirectSearch(ABC):
         rounds, losses = zip(*self._tried.values(), strict=True)
         tried = choices.table(rounds, losses, [np.frombuffer(key) for key in self._tried])
         ending = Convergence(status, message, history)
+        result = self.solver.solve(choices.terms(steps[-1]), progress)
+        if regret:
+            result, ending = regret.judged(result, ending)
         search = Search(ending, self.settings, len(losses), tried, method=self.method)
-        return replace(self.solver.solve(choices.terms(steps[-1]), progress), search=search)
+        return replace(result, search=search)
+
+    def _regret(self) -> Regret | None:
+        """That of the last iterate. The searches that only serve for comparison do without."""
+        return None
 
     @abstractmethod
     def _search(self, start: np.ndarray) -> tuple[Status, str]:
@@ -104,6 +118,21 @@ class SLSQPSearch(DirectSearch):
         if settled:
             return "converged", f"the {noun} settled in {count} SLSQP steps"
         return "not_converged", f"the {noun} still moved after {count} SLSQP steps"
+
+    def _regret(self) -> Regret:
+        solver, choices, here = self.solver, self.choices, self._steps[-1]
+        rng, shares = generator(solver.seed, Stream.SEARCH, 0, 2), np.array(solver.problem.shares)
+        solver.refit(choices.terms(here), self.settings, (0, 1))
+        root = nearness(choices, here, solver.sample(rng, "sobol"), shares)
+        ball = Ball(here, _NEAR, root, (choices.low, choices.high))
+        samples = ball.sample(rng, 6 * len(here) + 8, antithetic=True)
+        rounds = [(samples, np.array([*map(self.loss, samples)]))]
+        local = LocalLoss.from_samples(here, root, rounds, rng)
+        regret = Regret(choices, local, self.loss, solver.settings.accuracy)
+        regret.find_idle_choices()
+        if regret.idle:
+            self._steps.append(regret.choice)
+        return regret
 
     def _descend(self, start: np.ndarray) -> bool:
         scale, level, low = self._scale(start), self.loss(start), self.choices.low

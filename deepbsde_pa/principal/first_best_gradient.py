@@ -23,6 +23,7 @@ from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
+from deepbsde_pa.principal.local_loss import DRAWS, LocalLoss
 from deepbsde_pa.principal.rounds import RoundSearch
 from deepbsde_pa.principal.space import Ball
 from deepbsde_pa.principal.trust_region import WALL, trust_region, update_radius
@@ -32,6 +33,7 @@ from deepbsde_pa.verification.specialist import specialist_of
 REFITS = 2  # Each of the two solves behind a gradient has so many times `inner_steps`.
 _DIFFERENCE_STEP = 0.12  # Of the contract's size. More would bias a gradient, and less be noisy.
 _KNOT_STEP = 0.4  # Of the outputs' standard deviation.
+_REPEATS = 4  # Of the gradient at the end, whose spread shows its noise.
 _RARE = 0.01  # Of the agents.
 _WIDEST = 2.0  # The ball may grow to so many times its first size.
 _REACHES = 1.8, 0.6  # In radii: of the gradients that count for the curvature, and for the slope.
@@ -64,11 +66,11 @@ class GradientSearch(RoundSearch):
         result = self.finish(progress)
         return replace(result, warnings=(*result.warnings, *self._hard_quotas(result)))
 
-    def estimate_gradient(self, key: Sequence[int]) -> np.ndarray:
+    def estimate_gradient(self, key: Sequence[int], hold: bool = True) -> np.ndarray:
         """At u, [n], from two refits with the same start and noise. The solver ends at u.
 
-        The paths do not resolve an option that hardly anyone pays, so its weight is not raised.
-        Where a hard quota would be best, the weights would otherwise rise without end.
+        The paths do not resolve an option that hardly anyone pays, so it may `hold` that weight
+        down. Where a hard quota would be best, the weights would otherwise rise without end.
         """
         solver, choices, contracts = self.solver, self.choices, self.contracts(self.state.u)
         longer = self.settings.replace(inner_steps=REFITS * self.settings.inner_steps)
@@ -87,8 +89,21 @@ class GradientSearch(RoundSearch):
         assert solver.problem.principal
         gradient = solver.problem.principal.trade_off * (slopes[0] - slopes[1]) / h
         rare = np.flatnonzero(np.hstack([*map(self._charged, contracts, paths.assessed)]) < _RARE)
-        gradient[rare] = np.maximum(gradient[rare], 0)
+        gradient[rare] = np.maximum(gradient[rare], 0 if hold else -np.inf)
         return gradient
+
+    def local_loss(self, root: np.ndarray, rng: np.random.Generator) -> LocalLoss:
+        """The curvature is the surrogate's. The slope comes from new gradients, on other paths."""
+        model, number, inverse = self.surrogate, self.state.round, np.linalg.inv(root)
+        before = self.solver.snapshot()
+        slopes = np.array([self.estimate_gradient((number, 1 + k), False) for k in range(_REPEATS)])
+        self.solver.restore(before)
+        slopes, frame = slopes @ inverse, model.whitening.numpy() @ inverse
+        curvature = model.unit.numpy() * frame.T @ model.quadratic.numpy() @ frame
+        # So few have the tails of Student's t.
+        mix = rng.standard_t(_REPEATS - 1, (DRAWS, _REPEATS)) / np.sqrt(_REPEATS * (_REPEATS - 1))
+        mean = slopes.mean(axis=0)
+        return LocalLoss(self.psi(self.state.u), root, mean, curvature, mix @ (slopes - mean))
 
     def fit_quadratic(self, ball: Ball) -> None:
         """Sets b and A from gradients ≈ b + 2Av, by ridge regression towards a round A.

@@ -16,6 +16,7 @@ FEW_KNOTS = 3  # A contract with more counts as one of so many, in the default n
 _SHADE = 0.25  # A power of the metric's eigenvalues.
 _RIDGE = 0.01  # Bounds the ball along weights that hardly any agent feels.
 _KNOT_REACH = 3.0  # In standard deviations of the output.
+_AT_THE_END = 0.4  # The usual least radius, over the first.
 _LEAST_REACH = 0.04  # Of an instrument's range.
 
 
@@ -52,7 +53,30 @@ def choice_metric(
     sizes = np.abs(vector[choices.weights :])
     sizes[: len(choices.knots)] = [_KNOT_REACH * spreads[period] for period, _ in choices.knots]
     least_sizes = choices.spans * max(narrowing**2 / 2, _LEAST_REACH)
-    return block_diag(*blocks, *np.clip(sizes, least_sizes, choices.spans / 2) ** -2)
+    bounded = np.eye(len(sizes))
+    for places, times in choices.curves():
+        own = np.subtract(places, choices.weights)
+        sizes[own], bounded[np.ix_(own, own)] = (
+            np.sqrt(np.mean(sizes[own] ** 2)),
+            _of_a_curve(times),
+        )
+    sizes = np.clip(sizes, least_sizes, choices.spans / 2)
+    return block_diag(*blocks, bounded / np.outer(sizes, sizes))
+
+
+def _of_a_curve(times: np.ndarray) -> np.ndarray:
+    """A schedule's mean square change, in which a wave of k half periods counts 1 + k² times.
+
+    A loss hardly feels a zigzag. Without the second term, noise would fill the schedule with them.
+    """
+    widths = np.diff(times) / np.ptp(times)
+    slopes = np.diff(np.eye(len(times)), axis=0) / np.pi
+    return np.diag(np.r_[widths, 0] + np.r_[0, widths]) / 2 + slopes.T / widths @ slopes
+
+
+def nearness(choices: Choices, vector: np.ndarray, paths: Paths, shares: np.ndarray) -> np.ndarray:
+    """The root of `choice_metric` as it is at the end of a search, [n, n]."""
+    return cholesky(choice_metric(choices, vector, paths, shares, _AT_THE_END))
 
 
 def smoothness(metric: np.ndarray, knots: Sequence[int]) -> np.ndarray:

@@ -18,11 +18,17 @@ from deepbsde_pa.core.result import Convergence, Result, Search
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.networks.surrogate import Surrogate
 from deepbsde_pa.principal.choices import Choices
+from deepbsde_pa.principal.local_loss import LocalLoss
+from deepbsde_pa.principal.metric import nearness
+from deepbsde_pa.principal.regret import Regret
 from deepbsde_pa.principal.space import Ball, Psi
 from deepbsde_pa.solvers.base import Solver
 
 _FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
 _FULL_FIT_STEP = 0.05  # So does a step of this share of an instrument's range.
+CENTRE_REFITS = 4
+"""The nets at u are the samples' warm start, so they get so many times the training."""
+_RETRIES = 2
 _SEARCHING = 0.7  # The share of a time limit for the rounds. The last solve has the rest.
 
 
@@ -48,6 +54,8 @@ class SearchState:
     history: dict[str, list[float]] = field(default_factory=dict)
     shaded: bool = True
     """Whether a trust region favours smooth changes of the weights; see `metric.smoothness`."""
+    retries: int = 0
+    """How often u had settled, but the regret sent the search on."""
 
 
 class RoundSearch(ABC):
@@ -64,6 +72,7 @@ class RoundSearch(ABC):
         self.state = SearchState(self.psi.inverse(start), 0 * start, self.settings.radius)
         self.surrogate = Surrogate(len(start), self.settings.surrogate_hidden)
         self.surrogate.set_frame(start, np.diag(1 / self.psi.units))
+        self._regret: tuple[int, Regret] | None = None
 
     @abstractmethod
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
@@ -72,18 +81,66 @@ class RoundSearch(ABC):
     def rounds_left(self, save: Callable[[], None]) -> Iterator[int]:
         """Their numbers: until u has settled, or rounds or time have run out. Each is saved."""
         state, settings, clock = self.state, self.settings, running_clock()
-        while state.round < settings.rounds and state.small_steps < settings.patience:
+        while state.round < settings.rounds:
             if state.round and clock.left(_SEARCHING) <= 0:
+                return
+            if state.small_steps >= settings.patience and not self._goes_on():
                 return
             yield state.round
             clock.heeded = True
             if state.fitted_total >= 0:  # Or else time ran out in the middle of its training.
                 save()
 
+    def _goes_on(self) -> bool:
+        """Once u has settled: whether there is too much left to gain. If so, u goes after it."""
+        state, settings = self.state, self.settings
+        if state.retries >= _RETRIES or not settings.adaptive_radius:
+            return False
+        regret = self.regret()
+        if regret.meets_accuracy(2 * regret.estimate()):  # The full solve may add to it.
+            return False
+        ball = Ball(regret.choice, settings.radius, regret.local.root, self.psi.limits)
+        u = self.psi.inverse(ball.pulled_in(regret.better_choice()))
+        state.u, state.last_step = u, u - state.u
+        state.small_steps, state.radius = 0, max(settings.least_radius, state.radius)
+        state.retries += 1
+        return True
+
+    def regret(self) -> Regret:
+        """Of u, as of this round."""
+        state, solver, key = self.state, self.solver, (self.state.round, 0)
+        if self._regret is None or self._regret[0] != state.round:
+            here, before = self.psi(state.u), solver.snapshot()
+            longer = self.settings.replace(inner_steps=CENTRE_REFITS * self.settings.inner_steps)
+
+            def loss_at(vector: np.ndarray) -> float:
+                try:
+                    solver.refit(self.choices.terms(vector), longer, key)
+                    return self.estimate_loss(key)
+                finally:
+                    solver.restore(before)
+
+            rng, shares = (
+                generator(solver.seed, Stream.SEARCH, *key),
+                np.array(solver.problem.shares),
+            )
+            root = nearness(self.choices, here, solver.sample(rng, "sobol"), shares)
+            local = self.local_loss(root, rng)
+            self._regret = (
+                state.round,
+                Regret(self.choices, local, loss_at, solver.settings.accuracy),
+            )
+        return self._regret[1]
+
+    def local_loss(self, root: np.ndarray, rng: np.random.Generator) -> LocalLoss:
+        """The loss near u, in the coordinates that `root` gives."""
+        rounds = [*zip(self.state.weights, self.state.losses, strict=True)]
+        return LocalLoss.from_samples(self.psi(self.state.u), root, rounds, rng)
+
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state, as JSON values and arrays. Random draws derive from the round's number."""
         state = self.state
-        plain = ("radius", "round", "small_steps", "fitted_total", "history")
+        plain = ("radius", "round", "small_steps", "fitted_total", "history", "retries")
         return {name: getattr(state, name) for name in plain}, {
             "position": [state.u, state.last_step],
             "weights": state.weights,
@@ -143,6 +200,10 @@ class RoundSearch(ABC):
         """Solves in full under the weights found, and adds them to the history as its last row."""
         state, noun = self.state, self.choices.noun
         solver, clock = self.solver, running_clock()
+        late = state.round < self.settings.rounds and state.small_steps < self.settings.patience
+        if regret := None if late or clock.is_up else self.regret():
+            regret.find_idle_choices()
+            state.u = self.psi.inverse(regret.choice) if regret.idle else state.u
         if clock.is_up and not solver.exact:
             solver.refit(self.contracts(state.u), self.settings, (state.round, 0))
             message = f"{clock.cause} left no time to solve in full under these {noun}"
@@ -151,15 +212,17 @@ class RoundSearch(ABC):
             result = solver.solve(self.contracts(state.u), progress)
         last = self._row(state.u, result.principal_loss, state.radius, 0.0)
         history = {name: [*state.history[name], value] for name, value in last}
-        if state.small_steps >= self.settings.patience:
+        if regret is None:
+            message = (
+                f"{clock.cause} stopped the search after round {state.round}; give it more time"
+            )
+        elif state.small_steps >= self.settings.patience:
             message = f"the {noun} settled in {state.round} rounds"
-            ending = Convergence("converged", message, history)
-        elif state.round < self.settings.rounds:
-            message = f"{clock.cause} stopped the search after round {state.round}"
-            ending = Convergence("not_converged", f"{message}; give it more time", history)
         else:
             message = f"the {noun} were still moving after rounds = {state.round}"
-            ending = Convergence("not_converged", message, history)
+        ending = Convergence("not_converged", message, history)
+        if regret:
+            result, ending = regret.judged(result, ending)
         rounds = [number + 1 for number, losses in enumerate(state.losses) for _ in losses]
         tried = self.choices.table(rounds, np.hstack(state.losses), np.vstack(state.weights))
         solves = state.round * (self.sample_count + 1)

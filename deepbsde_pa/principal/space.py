@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from scipy.optimize import lsq_linear
 from scipy.special import expit
 
@@ -24,15 +23,12 @@ class _Map(NamedTuple):
     value: Callable[[Any], Any]
     slope: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
-    of_tensor: Callable[[Tensor], Tensor]
 
 
 _MAPS = {
-    "relu": _Map(np.positive, np.ones_like, np.positive, tf.identity),
-    "exp": _Map(np.exp, np.exp, np.log, tf.exp),
-    "softplus": _Map(
-        lambda u: np.logaddexp(0, u), expit, lambda w: w + np.log(-np.expm1(-w)), tf.math.softplus
-    ),
+    "relu": _Map(np.positive, np.ones_like, np.positive),
+    "exp": _Map(np.exp, np.exp, np.log),
+    "softplus": _Map(lambda u: np.logaddexp(0, u), expit, lambda w: w + np.log(-np.expm1(-w))),
 }
 
 
@@ -66,7 +62,10 @@ class Psi:
         return self.choices.low + self.units * mapped
 
     def of_tensor(self, u: Tensor) -> Tensor:
-        mapped = tf.where(self._is_weight, _MAPS[self.name].of_tensor(u), u)
+        import tensorflow as tf  # SciPy's search does without it.
+
+        psi = {"relu": tf.identity, "exp": tf.exp, "softplus": tf.math.softplus}[self.name]
+        mapped = tf.where(self._is_weight, psi(u), u)
         return self.choices.low + self.units * mapped
 
     def slope(self, u: np.ndarray) -> np.ndarray:

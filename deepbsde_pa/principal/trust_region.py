@@ -28,6 +28,7 @@ from deepbsde_pa.solvers.base import Solver
 
 # Prior variances for the quadratic fit, with the losses' spread and the radius as units.
 _NOISE, _SLOPE, _OFFSET = 1e-3, 10.0, 100.0
+_TOLL = 0.02  # Of the accuracy, times the gain so far: for a step to the ball's edge.
 WALL = 30.0  # The stiffness of the ball's edge in the descent, in the same units.
 
 
@@ -40,6 +41,7 @@ class TrustRegionSearch(Algorithm1):
         super().__init__(solver, settings)
         n = len(self.state.u)
         self._to_unit_ball = keras.Variable(np.zeros((n, n)), dtype="float64")
+        self._toll = keras.Variable(0.0, dtype="float64")
 
     def usual_samples(self) -> int:
         if not self.settings.conditioning:
@@ -58,6 +60,9 @@ class TrustRegionSearch(Algorithm1):
         else:
             self.fit_surrogate(rng)
         self._to_unit_ball.assign(ball.root / ball.radius)
+        # Where the loss is flat, steps would follow its noise for ever. So they must earn a toll.
+        gained = max(state.history.get("loss", [loss])[0] - loss, np.ptp(state.losses[0]))
+        self._toll.assign(_TOLL * self.solver.settings.accuracy * gained)
         u = self.descend(state.u, ball.lengths).numpy()
         state.u = ball.pulled_in(u) if settings.adaptive_radius else u
         small_step = update_radius(self, ball, widest=settings.radius)
@@ -65,8 +70,8 @@ class TrustRegionSearch(Algorithm1):
 
     def objective(self, start: Tensor, offset: Tensor) -> Tensor:
         reach = tf.reduce_sum(tf.square(tf.linalg.matvec(self._to_unit_ball, offset)))
-        wall = WALL * tf.nn.relu(reach - 1) ** 2 if self.settings.adaptive_radius else 0
-        return super().objective(start, offset) + wall
+        wall = WALL * tf.nn.relu(reach - 1) ** 2 + self._toll / self.surrogate.unit * reach
+        return super().objective(start, offset) + (wall if self.settings.adaptive_radius else 0)
 
     def _fit_quadratic_and_net(self, ball: Ball, rng: np.random.Generator) -> None:
         """Sets b and A by ridge regression, in its dual form, whose size is that of the memory.

@@ -44,6 +44,18 @@ def random_market(number: int) -> Market:
     )
 
 
+def random_regulator(number: int) -> Market:
+    """`random_market`, with a regulator of any kind, for a search to be tried on."""
+    rng, market = np.random.default_rng([number, 2]), random_market(number)
+    assert market.principal
+    output = max(market.periods[0].knots)
+    principal = {"trade_off": market.principal.trade_off * 4 ** rng.uniform(-0.5, 1)}
+    principal |= {"constraint": str(rng.choice(["average", "each"]))}
+    if rng.random() < 0.5:
+        principal |= {"utility": "exponential", "risk_aversion": rng.uniform(0.3, 1.5) / output}
+    return market.replace(principal=principal)
+
+
 def random_long_market(number: int) -> Market:
     """A market of 2 to 8 periods with banking. docs/accuracy.md gives the ranges."""
     rng, one = np.random.default_rng([number, 1]), random_market(number)

@@ -188,7 +188,7 @@ class RECGame(Game):
         return float(shares @ (np.sqrt(squared) / self.response(length))[:, 0]) or 1.0
 
     def response(self, left: float) -> np.ndarray:
-        """The inventory gained in the time `left` for each unit of a certificate's worth, [K, 1]."""
+        """The inventory gained in the time `left` per unit of a certificate's worth, [K, 1]."""
         return left / self.gamma + left / self.zeta + left**3 / (3 * self.beta)
 
     def _used(self, inventory: Tensor, capacity: Tensor, pending: Tensor) -> Components:

@@ -25,7 +25,7 @@ _ABOVE = 1.001  # A search keeps the penalty so many times above a leftover valu
 
 
 class RegulatedGame(RECGame):
-    """A market with an auction, a price floor or cap, other rules of banking, or a leftover value."""
+    """A market with an auction, a floor or a cap, other rules of banking, or a leftover value."""
 
     def price(self, s: State) -> Tensor:
         import tensorflow as tf
