@@ -105,8 +105,7 @@ class Regret:
         regret, choices = self.estimate(abs(result.score.loss - self.loss)), self.choices
         errors = {"regret": regret, "gain": self.gain, **self._by_name(self.ranges(regret))}
         warnings = [
-            f"the loss does not depend on {choices.label(i)}, so it stays at its start"
-            for i in self.idle
+            f"the loss does not depend on {name}, so it stays at its start" for name in self.idle
         ]
         result = replace(
             result,
@@ -131,10 +130,8 @@ class Regret:
 
     def _bounds(self) -> list[np.ndarray]:
         """Those of the choices. An idle one is held."""
-        is_idle = np.isin(np.arange(len(self.choice)), self.idle)
-        return [
-            np.where(is_idle, self.local.centre, b) for b in (self.choices.low, self.choices.high)
-        ]
+        bounds = self.choices.low, self.choices.high
+        return [np.where(self._is_idle, self.local.centre, bound) for bound in bounds]
 
     def _rise(self, choice: np.ndarray) -> float | None:
         """Of the loss, from the centre. None if the game cannot be solved there."""

@@ -29,6 +29,7 @@ from deepbsde_pa.solvers.base import Solver
 # Prior variances for the quadratic fit, with the losses' spread and the radius as units.
 _NOISE, _SLOPE, _OFFSET = 1e-3, 10.0, 100.0
 _TOLL = 0.02  # Of the accuracy, times the gain so far: for a step to the ball's edge.
+_DAMPING = 1.5  # Times the error of the curvature: a further toll.
 WALL = 30.0  # The stiffness of the ball's edge in the descent, in the same units.
 
 
@@ -62,11 +63,24 @@ class TrustRegionSearch(Algorithm1):
         self._to_unit_ball.assign(ball.root / ball.radius)
         # Where the loss is flat, steps would follow its noise for ever. So they must earn a toll.
         gained = max(state.history.get("loss", [loss])[0] - loss, np.ptp(state.losses[0]))
-        self._toll.assign(_TOLL * self.solver.settings.accuracy * gained)
+        self._toll.assign(_TOLL * self.solver.settings.accuracy * gained + self._misfit())
         u = self.descend(state.u, ball.lengths).numpy()
         state.u = ball.pulled_in(u) if settings.adaptive_radius else u
         small_step = update_radius(self, ball, widest=settings.radius)
         self.end_round(ball, loss, small_step, progress)
+
+    def _misfit(self) -> float:
+        """How much the surrogate may promise at the ball's edge without cause.
+
+        Few samples leave errors of either sign in the quadratic's eigenvalues, and near a minimum
+        the most negative one shows their size.
+        """
+        model = self.surrogate
+        if not self.settings.conditioning:
+            return 0.0
+        bend = max(-np.linalg.eigvalsh(model.quadratic.numpy())[0], 0)
+        narrower = min(self.state.radius / (self.settings.least_radius or self.state.radius), 1)
+        return float(model.unit.numpy() * (_DAMPING * bend + model.net_unit.numpy()) * narrower**2)
 
     def objective(self, start: Tensor, offset: Tensor) -> Tensor:
         reach = tf.reduce_sum(tf.square(tf.linalg.matvec(self._to_unit_ball, offset)))
