@@ -20,9 +20,11 @@ from deepbsde_pa.rec.market import Market
 from deepbsde_pa.rec.records import Period, Population
 from deepbsde_pa.runtime import configure_tensorflow
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.studies.calibration import calibrate
 from deepbsde_pa.studies.comparison import compare
 from deepbsde_pa.studies.finite import finite_markets
 from deepbsde_pa.studies.league_table import league
+from deepbsde_pa.studies.whatif import whatif
 
 __version__ = "0.2.0"
 
@@ -45,6 +47,7 @@ __all__ = [
     "Solver",
     "SolverSettings",
     "State",
+    "calibrate",
     "compare",
     "configure_tensorflow",
     "example_market",
@@ -56,4 +59,5 @@ __all__ = [
     "make_solver",
     "optimize",
     "solve",
+    "whatif",
 ]

@@ -117,7 +117,7 @@ def solve(
     """
     settings, _, problem = unpack(problem, settings)
     require_weights(problem.contracts)  # Before TensorFlow takes seconds to load.
-    store = _checkpoint(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
+    store = checkpoint_of(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
     saved = store.load() if store else None
     with timed(settings.time_limit):
         inner = make_solver(problem, solver, settings, seed)
@@ -141,7 +141,7 @@ def optimize(
     checkpoint: str | Path | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """The principal's best weights, and the equilibrium under them.
+    """The principal's best weights and instruments, and the equilibrium under them.
 
     The search starts from the contract's weights, or from equal ones if it has none. `optimizer`
     is by default a market's `[optimizer]` table. The rest is as for `solve`.
@@ -154,6 +154,10 @@ def optimize(
     - `"first_best_gradient"` if the problem has a first-best contract, as most markets do.
     - `"trust_region"` otherwise.
 
+    `result.errors["regret"]` estimates what the best nearby choice would still gain, and the search
+    has converged if that is within `accuracy` of what the choices gain in all. `errors["weights"]`
+    and `errors["instruments"]` hold a range for each choice.
+
     `checkpoint` names a file that is saved after every round. If it exists, the search goes on
     from it, and ends as it would have without the break. SciPy's search takes seconds, and starts
     again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
@@ -161,14 +165,14 @@ def optimize(
     settings, optimizer, problem = unpack(problem, settings, optimizer)
     with_a_principal(problem)  # Before TensorFlow takes seconds to load.
     job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
-    store = _checkpoint(checkpoint, "optimize", problem, solver, seed, job)
+    store = checkpoint_of(checkpoint, "optimize", problem, solver, seed, job)
     saved = load_search(store, settings) if store else SavedSearch(settings)
     with timed(settings.time_limit):
         inner = make_solver(problem, solver, saved.settings, seed)
         return _search(inner, optimizer, store, saved, progress)
 
 
-def _checkpoint(
+def checkpoint_of(
     path: str | Path | None,
     command: str,
     problem: FBSDE,
@@ -176,6 +180,7 @@ def _checkpoint(
     seed: int,
     settings: dict[str, Any],
 ) -> Checkpoint | None:
+    """One that refuses any other job."""
     if path is None:
         return None
     name = solver if isinstance(solver, str) else solver.name

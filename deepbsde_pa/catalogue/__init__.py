@@ -28,12 +28,14 @@ from deepbsde_pa.catalogue.mean_field import (
     errors,
 )
 from deepbsde_pa.catalogue.models import model_cases
+from deepbsde_pa.catalogue.moral_hazard import Bonus, RelativePerformance, Team, TwoTypes
 
 __all__ = [
     "AmericanPut",
     "Arctan",
     "Barenblatt",
     "Basket",
+    "Bonus",
     "Certificates",
     "CommonSystemicRisk",
     "Cosine",
@@ -46,13 +48,16 @@ __all__ = [
     "PriceImpact",
     "QuadraticMarket",
     "QuadraticWeather",
+    "RelativePerformance",
     "RotatedQuadratic",
     "Separation",
     "SquaredMean",
     "SystemicRisk",
+    "Team",
     "TeamEffort",
     "Threshold",
     "Tracking",
+    "TwoTypes",
     "WholeLaw",
     "benchmarks",
     "errors",

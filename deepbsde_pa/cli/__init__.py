@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from deepbsde_pa import __version__
-from deepbsde_pa.cli import baselines, runs, studies
+from deepbsde_pa.cli import baselines, policies, runs, studies
 from deepbsde_pa.cli.terminal import exit_statuses
 from deepbsde_pa.runtime import configure_tensorflow
 
@@ -17,6 +17,8 @@ for command in (
     runs.init,
     runs.solve,
     runs.optimize,
+    policies.whatif,
+    policies.calibrate,
     studies.compare,
     studies.sweep,
     baselines.baseline,

@@ -49,7 +49,7 @@ from deepbsde_pa.files.run_reader import load_result
 from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.text import blaming
 
-_REPLACED = "solve", "optimize", "damaged"
+_REPLACED = "solve", "optimize", "calibrate", "damaged"
 _EXAMPLE_HELP = f"One of: {', '.join(example_names())}. By default NAME if it is one, or ten-knots."
 
 
@@ -144,7 +144,7 @@ def run(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Computes a result, and prints it once it is in a folder that the caller has claimed."""
-    with stopping_gently(clock := running_clock()):
+    with stopping_gently(running_clock()):
         try:
             with progress_display() as progress:
                 result = compute(progress)
@@ -153,10 +153,16 @@ def run(
             raise
         with showing_after(result):
             write_run(result, out, write_more)
+    conclude(out, result)
+
+
+def conclude(out: Path, result: Result) -> None:
+    """The last words on a run that has been written, and its exit status."""
+    clock = running_clock()
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")
-        if clock.is_up and has_work(out / CHECKPOINT):
+        if "give it more time" in " ".join(result.failures) and has_work(out / CHECKPOINT):
             say("To go on from here, run the same command with --resume.")
     if clock.interrupted or not result.converged:
         sys.exit(INTERRUPTED if clock.interrupted else NOT_CONVERGED)

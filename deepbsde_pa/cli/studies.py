@@ -25,12 +25,12 @@ from deepbsde_pa.files.folder import claim, resumable
 from deepbsde_pa.files.run_folder import FINITE_FILES
 from deepbsde_pa.files.run_reader import load_result
 from deepbsde_pa.files.tables import markdown, write_records
+from deepbsde_pa.files.values import parse_variation
 from deepbsde_pa.files.writer import Writer
 from deepbsde_pa.studies import comparison
 from deepbsde_pa.studies.finite import FIRMS, finite_markets
 from deepbsde_pa.sweep.cases import plan
 from deepbsde_pa.sweep.run import run_sweep
-from deepbsde_pa.sweep.values import parse_variation
 from deepbsde_pa.workers import cores
 
 _WORKERS = min(cores(), 4)
@@ -77,7 +77,7 @@ def sweep(
         list[str] | None,
         Option(
             metavar="KEY=VALUES",
-            help="Such as principal.trade_off=4,6,8 or population.2.volatility=0.1:0.3:5.",
+            help="Such as period.auction=0,2,4 or period.weights=*0.5:1.5:5.",
         ),
     ] = None,
     optimize: Annotated[bool, Option("--optimize", help="Optimise each case.")] = False,

@@ -59,8 +59,10 @@ def _population(summary: Mapping[str, Any], k: int) -> Row:
         row[f"y_rms{tag}"] = y_rms[i][k]
         row[f"y_rms{tag}_error"] = errors["y_rms"][i][k] if errors.get("y_rms") else np.nan
     final = _number(own.get("terminal_cost"))
-    row |= {"running_cost": own["running_cost"] - final, "terminal_cost": final}
-    row |= {"expected_penalty": own["expected_penalty"]}
+    premium, payment = own["risk_premium"], own["expected_payment"]
+    row |= {"running_cost": own["running_cost"] - final - premium, "terminal_cost": final}
+    row |= {"expected_penalty": own["expected_penalty"] + payment}
+    row |= {"risk_premium": premium, "expected_payment": payment}
     row["cost"] = own["running_cost"] + own["expected_penalty"]
     row["cost_error"] = errors["costs"][k] if errors.get("costs") else np.nan
     row |= {name: own[name] for name in ("terminal_mean", "terminal_std")}

@@ -98,8 +98,12 @@ class FeedbackTrainer(Trainer):
     def prepare(self, contracts: Contracts) -> None:
         self.use(contracts)
         if before := self._y_size.numpy().max():
-            now = Magnitudes.of(self._validation_paths()).nonzero_size().max()
-            if 1 / SCALE_RANGE < now / before < SCALE_RANGE:
+            now = Magnitudes.of(paths := self._validation_paths()).nonzero_size().max()
+            # Where Y = 0 may be the solution, warm nets would only ever come near it.
+            driven = "x" in self.structure.reads["driver"] or np.any(
+                paths.y[-1] != paths.mismatch[-1]
+            )
+            if driven and 1 / SCALE_RANGE < now / before < SCALE_RANGE:
                 return
         self.start()
 

@@ -179,6 +179,12 @@ class DeepSolver(Solver):
     def snapshot(self) -> list[np.ndarray]:
         return [*self.trainer.snapshot(), np.array(json.dumps(self.resolution))]
 
+    def warm_start(self) -> list[np.ndarray]:
+        """That of the coarsest grid, on which a fit begins."""
+        warm = [resolution for resolution, one in self.trainers.built.items() if one.is_warm]
+        first = min(warm, key=lambda one: (sum(one.steps), one.paths), default=self.resolution)
+        return [*self.trainers[first].snapshot(), np.array(json.dumps(first))]
+
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
         resolution, values = self.trainers.base, snapshot  # Format 1 names no resolution.
         if snapshot[-1].dtype.kind == "U":

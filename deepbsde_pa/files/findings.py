@@ -22,7 +22,11 @@ def status(read: Reader) -> str:
 
 def findings(read: Reader) -> list[str]:
     found = [_search(read), _price(read), _spread(read)]
-    found += [_delivery(read), _penalties(read)] if read.is_market else [_cost(read), _end(read)]
+    found += (
+        [_delivery(read), _penalties(read), _sales(read)]
+        if read.is_market
+        else [_cost(read), _end(read)]
+    )
     return [sentence for sentence in found if sentence]
 
 
@@ -38,13 +42,15 @@ def _search(read: Reader) -> str:
     if "search" not in read.summary:
         return ""
     chosen = [
-        f"{name} = {numbers(value, 3)}"
+        f"the {name} below" if isinstance(value, list) else f"{name} = {numbers(value, 3)}"
         for name, value in read.summary.get("instruments", {}).items()
     ]
     chosen += ["the contract below"] * ("knots" in read.periods[0])
     loss = read.figure("principal_loss")
     best = f"The best choice that the search found is {' and '.join(chosen)}."
-    return f"{best} The principal's loss is then {loss}."
+    regret = (read.summary["errors"] or {}).get("regret")
+    left = f", and a nearby choice may lower it by {rounded(regret, digits=2)}" if regret else ""
+    return f"{best} The principal's loss is then {loss}{left}."
 
 
 def _price(read: Reader) -> str:
@@ -96,10 +102,23 @@ def _penalties(read: Reader) -> str:
     return f"In all, complying costs the average firm {cost}, of which about {paid} is penalties."
 
 
+def _sales(read: Reader) -> str:
+    if not (sold := sum(period.get("sold", 0) for period in read.periods)):
+        return ""
+    amount = read.amount(rounded(abs(sold), digits=3), "certificates")
+    money = read.amount(rounded(sum(period["sales"] for period in read.periods), digits=3), "money")
+    verb = "sells" if sold > 0 else "buys"
+    return (
+        f"On balance the regulator {verb} {amount} for each firm, and earns {money} by its trade."
+    )
+
+
 def _cost(read: Reader) -> str:
     if not read.summary["agent_cost"]:
         return f"Y starts at {read.of_population('y0', 0, 0)} on average."
-    return f"The average agent's expected cost is {read.figure('agent_cost')}."
+    averse = any(one.get("risk_premium") for one in read.populations)
+    kind = "cost, as a certainty equivalent," if averse else "expected cost"
+    return f"The average agent's {kind} is {read.figure('agent_cost')}."
 
 
 def _end(read: Reader) -> str:

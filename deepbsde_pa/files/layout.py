@@ -1,9 +1,10 @@
-"""Finds the table in a sheet: its header, its units, and the rows that are populations."""
+"""Finds the table in a sheet: its header, its units, and the rows that hold its records."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Collection
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import plain_key
 from deepbsde_pa.files.numerals import looks_like_number
 from deepbsde_pa.files.sheets import Row, Sheet, transposed
-from deepbsde_pa.rec.records import Population
 
 REMARK = "#"
 """The key of a column that is for people."""
@@ -27,24 +27,26 @@ class Table(NamedTuple):
     units: list[str]
     rows: list[Row]
     sheet: Sheet
+    keys: Collection[str]
+    """Those that it may have."""
 
     @property
     def known(self) -> int:
-        return _known(self.header.cells)
+        return _known(self.header.cells, self.keys)
 
 
-def find_table(sheet: Sheet) -> Table | None:
-    """With keys along a row or down a column. Titles and footnotes are dropped."""
-    found = [table for table in map(_by_rows, (sheet, transposed(sheet))) if table]
+def find_table(sheet: Sheet, keys: Collection[str]) -> Table | None:
+    """With `keys` along a row or down a column. Titles and footnotes are dropped."""
+    found = [table for own in (sheet, transposed(sheet)) if (table := _by_rows(own, keys))]
     best = max(found, key=lambda table: table.known, default=None)
     if best and best.sheet is not sheet:
         kept = [row for row in sheet.rows if not _is_footnote(row)]
-        keyed = [row for row in kept if _known([_heading(cell)[0] for cell in row.cells])]
+        keyed = [row for row in kept if _known(row.cells, keys)]
         if sheet.delimiter == "," and len({_filled(row) for row in keyed}) > 1:
             longest = max(keyed, key=_filled)
             if sum(_filled(row) == _filled(longest) for row in keyed) < len(keyed) / 2:
                 raise _shifted(longest)
-        return _by_rows(transposed(sheet._replace(rows=kept)))
+        return _by_rows(transposed(sheet._replace(rows=kept)), keys)
     return best
 
 
@@ -55,7 +57,7 @@ def refuse_shifted_rows(table: Table) -> None:
         joins = [
             (index, len(b.partition(".")[0]) == 3)
             for index, (a, b) in enumerate(pairwise(row.cells[: len(keys) + 1]))
-            if keys[index] in Population.model_fields.keys() - {"name"}
+            if keys[index] in {*table.keys} - {"name", "period"}
             and re.fullmatch(r"\D?\d{1,3}", a)
             and re.fullmatch(r"\d+%?|\d{3}\.\d+", b)
         ]
@@ -83,33 +85,33 @@ def _shifted(row: Row, number: str = "") -> InputError:
     )
 
 
-def _by_rows(sheet: Sheet) -> Table | None:
+def _by_rows(sheet: Sheet, known: Collection[str]) -> Table | None:
     rows = sheet.rows
     choices = [(row, start + 1) for start, row in enumerate(rows)]
     for start, (top, bottom) in enumerate(pairwise(rows)):  # Wrapped, or with a row of units.
         if not any(looks_like_number(cell) and cell != "1" for cell in bottom.cells):
             pairs = zip_longest(top.cells, bottom.cells, fillvalue="")
-            choices.append((Row(top.place, [_joined(*pair) for pair in pairs]), start + 2))
+            choices.append((Row(top.place, [_joined(*pair, known) for pair in pairs]), start + 2))
     if not choices:
         return None
 
     def merit(choice: tuple[Row, int]) -> tuple[int, int, int]:
         """Of equal headers the first; with the row below it, if that can be its units."""
         place = next(index for index, row in enumerate(rows) if row.place == choice[0].place)
-        own = _known([_heading(cell)[0] for cell in rows[choice[1] - 1].cells])
-        whole = _known([_heading(cell)[0] for cell in choice[0].cells])
+        own = _known(rows[choice[1] - 1].cells, known)
+        whole = _known(choice[0].cells, known)
         spare = choice[1] - place == 2 and own == whole  # The row above is then a title.
         return whole - spare, -place, choice[1]
 
     header, first = max(choices, key=merit)
     keys, units = map(list, zip(*map(_heading, header.cells), strict=True))
     body = [row for row in rows[first:] if not _is_footnote(row)]
-    table = Table(header._replace(cells=_with_names(keys, body)), units, body, sheet)
+    table = Table(header._replace(cells=_with_names(keys, body)), units, body, sheet, known)
     return table if table.known >= 2 else None
 
 
-def _joined(top: str, bottom: str) -> str:
-    is_unit = bottom and _heading(top)[0] in (*Population.model_fields, REMARK)
+def _joined(top: str, bottom: str, keys: Collection[str]) -> str:
+    is_unit = bottom and _heading(top)[0] in (*keys, REMARK)
     return f"{top} ({bottom.strip('()[]')})" if is_unit else f"{top} {bottom}".strip()
 
 
@@ -123,6 +125,7 @@ def _heading(cell: str) -> tuple[str, str]:
         if key.startswith("unnamed:_") or re.fullmatch(r"(parameter|key|variable)s?", key)
         else key
     )
+    key = "period" if re.fullmatch(r"(energy_|compliance_)?year", key) else key
     key = "name" if _NAMES.fullmatch(key) else REMARK if _REMARKS.fullmatch(key) else key
     return key, "".join(filter(None, unit.groups())) if unit else ""
 
@@ -140,8 +143,8 @@ def _with_names(keys: list[str], rows: list[Row]) -> list[str]:
     return keys
 
 
-def _known(keys: list[str]) -> int:
-    return len(Population.model_fields.keys() & keys)
+def _known(cells: list[str], keys: Collection[str]) -> int:
+    return len({_heading(cell)[0] for cell in cells} & {*keys})
 
 
 def _filled(row: Row) -> int:

@@ -13,6 +13,7 @@ from deepbsde_pa.files.run_reader import DAMAGE
 
 RECORD = ".deepbsde-pa.json"
 CHECKPOINT = "checkpoint.npz"
+_MARKETS = "RECGame(", "RegulatedGame("
 Record = dict[str, dict[str, str | None]]
 """For each kind of run in a folder, the names of its files and their digests, if known."""
 
@@ -63,7 +64,7 @@ def _run_files(folder: Path) -> list[str]:
             nets = not names or summary["solver"] not in ("grid", "lsmc")
             names += ["run.json", "paths.npz", "overview.png", "report.html"]
             names += ["training.csv"] * _header(folder / "training.csv").startswith("step,")
-            names += ["model.keras"] * nets + ["market.toml"] * ("RECGame(" in run["problem"])
+            names += ["model.keras"] * nets + ["market.toml"] * run["problem"].startswith(_MARKETS)
             if run["optimizer"]:
                 names += ["search.csv", "samples.csv"] + ["surrogate.keras"] * nets
             if _header(folder / "training_history.csv").startswith("step,loss_function,"):

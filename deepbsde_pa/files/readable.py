@@ -9,14 +9,14 @@ import numpy as np
 
 from deepbsde_pa.core.rounding import rounded, with_error
 from deepbsde_pa.files.checks import check_rows
-from deepbsde_pa.files.labels import Reader, numbers
+from deepbsde_pa.files.labels import Reader
 
 _FIGURES = {
     "principal_loss": "principal's loss",
     "phi0": "flat part of the contract, phi0",
     "agent_cost": "average agent's cost, without it",
 }
-_BY_PERIOD = {
+BY_PERIOD = {
     "price": ("price", "price"),
     "price_std": ("its std at the end", "price"),
     "delivered": ("quota delivered", "%"),
@@ -24,7 +24,11 @@ _BY_PERIOD = {
     "shortfall": ("shortfall", "certificates"),
     "penalty_paid": ("penalty paid", "money"),
     "banked": ("banked", "certificates"),
+    "capacity": ("capacity added", "certificates"),
+    "sold": ("sold by the regulator", "certificates"),
+    "revenue": ("regulator's revenue", "money"),
 }
+_RANGES = "The best value is expected in the range, over which the search cannot tell losses apart."
 
 
 class Table(NamedTuple):
@@ -47,12 +51,15 @@ def headline(read: Reader) -> Table:
 
 
 def periods(read: Reader) -> Table:
-    shown = [name for name in _BY_PERIOD if any(period.get(name) for period in read.periods)]
+    shown = [name for name in BY_PERIOD if any(period.get(name) for period in read.periods)]
     if read.is_market:  # That nobody falls short is a finding too.
-        shown = [n for n in _BY_PERIOD if n in shown or n not in ("price_std", "banked")]
-    rows = [["", *(read.heading(*_BY_PERIOD[name]) for name in shown)]]
+        shown = [n for n in BY_PERIOD if n in shown or n not in ("price_std", "banked", "sold")]
+        # Capacity has a table of its own, and without sales the revenue is the penalty paid.
+        shown = [n for n in shown if n != "capacity" and (n != "revenue" or "sold" in shown)]
+        shown = [name for name in shown if name in read.periods[0]]
+    rows = [["", *(read.heading(*BY_PERIOD[name]) for name in shown)]]
     for index in range(len(read.periods)):
-        cells = (read.of_period(name, index, _BY_PERIOD[name][1] == "%") for name in shown)
+        cells = (read.of_period(name, index, BY_PERIOD[name][1] == "%") for name in shown)
         rows.append([read.period_name(index), *cells])
     note = (
         "The price is the period's average. Amounts are those of the average firm, at the "
@@ -76,7 +83,7 @@ def scenarios(read: Reader) -> Table:
 
 def totals(read: Reader) -> Table:
     summary = read.summary
-    rows = [[name, numbers(value, 5)] for name, value in summary.get("instruments", {}).items()]
+    rows = []
     for key, label in _FIGURES.items():
         # A problem without costs has a cost of zero.
         if summary[key] is not None and (key != "agent_cost" or summary[key]):
@@ -84,6 +91,9 @@ def totals(read: Reader) -> Table:
             rows.append(
                 [read.heading(label, "money" * (key != "principal_loss")), read.figure(key)]
             )
+    if "regret" in (errors := summary["errors"] or {}):
+        rows.append(["what the choices gain in all", rounded(errors["gain"], digits=3)])
+        rows.append(["regret: what nearby ones may gain", rounded(errors["regret"], digits=2)])
     note = (
         "The principal, who in a market is the regulator, weighs what the agents produce against "
         "what it costs them, and wants this loss low. The flat part is a payment to or from every "
@@ -92,11 +102,35 @@ def totals(read: Reader) -> Table:
     return Table("Over the whole horizon", rows, note * (summary["phi0"] is not None))
 
 
+def choices(read: Reader) -> Table:
+    """The instruments, with the ranges that a search has found for them."""
+    summary, errors = read.summary, read.summary["errors"] or {}
+    rows = [["", "value", *["range"] * ("regret" in errors)]]
+    for name, values in summary.get("instruments", {}).items():
+        times = summary.get("schedule_times", {}).get(name)
+        for index in np.ndindex(np.shape(values)):
+            label = name + "".join(f"[{i}]" for i in index[bool(times) :])
+            rows.append([label + (f" at t = {times[index[0]]:.3g}" if times else "")])
+            rows[-1].append(rounded(np.array(values)[index], digits=5))
+            if "regret" in errors:
+                rows[-1].append(_range(np.array(errors["instruments"][name])[index]))
+    return Table("Instruments", rows if rows[1:] else [], _RANGES * ("regret" in errors))
+
+
+def _range(ends: Any) -> str:
+    return " to ".join(rounded(end, digits=3) for end in ends)
+
+
 def contracts(read: Reader) -> Table:
     rows = [["", read.heading("knot", "certificates"), read.heading("weight", "price")]]
     for index, period in enumerate(read.periods):
         for knot, weight in zip(period.get("knots", ()), period.get("weights", ()), strict=True):
             rows.append([read.period_name(index), f"{knot:,.6g}", f"{weight:,.4g}"])
+    if ranges := (read.summary["errors"] or {}).get("weights"):
+        rows = [
+            [*row, cell]
+            for row, cell in zip(rows, ["its range", *map(_range, ranges)], strict=True)
+        ]
     side = "above" if read.periods[0].get("kind") == "call" else "below"
     note = f"For each unit that an agent ends {side} a knot, it pays that knot's weight."
     return Table("The contract in each period", rows if rows[1:] else [], note)
@@ -105,12 +139,21 @@ def contracts(read: Reader) -> Table:
 def costs(read: Reader) -> Table:
     """Old folders and some baselines have running and terminal costs as one."""
     own, bars = read.populations, read.errors.get("costs") or [None] * len(read.populations)
-    if all(one.get("terminal_cost") is not None for one in own):
-        columns = {"running cost": [one["running_cost"] - one["terminal_cost"] for one in own]}
-        columns["terminal cost"] = [one["terminal_cost"] for one in own]
-    else:
-        columns = {"running and terminal cost": [one["running_cost"] for one in own]}
-    columns["expected penalty"] = [one["expected_penalty"] for one in own]
+    running, terminal, penalty, premium, payment = (
+        np.array([one.get(key, 0.0) for one in own], float)
+        for key in (
+            "running_cost",
+            "terminal_cost",
+            "expected_penalty",
+            "risk_premium",
+            "expected_payment",
+        )
+    )
+    columns = {"running cost": running - terminal - premium, "terminal cost": terminal}
+    if np.isnan(terminal).any():
+        columns = {"running and terminal cost": running - premium}
+    columns |= {"risk premium": premium, "expected penalty": penalty + payment}
+    columns["less payments"] = -payment
     size = np.abs([*columns.values()]).max()
     columns = {
         name: values for name, values in columns.items() if np.abs(values).max() > 1e-6 * size
@@ -176,12 +219,13 @@ def _largest(errors: Any) -> str:
 
 def as_text(summary: Mapping[str, Any]) -> str:
     """The tables, in aligned plain text."""
-    read, lines = Reader(summary, "+/-"), []
+    read = Reader(summary, "+/-")
     parts = (
         headline,
         periods,
         scenarios,
         totals,
+        choices,
         contracts,
         costs,
         final_states,
@@ -191,6 +235,11 @@ def as_text(summary: Mapping[str, Any]) -> str:
     tables = [part(read) for part in parts]
     tables.append(Table("Diagnostics", [row[:2] for row in check_rows(summary["diagnostics"])]))
     tables.append(Table("Warnings", [[warning] for warning in summary["warnings"]]))
+    return aligned(tables)
+
+
+def aligned(tables: list[Table]) -> str:
+    lines = []
     for title, rows, _ in (table for table in tables if table.rows):
         printable = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*printable, strict=True)]

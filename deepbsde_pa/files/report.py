@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from deepbsde_pa.core.problem import preferences_of
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.files import readable
 from deepbsde_pa.files.checks import check_rows
@@ -29,7 +30,13 @@ def run_report(result: Result, price: bytes, panels: Mapping[str, Picture]) -> s
     sections += [Section("The price", png=price)] * bool(price)
     sections += _sections([readable.periods(read)])
     sections.append(Section("Figures", pictures=shown))
-    results = readable.scenarios, readable.totals, readable.costs, readable.final_states
+    results = (
+        readable.scenarios,
+        readable.totals,
+        readable.choices,
+        readable.costs,
+        readable.final_states,
+    )
     sections += _sections([*(table(read) for table in results), readable.adjoints(read)])
     sections += _sections([readable.contracts(read)], part="")
     sections += _sections(_inputs(result, read), part="Inputs")
@@ -62,11 +69,13 @@ def _inputs(result: Result, read: Reader) -> list[Table]:
         ["seed", str(result.seed)],
         ["accuracy", plain(settings.accuracy)],
     ]
+    rate = preferences_of(problem).discount_rate
+    run += [["discount rate", plain(rate)]] * bool(rate)
     if market := specialist_of(problem).source(result):
         tables = market.model_dump(by_alias=True)
         periods = [read.period_name(index) for index in range(len(read.periods))]
         firms = [one["name"] for one in read.populations]
-        principal = {k: v for k, v in tables["principal"].items() if v and not callable(v)}
+        principal = {k: v for k, v in (tables["principal"] or {}).items() if v and not callable(v)}
         last = tables["period"][-1]
         last["banking"] = None  # Nothing follows it.
         if last["quota"] is None:
@@ -91,6 +100,8 @@ def _inputs(result: Result, read: Reader) -> list[Table]:
     for name, value in vars(problem).items() if problem else ():
         if isinstance(value, int | float) and name != "horizon" and not name.startswith("_"):
             rows.append([name, plain(value)])
+    if (preferences := preferences_of(problem)).is_averse:
+        rows.append(["risk aversion", plain(preferences.risk_aversion)])
     return [Table("The problem", rows), Table("Settings", run)]
 
 
@@ -98,7 +109,17 @@ def _records(
     names: list[str], records: Sequence[Mapping[str, Any]], skip: Sequence[str]
 ) -> list[list[str]]:
     """A row for each record, without the keys that none of them uses."""
-    keys = [key for key in records[0] if key not in skip and any(one[key] for one in records)]
+    unused = {
+        "obligation": (1,),
+        "price_floor": (None,),
+        "price_cap": (None,),
+        "banking_limit": (None,),
+    }
+    keys = [
+        key
+        for key in records[0]
+        if key not in skip and any(one[key] not in unused.get(key, (None, 0)) for one in records)
+    ]
     cells = [["" if one[key] is None else plain(one[key]) for key in keys] for one in records]
     return [
         ["", *map(_words, keys)],

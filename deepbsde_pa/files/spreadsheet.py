@@ -1,15 +1,16 @@
-"""Populations from a CSV file or a workbook."""
+"""Tables from a CSV file or a workbook, and that of the populations."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from decimal import Decimal, InvalidOperation
 from itertools import zip_longest
 from pathlib import Path
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.validated import Validated
 from deepbsde_pa.files.layout import REMARK, Table, find_table, refuse_shifted_rows
 from deepbsde_pa.files.numerals import decimal_marks, plain_number
 from deepbsde_pa.files.sheets import read_sheets
@@ -17,12 +18,12 @@ from deepbsde_pa.files.units import is_percent, refuse_unclear_units
 from deepbsde_pa.rec.records import Population
 from deepbsde_pa.text import blaming
 
-_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|all|average|mean)( of)?( \w+)?:?")
+TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|all|average|mean)( of)?( \w+)?:?")
 _MOST_DIGITS = 300  # Of an exponent.
 _MOST_ROUNDING = Decimal("0.02")  # In the sum of the shares.
 
 Records = dict[str, dict[str, str]]
-"""Each population's keys, by its place in the file."""
+"""Each row's keys, by its place in the file."""
 
 
 def read_populations(
@@ -30,52 +31,64 @@ def read_populations(
 ) -> list[dict[str, str]]:
     """Each population's keys, with numbers respelled plainly. Empty cells take defaults."""
     with blaming(path):
-        table = _table(path, encoding, sheet)
-        keys = [key for key in table.header.cells if key and key != REMARK]
-        if twice := {key for key in keys if keys.count(key) > 1}:
-            raise InputError(f"{table.header.place}: {', '.join(twice)} is given twice")
-        refuse_shifted_rows(table)
-        records = _without_totals(_with_plain_numbers(table, _records(table)))
+        table = read_table(path, Population.model_fields, "populations", encoding, sheet)
+        records = _without_totals(respelled(table, records_of(table)))
         if not records:
             raise InputError(f"{table.header.place}: no population follows this header")
-        if faults := [*_faults(records)]:
-            raise InputError("\n".join(faults))
+        if wrong := [*faults(records)]:
+            raise InputError("\n".join(wrong))
     return _with_whole_shares([*records.values()], path)
 
 
-def _table(path: Path, encoding: str | None, name: str | None) -> Table:
+def read_table(
+    path: Path,
+    keys: Collection[str],
+    noun: str,
+    encoding: str | None = None,
+    name: str | None = None,
+) -> Table:
+    """The one table of `noun` in a file, or in its sheet of this `name`."""
     sheets = read_sheets(path, encoding)
     if name is not None:
         names = ", ".join(filter(None, (sheet.name for sheet in sheets))) or "none"
         if not (sheets := [sheet for sheet in sheets if sheet.name.lower() == name.lower()]):
             raise InputError(f"has no sheet {name!r}; its sheets are: {names}")
-    if not (tables := [table for table in map(find_table, sheets) if table]):
-        raise InputError("has no header row with keys such as share and volatility")
+    is_firms = noun == "populations"
+    if not (tables := [table for sheet in sheets if (table := find_table(sheet, keys))]):
+        usual = "share and volatility" if is_firms else " and ".join([*keys][:2])
+        raise InputError(f"has no header row with keys such as {usual}")
     if tables[1:] and tables[0].sheet.name:
+        advice = f'write populations = {{ file = "{path.name}", sheet = "NAME" }}'
         raise InputError(
-            f"the sheets {' and '.join(table.sheet.name for table in tables)} all hold "
-            f'populations; write populations = {{ file = "{path.name}", sheet = "NAME" }}'
+            f"the sheets {' and '.join(table.sheet.name for table in tables)} all hold {noun}; "
+            + (advice if is_firms else "keep one")
         )
-    return max(tables, key=lambda table: table.known)
+    table = max(tables, key=lambda table: table.known)
+    own = [key for key in table.header.cells if key and key != REMARK]
+    if twice := {key for key in own if own.count(key) > 1}:
+        raise InputError(f"{table.header.place}: {', '.join(twice)} is given twice")
+    refuse_shifted_rows(table)
+    return table
 
 
-def _records(table: Table) -> Records:
+def records_of(table: Table) -> Records:
     records = {}
     for place, cells in table.rows:
         pairs = zip_longest(table.header.cells, cells, fillvalue="")
         records[place] = record = {key: cell for key, cell in pairs if cell and key != REMARK}
         if "" in record:
             raise InputError(f"{place}: {record['']!r} stands in a column with no header")
-        if "name" not in record and _TOTAL.fullmatch(cells[0]):  # In an index's column.
+        if "name" not in record and TOTAL.fullmatch(cells[0]):  # In an index's column.
             record["name"] = cells[0]
     return records
 
 
-def _with_plain_numbers(table: Table, records: Records) -> Records:
+def respelled(table: Table, records: Records, beside: str = "") -> Records:
+    """With plain numbers. `beside` names units that the table's must agree with."""
     cells = [cell for record in records.values() for key, cell in record.items() if key != "name"]
     pairs = zip(table.header.cells, table.units, strict=True)
     units = {key: unit for key, unit in pairs if key not in (REMARK, "name")}
-    refuse_unclear_units(table.header.place, units, cells)
+    refuse_unclear_units(table.header.place, units, cells, beside)
     marks = decimal_marks(cells)
 
     def number(place: str, key: str, cell: str) -> str:
@@ -113,17 +126,17 @@ def _total(records: Iterable[dict[str, str]]) -> Decimal:
 
 def _without_totals(records: Records) -> Records:
     """A row that is called a total is one, if the other rows' shares leave no room for it."""
-    rest = {p: r for p, r in records.items() if not _TOTAL.fullmatch(r.get("name", ""))}
+    rest = {p: r for p, r in records.items() if not TOTAL.fullmatch(r.get("name", ""))}
     whole = abs(_total(records.values()) - 1) < Decimal("1e-6")
-    complete = not any(_faults({p: r for p, r in records.items() if p not in rest}))
+    complete = not any(faults({p: r for p, r in records.items() if p not in rest}))
     is_full = abs(_total(rest.values()) - 1) <= _MOST_ROUNDING
     return rest if is_full and not (whole and complete) else records
 
 
-def _faults(records: Records) -> Iterable[str]:
+def faults(records: Records, kind: type[Validated] = Population) -> Iterable[str]:
     for place, record in records.items():
         try:
-            Population.of(record)
+            kind.of(record)
         except InputError as error:
             yield from (f"{place}, {line}" for line in str(error).splitlines())
 

@@ -41,6 +41,7 @@ _OWN = {
     "expansion_cost": "β|beta",
     "initial_mean": "v",
     "initial_std": "η|eta",
+    "price": "average|mean|s",
     "expansion_delay": "δ|delta",
 }
 
@@ -49,11 +50,16 @@ def is_percent(unit: str) -> bool:
     return bool(_PERCENT.search(unit))
 
 
-def refuse_unclear_units(place: str, units: Mapping[str, str], cells: list[str]) -> None:
-    """`units` is the text beside each key. Every word of it must be understood."""
+def refuse_unclear_units(
+    place: str, units: Mapping[str, str], cells: list[str], beside: str = ""
+) -> None:
+    """`units` is the text beside each key. Every word of it must be understood.
+
+    `beside` names further units, which count as far as they are understood.
+    """
     used: dict[str, set[str]] = {kind: set() for kind in _KINDS}
-    used["money"] = currencies([*units.values(), *cells])
-    for key, unit in units.items():
+    used["money"] = currencies([*units.values(), *cells, beside])
+    for key, unit in {**units, "": beside}.items():
         bare = re.sub(r"(?i)p\.a\.?", "pa", _PERCENT.sub(" ", unit))
         for word in _WORD.findall(without_currencies(bare).lower()):
             if _NEUTRAL.fullmatch(word) or re.fullmatch(_OWN.get(key, ""), word):
@@ -64,12 +70,13 @@ def refuse_unclear_units(place: str, units: Mapping[str, str], cells: list[str])
                 for pattern, name in names.items()
                 if re.fullmatch(f"(?:{pattern})[23]?", word)
             ]
-            if not meanings:
+            if not meanings and key:
                 raise InputError(
                     f"{place}, {key}: {word!r} in the unit {unit!r} may be a scale, and only "
                     "% is converted; write the numbers in the market's own units, and remove it"
                 )
-            used[meanings[0][0]].add(meanings[0][1])
+            for kind, name in meanings[:1]:
+                used[kind].add(name)
     for names in used.values():
         if len(names) > 1:
             raise InputError(f"{place}: the table mixes {' and '.join(sorted(names))}; use one")

@@ -17,14 +17,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import tensorflow as tf
 
 from deepbsde_pa.core.problem import State, Tensor, pays
 
-if TYPE_CHECKING:
-    from deepbsde_pa.networks.coefficients import Coefficients
+Coefficients = Any
+"""That of `coefficients.py`, which calls the functions below."""
 
 
 def discounted(f: Coefficients, s: State, money: Tensor) -> Tensor:

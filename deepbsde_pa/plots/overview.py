@@ -18,6 +18,7 @@ from deepbsde_pa.plots import panels as draw
 from deepbsde_pa.plots.style import INK, literal, panels, population_legend
 
 _DPI = 150
+_MOST_SCHEDULES = 4
 
 
 class Panel(NamedTuple):
@@ -74,12 +75,12 @@ def _labels(result: Result) -> dict[str, Any]:
     return result.problem.labels() if result.problem else {}
 
 
-def _with_unit(result: Result, words: str, *units: str) -> str:
+def with_unit(result: Result, words: str, *units: str) -> str:
     names = [_labels(result).get("units", {}).get(unit) for unit in units]
     return f"{words} ({literal('/'.join(names))})" if names and all(names) else words
 
 
-def _period_names(result: Result) -> list[str]:
+def period_names(result: Result) -> list[str]:
     year = _labels(result).get("first_year")
     return [f"Period {p + 1}" if year is None else str(year + p) for p in result.means.grid.periods]
 
@@ -90,7 +91,7 @@ def _time_axis(result: Result, axes: Axes) -> None:
     if _labels(result).get("first_year") is not None:
         every = slice(None, None, -(-len(grid.ends) // 8))
         middles = [grid.start(p) + grid.length(p) / 2 for p in grid.periods]
-        axes.set_xticks(middles[every], _period_names(result)[every])
+        axes.set_xticks(middles[every], period_names(result)[every])
         axes.set_xticks([0, *grid.ends], minor=True)
         axes.tick_params(axis="x", length=0)
         axes.set_xlabel("")
@@ -105,14 +106,16 @@ def _price(result: Result, axes: Axes) -> None:
         axes.hlines(most, starts, grid.ends, INK, "dashed", lw=0.8, label="Steepest penalty")
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.1 * max(most)))
     axes.legend(loc="lower left", fontsize="small", ncols=2)
-    axes.set_ylabel(_with_unit(result, "Price", "money", "certificates"))
+    axes.set_ylabel(with_unit(result, "Price", "money", "certificates"))
     _time_axis(result, axes)
 
 
 def _panels(result: Result) -> list[Panel]:
     paths, means, contracts = result.paths, result.means, result.contracts
     states = [literal(name).capitalize() for name in result.state_names] or ["X"]
-    names, output = list(paths.names), _with_unit(result, states[0], "certificates")
+    names, output = list(paths.names), with_unit(result, states[0], "certificates")
+
+    factors = np.ravel(result.problem.knot_factors if result.problem else 1.0) * np.ones(len(names))
 
     def over_time(title: str, sample: np.ndarray, mean: np.ndarray, label: str = "") -> Panel:
         def drawing(axes: Axes) -> None:
@@ -129,12 +132,17 @@ def _panels(result: Result) -> list[Panel]:
     def terminal(axes: Axes) -> None:
         draw.distributions(axes, paths.assessed[-1], output, bins=30)
         population_legend(axes, names)
-        if contracts:
-            draw.mark_knots(axes, contracts[-1].knots, contracts[-1].weight_vector())
+        for factor in np.unique(factors) if contracts else ():
+            draw.mark_knots(
+                axes, factor * np.array(contracts[-1].knots), contracts[-1].weight_vector()
+            )
 
     def penalty(axes: Axes) -> None:
-        draw.penalty(axes, contracts, paths.assessed, output, _period_names(result))
-        axes.set_ylabel(_with_unit(result, "Penalty", "money"))
+        # That of an agent with an obligation of 1, over the outputs of those who have any.
+        obliged = factors > 0 if factors.any() else factors == 0
+        outputs = paths.assessed[:, obliged] / np.where(factors > 0, factors, 1)[obliged, None]
+        draw.penalty(axes, contracts, outputs, output, period_names(result))
+        axes.set_ylabel(with_unit(result, "Penalty", "money"))
 
     found = [] if means.price is None else [Panel("Price", "", lambda axes: _price(result, axes))]
     found.append(over_time(states[0], paths.x[:, 0], means.x[:, 0], output))
@@ -155,8 +163,19 @@ def _panels(result: Result) -> list[Panel]:
         caption = (
             "The share of the quota that is delivered, and of the firms that deliver all of it."
         )
-        bars = partial(draw.compliance, figures=result.period_figures, names=_period_names(result))
+        bars = partial(draw.compliance, figures=result.period_figures, names=period_names(result))
         found.append(Panel("Compliance", caption, bars))
+    for name, times in [*result.schedule_times.items()][:_MOST_SCHEDULES]:
+        ranges = (result.errors or {}).get("instruments", {}).get(name)
+        drawing = partial(
+            draw.schedule,
+            times=times,
+            values=result.instruments[name],
+            ranges=ranges,
+            horizon=paths.t[-1],
+        )
+        caption = "The schedule." + " The band holds the range of each point alone." * bool(ranges)
+        found.append(Panel(f"Schedule: {literal(name)}", caption, drawing))
     if result.search:
         found += _search_panels(result.search.method, result.search.convergence.history, contracts)
     if (history := result.training.history).get("loss"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import seaborn as sns
@@ -66,7 +67,21 @@ def instrument_trajectories(axes: Axes, history: History) -> None:
             axes.plot(history["round"], values, ".-", label=literal(label).lstrip("_"))
     axes.set(xlabel="Round", ylabel="Value")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(fontsize="small")
+    if len(axes.lines) <= 8:
+        axes.legend(fontsize="small")
+
+
+def schedule(axes: Axes, times: Sequence[float], values: Any, ranges: Any, horizon: float) -> None:
+    """An instrument over time, and any `ranges` of its points."""
+    t, rows = np.r_[0, times, horizon], np.r_[0, np.arange(len(times)), -1]
+    curves = np.reshape(values, (len(times), -1))[rows]
+    colours = population_colours(curves.shape[1]) if curves.shape[1] > 1 else [INK]
+    for column, colour in enumerate(colours):
+        axes.plot(t, curves[:, column], "o-", color=colour, ms=3.5, markevery=slice(1, -1))
+        if ranges:
+            band = np.reshape(ranges, (len(times), -1, 2))[rows, column]
+            axes.fill_between(t, *band.T, color=colour, alpha=0.1, lw=0)
+    axes.set(xlabel="Time", ylabel="Value")
 
 
 def loss_trajectory(axes: Axes, history: History) -> None:
@@ -110,7 +125,7 @@ def distributions(axes: Axes, values: np.ndarray, label: str, bins: int = 40) ->
     axes.locator_params(axis="x", nbins=5)
 
 
-def mark_knots(axes: Axes, knots: Sequence[float], weights: np.ndarray) -> None:
+def mark_knots(axes: Axes, knots: Any, weights: np.ndarray) -> None:
     for knot in np.array(knots)[weights > NEGLIGIBLE * weights.sum()]:
         axes.axvline(knot, color=INK, ls="--", lw=0.8)
 

@@ -36,6 +36,8 @@ def sensitivity(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> Figur
     """
     table = pd.DataFrame([row for row in rows if "principal_loss" in row])
     outcomes = {"principal_loss": "Principal's loss", "total_weight": "Total weight"}
+    if len(table) and table["principal_loss"].isna().all():  # There is no regulator.
+        del outcomes["principal_loss"]
     prices = [name for name in table if re.fullmatch(r"price_\d+", name)][:4]
     outcomes |= {name: f"Price in period {name[6:]}" for name in prices}
     keys = keys or ["seed"]

@@ -24,7 +24,7 @@ from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.mesh import Mesh
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.verification.error_bars import ErrorBars, Figures, change
+from deepbsde_pa.verification.error_bars import BY_PERIOD, ErrorBars, Figures, change
 
 _COARSEST = 2048, 32  # Nodes and time steps; each refinement doubles one of them.
 _MOST_CELLS = 2**25  # Nodes × steps × populations: 256 MB.
@@ -83,7 +83,8 @@ class GridSolver(Solver):
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         self.contracts, (nodes, steps) = contracts, _COARSEST
-        self._solve_on(fitted_mesh(self.game, contracts[0], nodes), steps)
+        mesh = fitted_mesh(self.game, contracts[0], nodes)
+        self.solution = equilibrium(reduced.Policy(self.game, contracts[0], mesh, steps))
 
     def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
         score = self._score()
@@ -106,19 +107,10 @@ class GridSolver(Solver):
         return self._paths(np.array(projected), np.array(values), np.array(slopes))
 
     def report(self, training: Convergence) -> Result:
-        solution = self.solution
         paths = self.sample(generator(self.seed, Stream.REPORT), "antithetic")
-        mean_y = solution.mean_y(paths.t)
-        gained = np.cumsum([0 * mean_y[0], *self._gains() * (mean_y[1:] + mean_y[:-1]) / 2], axis=0)
-        mean_m = initial_mean(self.game, solution.price) + gained
-        mean_slope = -paths.z[:, 0, 0].mean(axis=-1, keepdims=True) / self.game.sigma.clip(1e-300)
-        mean_slope /= self._deadline_money()
-        means = self._paths(mean_m, mean_y, mean_slope, self._own_costs()[:, None])
+        means = replace(self._means(), z=paths.z.mean(axis=-1, keepdims=True))
         none = change(self._errors, self._errors)  # There is no training, and no sampling.
-        shares = np.array(self.game.shares)
-        by_period = compliance_figures(
-            self.game, self.contracts, lambda _, f: shares @ self._expect(f), means
-        )
+        by_period = self._period_figures(means)
         return self._result(
             training,
             score=self._score(),
@@ -129,7 +121,7 @@ class GridSolver(Solver):
             diagnostics={
                 f"{name.replace('prices', 'price')}_error": error.item()
                 for name, error in self._errors.items()
-                if name not in ("y0", "agent_cost")
+                if name in ("prices", "principal_loss", "phi0")
             },
             errors=ErrorBars(none, none, self._errors).summary() if self._errors else None,
         )
@@ -138,11 +130,26 @@ class GridSolver(Solver):
         policy = reduced.Policy(self.game, self.contracts[0], mesh, steps)
         self.solution = equilibrium(policy)
         y0 = -np.outer([1, self.game.horizon], self.solution.means[0] * self._deadline_money()[0])
-        cost = (self._own_costs() + self._penalties()) @ self.game.shares
-        found = {"y0": y0, "prices": [self.solution.price], "agent_cost": cost}
+        costs = self._own_costs() + self._penalties()
+        found: dict[str, Any] = {"y0": y0, "prices": [self.solution.price], "costs": costs}
+        found["agent_cost"] = costs @ self.game.shares
+        found |= {BY_PERIOD + name: v for name, v in self._period_figures(self._means()).items()}
         if score := self._score():
             found |= {"principal_loss": score.loss, "phi0": score.phi0}
         return {name: np.array(value) for name, value in found.items()}
+
+    def _means(self) -> Paths:
+        """Without Z."""
+        y = self.solution.mean_y(self.grid.times())
+        gained = np.cumsum([0 * y[0], *self._gains() * (y[1:] + y[:-1]) / 2], axis=0)
+        m = initial_mean(self.game, self.solution.price) + gained
+        return self._paths(m, y, 0 * y, self._own_costs()[:, None])
+
+    def _period_figures(self, means: Paths) -> dict[str, np.ndarray]:
+        shares = np.array(self.game.shares)
+        return compliance_figures(
+            self.game, self.contracts, lambda _, f: shares @ self._expect(f), means
+        )
 
     def _expect(self, function: Any) -> np.ndarray:
         """E[function(X_T)], [K]. The function sees only inventories that can occur, [K, nodes]."""

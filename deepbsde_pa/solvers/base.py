@@ -95,6 +95,10 @@ class Solver(ABC):
         """All that a warm start begins from."""
         return []
 
+    def warm_start(self) -> list[np.ndarray]:
+        """A `snapshot` from which the fit of a similar problem can begin."""
+        return self.snapshot()
+
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:  # noqa: B027
         """Goes back to a `snapshot`."""
 

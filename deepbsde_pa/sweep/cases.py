@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 import copy
-import difflib
 import itertools
 import json
 import math
-import re
 import sys
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from deepbsde_pa import api
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
-from deepbsde_pa.core.settings import current_name
+from deepbsde_pa.files.values import MAX_CASES
+from deepbsde_pa.rec.changes import Place, assign
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import configure_tensorflow
-from deepbsde_pa.sweep.values import MAX_CASES
 
 _ONE_AT_A_TIME = threading.Lock()  # A Dask worker may have threads, and Keras has global state.
 
 Row = dict[str, Any]
-Place = tuple[str | int, ...]
 
 
 @dataclass(frozen=True)
@@ -50,42 +45,6 @@ class Case:
         return shown | {"seed": self.seed, "status": status, "reason": " ".join(reason.split())}
 
 
-def assign(tables: Any, key: str, value: Any) -> list[Place]:
-    """Sets a key such as `population[2].volatility`, and returns the places that it set.
-
-    Without an index, all tables get the value.
-    """
-    places: list[Place] = []
-
-    def descend(node: Any, parts: list[str], above: Place) -> None:
-        part, rest = parts[0], parts[1:]
-        place: Any
-        if isinstance(node, list) and part.isdecimal():
-            if not 1 <= (place := int(part)) <= len(node):
-                raise InputError(f"--vary {key}: {part} is not from 1 to {len(node)}")
-            place -= 1
-        elif isinstance(node, list):
-            for index, item in enumerate(node):
-                descend(item, parts, (*above, index))
-            return
-        elif isinstance(node, dict) and current_name(part) in node:
-            place = current_name(part)
-        else:
-            close = difflib.get_close_matches(part, node if isinstance(node, dict) else [], 1)
-            hint = f"; did you mean {close[0]}?" if close else ""
-            raise InputError(f"--vary {key}: unknown key {part}{hint}")
-        if rest:
-            descend(node[place], rest, (*above, place))
-        else:
-            places.append((*above, place))
-            node[place] = (
-                [value] if place in ("knots", "weights") and np.ndim(value) == 0 else value
-            )
-
-    descend(tables, re.findall(r"[^.\[\]]+", key) or [key], ())
-    return places
-
-
 def plan(
     market: Market,
     variations: Sequence[tuple[str, list[Any]]],
@@ -103,11 +62,13 @@ def plan(
     if not optimize and not any("weights" in key.lower() for key in keys):
         require_weights(market.periods)
     tables, later = json.loads(market.model_dump_json(by_alias=True)), set[Place]()
-    for key in reversed(keys):
+    replaced = set[Place]()  # A later factor builds on an earlier value.
+    for key, own in reversed(variations):
         places = assign(copy.deepcopy(tables), key, 0)
-        if all(any(place[:n] in later for n in range(len(place) + 1)) for place in places):
+        if all(any(place[:n] in replaced for n in range(len(place) + 1)) for place in places):
             raise InputError(f"--vary {key}: a later --vary sets the same; put this one after it")
         later.update(places)
+        replaced.update(places if not all(str(v).startswith("*") for v in own) else ())
     # Defaults stay unset, since `as_printed` changes some of them.
     tables["optimizer"] = dict.fromkeys(tables["optimizer"]) | market.optimizer.model_dump(
         exclude_unset=True

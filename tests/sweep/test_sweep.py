@@ -23,9 +23,9 @@ from helpers import (
 )
 
 import deepbsde_pa as dp
+from deepbsde_pa.files.values import parse_variation
 from deepbsde_pa.sweep.cases import plan, run_case
 from deepbsde_pa.sweep.local import on_processes
-from deepbsde_pa.sweep.values import parse_variation
 
 MARKET = one_period(knots=[0.9], weights=[0.2])
 VARY = [

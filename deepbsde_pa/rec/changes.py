@@ -1,0 +1,91 @@
+"""Changes to a market, by the keys of its file: a new value, or a factor such as `*0.8`."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.settings import current_name
+from deepbsde_pa.rec.market import Market
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+Place = tuple[str | int, ...]
+
+
+def changed(market: Market, changes: Mapping[str, Any], option: str = "--change") -> Market:
+    """The market with each change made in turn. Errors name the command's `option`."""
+    tables = _with_lists(market.model_dump(by_alias=True))
+    places = {place for key, v in changes.items() for place in assign(tables, key, v, option)}
+
+    def is_set(*place: str | int) -> bool:
+        return any(place[:length] in places for length in range(1, len(place) + 1))
+
+    # Written out, these defaults would mean something else.
+    for index, period in enumerate(market.periods):
+        if "steps" not in period.model_fields_set and not is_set("period", index, "steps"):
+            del tables["period"][index]["steps"]
+    for key in type(market.optimizer).model_fields.keys() - market.optimizer.model_fields_set:
+        if not is_set("optimizer", key):
+            del tables["optimizer"][key]
+    return Market(**tables)
+
+
+def assign(tables: Any, key: str, value: Any, option: str = "--vary") -> list[Place]:
+    """Sets a key such as `population[2].volatility`, and returns the places that it set.
+
+    Without an index, all tables get the value. A factor passes over those that lack the key.
+    """
+    places: list[Place] = []
+    factor = re.fullmatch(rf"\*\s*({NUMBER})", value.strip()) if isinstance(value, str) else None
+
+    def descend(node: Any, parts: list[str], above: Place) -> None:
+        part, rest = parts[0], parts[1:]
+        place: Any
+        if isinstance(node, list) and part.isdecimal():
+            if not 1 <= (place := int(part)) <= len(node):
+                raise InputError(f"{option} {key}: {part} is not from 1 to {len(node)}")
+            place -= 1
+        elif isinstance(node, list):
+            for index, item in enumerate(node):
+                descend(item, parts, (*above, index))
+            return
+        elif isinstance(node, dict) and current_name(part) in node:
+            place = current_name(part)
+        else:
+            close = difflib.get_close_matches(part, node if isinstance(node, dict) else [], 1)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            raise InputError(f"{option} {key}: unknown key {part}{hint}")
+        if rest:
+            descend(node[place], rest, (*above, place))
+        elif not factor:
+            places.append((*above, place))
+            is_one = place in ("knots", "weights") and np.ndim(value) == 0
+            node[place] = [value] if is_one else value
+        elif (scaled := _times(float(factor[1]), node[place], place)) is not None:
+            places.append((*above, place))
+            node[place] = scaled
+
+    descend(tables, re.findall(r"[^.\[\]]+", key) or [key], ())
+    if not places:
+        raise InputError(f"{option} {key}: the market has no number there to multiply")
+    return places
+
+
+def _times(factor: float, value: Any, key: str | int) -> Any:
+    """None if the value holds anything but numbers."""
+    values = np.array(value)
+    if values.dtype.kind not in "if":
+        return None
+    is_schedule = key == "baseline_rate" and values.ndim == 2  # Its times stay.
+    return (values * ([1, factor] if is_schedule else factor)).tolist()
+
+
+def _with_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_lists(one) for key, one in value.items()}
+    return [*map(_with_lists, value)] if isinstance(value, list | tuple) else value
