@@ -9,6 +9,7 @@ SYMBOLS = {"dt": r"$\Delta t$", "T": "$T$", "K": "$K$", "lambda": r"$\lambda$", 
 def make(runs: Runs) -> None:
     market = runs.market()
     period, principal = market.periods[0], market.principal
+    assert principal
     row = {
         "dt": period.length / (market.solver.time_steps or period.steps),
         "T": period.length,

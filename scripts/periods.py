@@ -2,7 +2,7 @@
 
 No exact solver covers them. So each is solved again at a third of the accuracy, with another seed,
 to see whether that falls inside the first run's bar. One without noise is held to the planner's
-quadratic programme instead.
+convex programme instead.
 """
 
 import sys

@@ -18,7 +18,9 @@ from deepbsde_pa.rec.family import random_regulator
 
 
 def true_loss(market: dp.Market, weights: np.ndarray) -> float:
-    result = dp.solve(market.with_weights(weights), solver="grid", settings={"evaluation_paths": 2})
+    result = dp.solve(
+        market.with_weights(weights), solver="grid", settings=dp.SolverSettings(evaluation_paths=2)
+    )
     assert result.score
     return result.score.loss
 

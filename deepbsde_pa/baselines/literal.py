@@ -9,17 +9,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.baselines.judged import Baseline
+from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Tensor
-from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.shooting import ShootingModel
 
 
-class LiteralSolver(ShootingTrainer):
+class LiteralSolver(Baseline, ShootingTrainer):
     """A separate Keras net for Z at each step and population, in an unrolled graph without XLA.
 
     Only the training step differs from the deep solver's. Scaling, the schedule and evaluation
@@ -38,6 +42,12 @@ class LiteralSolver(ShootingTrainer):
         self._stacks_are_stale = False
         super().__init__(problem, settings, seed)
         self._one_step = Compiled(self._train_step, use_xla=False)
+
+    def fit_once(self, contracts: Contracts, progress: Progress) -> Convergence:
+        return ShootingTrainer.fit(self, contracts, progress)
+
+    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
+        ShootingTrainer.refit(self, contracts, search, key)
 
     def _build_model(self) -> ShootingModel:
         self.dense = [

@@ -12,20 +12,17 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.baselines.fixed_point import FixedPoint
+from deepbsde_pa.baselines.judged import Baseline
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Tensor
-from deepbsde_pa.core.progress import Progress, silent
+from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty, penalties
-from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.verification.coverage import bend, uncovered
-from deepbsde_pa.verification.error_bars import STANDARD_ERRORS
 
 _PATHS_FACTOR = 16  # One fixed sample, this many times a training batch of the deep solver.
 _PATHS_PER_TERM = 20
@@ -64,7 +61,7 @@ def _project(estimator: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1) @ estimator
 
 
-class LSMCSolver(Solver):
+class LSMCSolver(Baseline):
     """Simulates X under the current Y(t, X), regresses Y and Z backwards in time, and repeats.
 
     The degree is the highest, up to three, that leaves twenty paths for each term. The damping
@@ -72,6 +69,7 @@ class LSMCSolver(Solver):
     """
 
     name = "lsmc"
+    remedy = "raise paths, which allows polynomials of a higher degree, or use deep"
 
     def __init__(
         self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
@@ -89,7 +87,7 @@ class LSMCSolver(Solver):
             for period in self.grid.periods
         }
 
-    def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+    def fit_once(self, contracts: Contracts, progress: Progress) -> Convergence:
         self.contracts, self._fits = contracts, {}
         self._penalties = penalties(contracts, self.grid, self.settings.dtype)
         noise = self.noise.draw(generator(self.seed, Stream.TRAINING), self._paths, "sobol")
@@ -109,33 +107,7 @@ class LSMCSolver(Solver):
             progress("equilibrium", count, 0, iteration.note())
             if settled:
                 break
-        ending = iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
-        if ending.status == "converged" and (message := self._failed_check()):
-            return Convergence("not_converged", message, ending.history)
-        return ending
-
-    def _failed_check(self) -> str | None:
-        """The iteration settles on poor polynomials too, so fresh paths must bear them out."""
-        rng = generator(self.seed, Stream.VALIDATION)
-        noise = self.noise.draw(rng, self._paths, "antithetic")
-        paths = self.simulate(noise)
-        defects = np.zeros_like(paths.y[0])  # What the paths realise of Y₀, less the fit's Y₀.
-        for period in self.grid.periods:
-            for node in range(len(paths.t))[self.grid.node_slice(period)][:-1]:
-                x, y, z = paths.x[node], paths.y[node], paths.z[node]
-                dw = noise.increments[node - period]
-                driver = self._call("_step", period, paths.t[node], x, y, z, dw)["driver"]
-                defects += paths.y[node + 1] - y - driver * self.grid.dt(period) - (z * dw).sum(1)
-        chance = STANDARD_ERRORS * defects.std(axis=-1) / self._paths**0.5
-        hidden = bend(self.f, paths, self._penalties, defects, rng)
-        gap = np.maximum(np.abs(defects.mean(axis=-1)) - chance, hidden)
-        share = np.max(gap / Magnitudes.of(paths).nonzero_size()[:, None])
-        if share > self.settings.bias_tolerance:
-            return (
-                f"on fresh paths, polynomials of degree {self._degree} leave Y0 in doubt by "
-                f"{share:.1%} of Y; raise paths, or use deep"
-            )
-        return uncovered(self.f, paths, self._penalties)
+        return iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
 
     def simulate(self, noise: Noise) -> Paths:
         x = self.f.initial_state(tf.constant(noise.initial)).numpy()

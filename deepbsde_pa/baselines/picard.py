@@ -9,11 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.baselines.fixed_point import RATE_DECAY, FixedPoint, damped
+from deepbsde_pa.baselines.judged import Baseline
+from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE, Tensor
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Convergence
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.deep.schedule import cosine
 from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.networks.compilation import Compiled
@@ -23,7 +25,7 @@ from deepbsde_pa.networks.shooting import ShootingModel
 _STEPS_PER_ITERATION = 50
 
 
-class PicardSolver(ShootingTrainer):
+class PicardSolver(Baseline, ShootingTrainer):
     """Solves an ordinary FBSDE against fixed laws, moves the laws towards its paths, and repeats.
 
     It has the deep solver's nets, scaling and compiled step. The laws are particles on one fixed
@@ -53,8 +55,8 @@ class PicardSolver(ShootingTrainer):
     def _variables(self) -> list[Any]:
         return [*super()._variables(), *self._crowd]
 
-    def refit(self, contracts: Any, search: OptimizerSettings, key: Sequence[int]) -> None:
-        self.fit(contracts)  # The laws must move too, so there is no short cut.
+    def fit_once(self, contracts: Contracts, progress: Progress) -> Convergence:
+        return ShootingTrainer.fit(self, contracts, progress)
 
     def _train(
         self, batches: Iterator[Noise], count: int, progress: Progress, after: Any = None

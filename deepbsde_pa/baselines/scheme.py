@@ -19,7 +19,6 @@ from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.scan import record_scan
 from deepbsde_pa.networks.value import ValueBSDE, ValueModel, Weights
 
 _WIDER = 2.0  # Inputs are in units of so many standard deviations.
@@ -52,7 +51,6 @@ class Scheme(ABC):
         self.f = ValueModel(problem, grid, self.model).f
         self.contracts: Sequence[Penalty] = ()
         self._simulate = Compiled(self._simulation, settings.compile)
-        self._defects = Compiled(self._sum_of_defects, settings.compile)
         self._train = [Compiled(partial(self._adam, p), settings.compile) for p in grid.periods]
         self.working = [keras.Variable(stack[0]) for stack in self.model.periods[0].stacks()]
         """The one net that is being trained."""
@@ -74,24 +72,6 @@ class Scheme(ABC):
 
     def _simulation(self, noise: Noise, contracts: Any, crowd: Any) -> dict[str, Any]:
         return ValueModel(self.f.problem, self.grid, self.model, crowd).simulate(noise, contracts)
-
-    def defects(self, paths: Paths, noise: Noise) -> np.ndarray:
-        """What the paths realise of Y₀, less the nets' Y₀, [adjoint_dim, K, N]."""
-        found = self._defects(self.contracts, paths.x, paths.y, paths.z, noise.increments)
-        return found.numpy() - paths.mismatch.sum(axis=0)
-
-    def _sum_of_defects(self, contracts: Any, x: Tensor, y: Tensor, z: Tensor, dw: Tensor) -> Any:
-        def step(period: int, total: Tensor, inputs: Any) -> tuple[Tensor, Any]:
-            t, x, y, z, dw, after = inputs
-            s = self.f.state(t, x, y, z, period, contracts[period])
-            return total + after - y - self.f.driver(s) * s.dt - tf.reduce_sum(z * dw, 1), []
-
-        total = tf.zeros_like(y[0])
-        for p in self.grid.periods:
-            nodes = [self.f.clock(p)[0], *(v[self.grid.node_slice(p)] for v in (x, y, z))]
-            rows = [*(v[:-1] for v in nodes), dw[self.grid.step_slice(p)], nodes[2][1:]]
-            total = record_scan(partial(step, p), total, rows)[0]
-        return total
 
     def scale(self, paths: Paths, noise: Noise) -> None:
         """Standardises X and Y, by the paths of untrained nets."""

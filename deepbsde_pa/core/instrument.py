@@ -19,7 +19,7 @@ def _nested(values: Any) -> Any:
 def _numbers(given: Any) -> Any:
     """A float, or tuples of them in the shape of an array."""
     try:
-        values = np.asarray(given)
+        values: Any = np.asarray(given)
         values = None if values.dtype.kind == "b" else values.astype(float)
     except (TypeError, ValueError):
         values = None
@@ -67,7 +67,7 @@ class Instrument(Validated):
 
     def arrays(self) -> list[np.ndarray]:
         """`value`, `low` and `high`, in one shape."""
-        shape = np.shape(self.value) or np.shape(self.times)
+        shape = np.shape(self.value) or ((len(self.times),) if self.times else ())
         return [np.broadcast_to(entries, shape) for entries in (self.value, self.low, self.high)]
 
     @property

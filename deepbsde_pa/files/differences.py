@@ -44,9 +44,8 @@ def _tables(found: Any, sign: str) -> list[Table]:
         words, unit = _WORDS[row["figure"]]
         where = row["population"] or (row["period"] and read.period_name(row["period"] - 1))
         label = f"{words} (%)" if unit == "%" else read.heading(words, unit)
-        before, after, error = (
-            (100 if unit == "%" else 1) * (row[key] or 0) for key in (*SIDES, "error")
-        )
+        scale = 100.0 if unit == "%" else 1.0
+        before, after, error = (scale * float(row[key] or 0) for key in (*SIDES, "error"))
         error = error and max(error, 1e-5 * max(abs(before), abs(after)))
         cells = (
             rounded(before, error),

@@ -70,7 +70,7 @@ def market_text(market: Market) -> str:
     for table, period in zip(tables["period"], market.periods, strict=True):
         if "steps" not in period.model_fields_set:  # Written out, they would be fixed.
             del table["steps"]
-    if callable(market.principal.utility):
+    if market.principal and callable(market.principal.utility):
         # Reading this back fails by name, where leaving it out would silently mean "linear".
         tables["principal"]["utility"] = PYTHON_UTILITY
     return tomli_w.dumps(tables)

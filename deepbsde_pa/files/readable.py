@@ -111,7 +111,7 @@ def choices(read: Reader) -> Table:
         for index in np.ndindex(np.shape(values)):
             label = name + "".join(f"[{i}]" for i in index[bool(times) :])
             rows.append([label + (f" at t = {times[index[0]]:.3g}" if times else "")])
-            rows[-1].append(rounded(np.array(values)[index], digits=5))
+            rows[-1].append(rounded(float(np.array(values)[index]), digits=5))
             if "regret" in errors:
                 rows[-1].append(_range(np.array(errors["instruments"][name])[index]))
     return Table("Instruments", rows if rows[1:] else [], _RANGES * ("regret" in errors))

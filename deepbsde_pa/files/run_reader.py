@@ -113,7 +113,7 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
     ]
     shares = problem.shares if problem else [1.0] * (len(summary["populations"]) == 1)
     own = {field.name for field in fields(PopulationSummary)}
-    older = {"terminal_cost": 0.0 if problem else None}  # A market has none.
+    older: dict[str, Any] = {"terminal_cost": 0.0 if problem else None}  # A market has none.
     # An older folder lacks these figures, and gets them from its one batch of paths.
     by_period = specialist_of(problem).period_figures(paths, tuple(contracts))
     stored = {*by_period, *(summary.get("errors") or {}).get("periods", ())}
@@ -171,7 +171,7 @@ def _problem(path: Path) -> FBSDE | None:
 
 
 def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
-    own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+    own: Any = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
     controls, by_scenario = (
         {key.removeprefix(group): v for key, v in own.items() if key.startswith(group)}
         for group in ("controls.", "by_scenario.")

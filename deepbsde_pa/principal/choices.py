@@ -54,10 +54,10 @@ class Choices:
         """The instrument and the index of each entry that is free."""
         for name, one in self._instruments.items():
             value, low, high = one.arrays()
-            for index in (index for index in np.ndindex(value.shape) if low[index] < high[index]):
-                rows.append((value[index], low[index], high[index]))
-                self.entries.append((name, index))
-                self.names.append(f"instrument_{name}" + "".join(f"[{i}]" for i in index))
+            for entry in (entry for entry in np.ndindex(value.shape) if low[entry] < high[entry]):
+                rows.append((value[entry], low[entry], high[entry]))
+                self.entries.append((name, entry))
+                self.names.append(f"instrument_{name}" + "".join(f"[{i}]" for i in entry))
         if not rows:
             raise InputError("optimize: the principal has nothing to choose; add an instrument")
         self.start, self.low, self.high = np.transpose(rows)
@@ -100,8 +100,8 @@ class Choices:
             knots[index] = float(place)
             contracts[period] = contracts[period].replace(knots=knots)
         chosen = {name: np.array(v) for name, v in instruments_of(self._contracts).items()}
-        for (name, index), value in zip(self.entries, values, strict=True):
-            chosen[name][index] = value
+        for (name, entry), value in zip(self.entries, values, strict=True):
+            chosen[name][entry] = value
         return Terms(contracts, {name: entries.tolist() for name, entries in chosen.items()})
 
     def table(self, rounds: Any, losses: Any, vectors: Any) -> dict[str, list[float]]:

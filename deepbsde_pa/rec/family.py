@@ -49,7 +49,9 @@ def random_regulator(number: int) -> Market:
     rng, market = np.random.default_rng([number, 2]), random_market(number)
     assert market.principal
     output = max(market.periods[0].knots)
-    principal = {"trade_off": market.principal.trade_off * 4 ** rng.uniform(-0.5, 1)}
+    principal: dict[str, object] = {
+        "trade_off": market.principal.trade_off * 4 ** rng.uniform(-0.5, 1)
+    }
     principal |= {"constraint": str(rng.choice(["average", "each"]))}
     if rng.random() < 0.5:
         principal |= {"utility": "exponential", "risk_aversion": rng.uniform(0.3, 1.5) / output}

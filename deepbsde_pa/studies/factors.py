@@ -91,7 +91,9 @@ class Factors:
         """For each direction in which the misfit hardly changes, the factors that move along it."""
         sizes, directions = self._spectrum()
         flat = directions[sizes * _UNSURE < self.noise]
-        groups = {tuple(np.flatnonzero(np.abs(one) > 0.2 * np.abs(one).max())) for one in flat}
+        groups = {
+            (*np.flatnonzero(np.abs(one) > 0.2 * np.abs(one).max()).tolist(),) for one in flat
+        }
         return [[names[index] for index in group] for group in sorted(groups)]
 
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:

@@ -181,5 +181,11 @@ def _summary(runs: list[Row]) -> Row:
     for name in ("y0_error", "y_path_error", "z_error", "seconds"):
         row[name] = float(np.abs(column(name)).mean()) if column(name) else None
     row["spread"] = float(np.std(column("y0_error"), ddof=1)) if column("y0_error")[1:] else None
+    estimates = [
+        run["estimate"] / abs(run["exact_y0"])
+        for run in runs
+        if run.get("estimate") and run["exact_y0"]
+    ]
+    row["y0_error_bar"] = float(np.mean(estimates)) if estimates else None
     row["converged"] = count(run["status"] == "converged" for run in runs)
     return row | {"honest": count(run["honest"] for run in runs)}

@@ -111,7 +111,7 @@ def method_values(
     """Every method of the problem at one state, by name."""
     x, y, z, dw, normal = fields
     s = f.state(t, x, y, z, period, contract)
-    optional = {}
+    optional: dict[str, Any] = {}
     if pays(f.problem):
         optional |= {"payment": f.payment(s), "running_payment": f.running_payment(s)}
     if f.preferences.is_averse:

@@ -33,7 +33,7 @@ def test_least_squares_monte_carlo_does_not_vouch_for_poor_polynomials():
     result = dp.solve(problem, solver="lsmc", settings=QUICK.replace(time_steps=10))
     assert abs(result.y0.item() / problem.exact_y0() - 1) > 0.03
     assert not result.converged
-    assert "polynomials of degree" in result.training.message
+    assert "polynomials of a higher degree" in result.training.message
 
 
 @pytest.mark.slow
