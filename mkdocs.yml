@@ -25,12 +25,13 @@ plugins:
               warnings: false  # Docstrings describe only the arguments that need it.
 markdown_extensions:
   - tables
+  - md_in_html
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
 nav:
-  - Getting started: index.md
-  - Course:
+  - Tutorials:
+      - index.md
       - course/1-deep-bsde.md
       - course/2-mean-field.md
       - course/3-rec-market.md
@@ -38,23 +39,29 @@ nav:
       - course/5-your-own-game.md
       - course/6-when-it-fails.md
       - course/7-weather.md
-  - Use:
-      - market-file.md
-      - command-line.md
-      - files.md
-      - settings.md
+      - course/8-moral-hazard.md
+  - How-to guides:
+      - real-market.md
       - games.md
+      - contracts.md
       - results.md
       - troubleshooting.md
-  - Evidence:
-      - paper.md
-      - accuracy.md
+      - teaching.md
+  - Explanation:
+      - method.md
       - checks.md
-      - catalogue.md
+      - paper.md
+      - paper-to-code.md
+      - accuracy.md
       - baselines.md
       - performance.md
       - limits.md
-  - Code:
-      - paper-to-code.md
       - architecture.md
+  - Reference:
+      - command-line.md
+      - market-file.md
+      - settings.md
+      - files.md
+      - catalogue.md
       - api.md
+      - references.md

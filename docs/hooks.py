@@ -3,12 +3,14 @@
 import html
 import json
 import re
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
+_FOLDED = '<details markdown="1">\n<summary>Solution</summary>\n\n{}\n\n</details>'
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -21,14 +23,23 @@ def _output(output: dict[str, Any]) -> str:
     return f"```text\n{data.get('text/plain') or ''.join(output.get('text', ''))}\n```"
 
 
+def _cell(cell: dict[str, Any]) -> str:
+    source = "".join(cell["source"])
+    shown = source if cell["cell_type"] == "markdown" else f"```python\n{source}\n```"
+    return "\n\n".join([shown, *map(_output, cell.get("outputs", []))])
+
+
+def _is_solution(cell: dict[str, Any]) -> bool:
+    return "solution" in cell["metadata"].get("tags", ())
+
+
 def _page(notebook: Path) -> str:
+    """Solutions are folded away."""
+    cells = [c for c in json.loads(notebook.read_bytes())["cells"] if c.get("id") != "install"]
     parts = []
-    for cell in json.loads(notebook.read_bytes())["cells"]:
-        if cell.get("id") == "install":
-            continue
-        source = "".join(cell["source"])
-        parts.append(source if cell["cell_type"] == "markdown" else f"```python\n{source}\n```")
-        parts += map(_output, cell.get("outputs", []))
+    for is_solution, run in groupby(cells, _is_solution):
+        text = "\n\n".join(map(_cell, run))
+        parts.append(_FOLDED.format(text) if is_solution else text)
     return "\n\n".join([*parts, f"[Download this notebook]({notebook.name})"])
 
 

@@ -5,7 +5,7 @@ import subprocess
 
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 from nbclient import NotebookClient
 
 LESSONS = [
@@ -14,15 +14,46 @@ LESSONS = [
 ]
 
 
-@pytest.mark.parametrize("path", LESSONS)
-def test_the_notebook_runs_and_its_own_checks_pass(path, tmp_path, monkeypatch):
+def printed(path, folder, monkeypatch):
+    """Runs a notebook, and returns what its cells with the tag `check` print."""
     monkeypatch.delenv("MPLBACKEND", raising=False)  # A command that ran in this process set it.
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
-    assert any("assert" in cell.source for cell in notebook.cells)
+    return [cell.outputs[-1].text for cell in tagged(notebook, "check")]
+
+
+def tagged(notebook, tag):
+    return [cell for cell in notebook.cells if tag in cell.metadata.get("tags", ())]
+
+
+@pytest.fixture(scope="module")
+def homework(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("class") / "homework"
+    assert python(ROOT / "scripts" / "course.py", "--homework", folder).returncode == 0
+    return folder
+
+
+@pytest.mark.parametrize("path", LESSONS)
+def test_the_solutions_pass_their_checks(path, tmp_path, monkeypatch):
+    assert printed(path, tmp_path, monkeypatch) == ["Right.\n"] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", LESSONS)
+def test_a_students_copy_runs_and_passes_no_check(path, homework, monkeypatch):
+    assert printed(homework / path.name, homework, monkeypatch) == ["Not answered yet.\n"] * 3
+
+
+def test_the_copies_hold_no_solution_and_replace_no_answers(homework):
+    for path in (ROOT / "docs" / "course").glob("*.ipynb"):
+        lesson, copy = (nbformat.read(one, 4) for one in (path, homework / path.name))
+        assert len(tagged(lesson, "solution")) == len(lesson.cells) - len(copy.cells) >= 6
+        assert not tagged(copy, "solution")
+        assert not any(cell.get("outputs") for cell in copy.cells)
+    assert python(ROOT / "scripts" / "course.py", "--homework", homework).returncode == 2
 
 
 def test_every_lesson_installs_a_missing_package_from_the_teachers_source(tmp_path, monkeypatch):

@@ -42,8 +42,13 @@ class Regret:
         # Where it is best to do nothing, the choices gain nothing, and a small step has to do.
         step = _SMALL_STEP * np.linalg.norm(local.slope)
         step += _SMALL_STEP**2 * np.linalg.norm(local.curvature, 2)
-        self.gain = max(self._rise(np.clip(0, choices.low, choices.high)) or 0.0, float(step))
-        """What the choices gain in all, over those that are nearest to zero."""
+        self.nothing = np.clip(0, choices.low, choices.high)
+        """The choices that are nearest to zero."""
+        rise = self._rise(self.nothing) or 0.0
+        self.gain = max(rise, float(step))
+        """What the choices gain in all, over `nothing`."""
+        self.over_nothing = max(-rise, 0.0)
+        """What they lose. A search can come to rest where steep penalties make the loss flat."""
         self.idle: list[str] = []
         """The choices that the loss does not depend on."""
         self._is_idle = np.zeros(len(self.choice), bool)
@@ -56,7 +61,8 @@ class Regret:
         gains = [
             local.best(local.slope + e, local.cautious, low, high)[1] for e in local.noise + tilts
         ]
-        return float(np.quantile(gains, _SURE) + _LEAST * self.accuracy * self.gain)
+        gained = max(float(np.quantile(gains, _SURE)), self.over_nothing)
+        return gained + _LEAST * self.accuracy * self.gain
 
     def meets_accuracy(self, regret: float) -> bool:
         return regret <= self.accuracy * self.gain and not self._is_idle.all()
