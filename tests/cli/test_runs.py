@@ -108,3 +108,18 @@ def test_the_accuracy_flag_takes_the_files_place(tmp_path, market):
     assert "accuracy: must be greater than 0" in cli("solve", *flags, "--accuracy", 0).stderr
     assert cli("solve", *flags, "--accuracy", 0.001).returncode == 0
     assert dp.load_result(tmp_path / "run").settings.accuracy == 0.001
+
+
+def test_ctrl_c_while_the_command_is_being_imported_gives_no_traceback():
+    program = """
+import sys
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "numpy":
+            raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupt())
+from deepbsde_pa.cli import main
+main(["--help"])
+"""
+    run = python("-c", program)
+    assert (run.returncode, run.stderr) == (130, "interrupted\n")
