@@ -41,6 +41,7 @@ _SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluatio
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _SHRINKING = 0.75  # A change that half the time step leaves above this share is training's noise.
+_NOISY = 2.0  # Times the accuracy: a change by training that voids a comparison of grids.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
 _LEAST, _USUAL_RESIDUAL = 0.2, 0.3
 
@@ -175,6 +176,7 @@ class ErrorEstimate:
         else:
             moved = self._solve_at(full, count)
         self.bars.training = _larger(moved, self._least())
+        self._doubt_the_steps(moved)
 
     def refine(self, refinement: Refinement) -> None:
         """Takes its change as the new size of its part. If it fails, the last solution stands."""
@@ -201,6 +203,8 @@ class ErrorEstimate:
             bars.training = _larger(moved, bars.training or moved)
         moved = _larger(moved, _times(_MEMORY ** np.log2(factor), old))
         setattr(bars, part, moved)
+        if part == "training":
+            self._doubt_the_steps(moved)
         # What was only the least error follows the residuals, which finer steps make smaller.
         own = {
             name: np.where(error > least[name], error, 0)
@@ -242,6 +246,21 @@ class ErrorEstimate:
     def _has_particles(self) -> bool:
         """Whether a scenario's laws are those of a few particles."""
         return bool(self.trainers.problem.common_noise_dim) and not self.rounds.resolution.alike
+
+    def _doubt_the_steps(self, noise: Figures) -> None:
+        """Where training is this noisy, two grids may have agreed by luck.
+
+        Their error then counts as the whole accuracy, until they have been compared again.
+        """
+        if steps := self.bars.free_steps:
+            allowed = _times(self.settings.accuracy, self.scales)
+            doubted = {
+                name: np.where(
+                    noise[name] > _NOISY * limit, np.maximum(steps[name], limit), steps[name]
+                )
+                for name, limit in allowed.items()
+            }
+            self.bars.free_steps = {**steps, **doubted}
 
     def _choose_batches(self) -> None:
         """Enough for sampling to take a small share of the accuracy."""
