@@ -27,8 +27,6 @@ from deepbsde_pa.files import differences, fitted
 from deepbsde_pa.files.folder import claim, resumable
 from deepbsde_pa.files.market_file import load_market
 from deepbsde_pa.files.run_folder import refuse_clashes, write_run
-from deepbsde_pa.files.values import parse_changes
-from deepbsde_pa.rec.changes import changed
 from deepbsde_pa.studies import calibration
 from deepbsde_pa.studies import whatif as study
 
@@ -55,7 +53,7 @@ def whatif(
     if not (other_file or change):
         raise InputError("name a --change, or a second market file")
     market = read_market(market_file, accuracy, time_limit)
-    other = changed(load_market(other_file) if other_file else market, parse_changes(change or []))
+    other = study.with_changes(load_market(other_file) if other_file else market, change or [])
     study.checked_pair(market, other)
     api.check_solver_name(solver)
     with claim(out, may_exist=overwrite):

@@ -15,7 +15,7 @@ from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
-from deepbsde_pa.rec.price_checks import price_checks
+from deepbsde_pa.rec.price_checks import martingale_gap, price_checks
 from deepbsde_pa.rec.rules import RegulatedGame
 from deepbsde_pa.verification.known import Distance
 from deepbsde_pa.verification.solution import Solution
@@ -98,7 +98,8 @@ class MarketSpecialist(Specialist):
 
     def failed_checks(self, solution: Solution, result: Result) -> list[str]:
         found = super().failed_checks(solution, result)
-        gap = max(price_checks(result, self.game).get("price_martingale_gap", [0.0]))
+        applies = result.means.by_scenario and not preferences_of(self.game).is_averse
+        gap = max(martingale_gap(result)) if applies else 0.0
         if gap > solution.settings.bias_tolerance:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")
         return found

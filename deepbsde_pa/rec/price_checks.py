@@ -26,7 +26,7 @@ def price_checks(result: Result, game: RECGame) -> dict[str, Any]:
         return {"price_drift": None}
     found = _clearing(result, game)
     if result.means.by_scenario:
-        found["price_martingale_gap"] = martingale_gap(result, game)
+        found["price_martingale_gap"] = martingale_gap(result)
     return found
 
 
@@ -61,13 +61,14 @@ def _clearing(result: Result, game: RECGame) -> dict[str, Any]:
     return found
 
 
-def martingale_gap(result: Result, game: RECGame) -> list[float]:
+def martingale_gap(result: Result) -> list[float]:
     """For each period, the change of the discounted F until the deadline that its level foretells.
 
     That is the root mean square of the regression of F_T − F_t on F_t, at the worst of four times,
     less two standard errors, and relative to the largest price or to its spread. Where the price is
     F, all batches have recorded it. Elsewhere the sample paths have to do.
     """
+    game: Any = result.problem
     grid, gaps, sampled = result.means.grid, [], _worth(result.paths, game)
     recorded = (
         result.means.by_scenario["price"] * preferences_of(game).discount(grid.times())[:, None]

@@ -125,6 +125,8 @@ def _checked_keys(market: Market, fit: Sequence[str] | str) -> list[str]:
     for key in keys:
         if not key.lower().lstrip().startswith(("population", "period", "market")):
             raise InputError(f"--fit {key}: must be a key of a population, a period or [market]")
+        if key.lower().rstrip().endswith(("length", "steps", "share", "first_year")):
+            raise InputError(f"--fit {key}: sets the market's frame, and cannot be fitted")
         seen.append(changed(market, {key: "*0.999"}, "--fit"))
         if seen[-1].model_dump() == market.model_dump():
             raise InputError(f"--fit {key}: is 0, which no factor changes; give it a first guess")

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deepbsde_pa import api
-from deepbsde_pa.core.contract import all_weights, require_weights
+from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import dims_of, learned_dim
+from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result, Status
 from deepbsde_pa.core.settings import SolverSettings
@@ -105,11 +105,18 @@ def whatif(
     return WhatIf(before, after, _described(market, other), rows)
 
 
+def with_changes(market: Market, changes: Mapping[str, Any] | Sequence[str] | str) -> Market:
+    other = changed(market, parse_changes(changes))
+    if other.solver.model_dump() != market.solver.model_dump():
+        raise InputError("--change: both solves have the same settings; change them in the file")
+    return other
+
+
 def checked_pair(market: Market, changes: Any) -> Market:
     """The changed market. All that can be wrong is found before anything is solved."""
     if not isinstance(market, Market):
         raise InputError(f"market: expected a Market, got {type(market).__name__}")
-    other = changes if isinstance(changes, Market) else changed(market, parse_changes(changes))
+    other = changes if isinstance(changes, Market) else with_changes(market, changes)
     if len(other.periods) != len(market.periods):
         counts = f"{len(market.periods)} and {len(other.periods)}"
         raise InputError(f"period: the two markets must have equally many, not {counts}")
@@ -120,33 +127,33 @@ def checked_pair(market: Market, changes: Any) -> Market:
 
 def _started_from(first: Solver, market: Market, other: Market) -> Solver:
     """Under other weights alone, the same solver has nothing to compile."""
-    weights = all_weights(other.periods)
-    if not {*_described(market, other, keys_only=True)} - {"weights"} and weights.size == sum(
-        len(period.knots) for period in market.periods
-    ):
+    if _tables(market.with_weights(None)) == _tables(other.with_weights(None)):
         return first
     second = api.make_solver(other, first.name, first.settings, first.seed)
-    layouts = [
-        (dims_of(p), learned_dim(p), p.common_noise_dim, len(p.shares), p.time_steps)
-        for p in (first.problem, second.problem)
-    ]
-    if layouts[0] == layouts[1]:
+    if _layout(first.problem) == _layout(second.problem):
         second.restore(first.warm_start())
     return second
 
 
-def _described(market: Market, other: Market, keys_only: bool = False) -> tuple[str, ...]:
+def _layout(game: FBSDE) -> tuple[Any, ...]:
+    """What the nets of two games must share."""
+    sizes = dims_of(game), learned_dim(game), game.common_noise_dim, len(game.shares)
+    return *sizes, game.time_grid(), game.steps_are_fixed()
+
+
+def _tables(market: Market) -> dict[str, Any]:
+    """As JSON values, and without the settings."""
+    tables = market.model_dump(by_alias=True, exclude={"solver", "optimizer"})
+    return json.loads(json.dumps(tables, default=repr))
+
+
+def _described(market: Market, other: Market) -> tuple[str, ...]:
     """The places at which they differ, in the keys of a market file."""
-    old, new = (
-        json.loads(
-            json.dumps(one.model_dump(by_alias=True, exclude={"solver", "optimizer"}), default=repr)
-        )
-        for one in (market, other)
+    old, new = _tables(market), _tables(other)
+    return tuple(
+        f"{place}: {shown.at(old, place)} to {shown.at(new, place)}"
+        for place in differences(old, new)
     )
-    places = differences(old, new)
-    if keys_only:
-        return tuple(place.rpartition(".")[2].partition("[")[0] for place in places)
-    return tuple(f"{place}: {shown.at(old, place)} to {shown.at(new, place)}" for place in places)
 
 
 def _by_batch(solver: Solver) -> Figures:

@@ -130,5 +130,5 @@ def _outcomes(result: Result) -> Row:
         for key in ("terminal_mean", "running_cost", "expected_penalty", "net_trade"):
             row[f"{key}_{k}"] = population[key]
     share = result.diagnostics.get("exploitability_share")
-    row |= {"search": result.search.method} if result.search else {}
+    row |= {"search": result.search.method, "regret": errors.get("regret")} if result.search else {}
     return row | {"exploitability_share": share, "warnings": "; ".join(result.warnings)}

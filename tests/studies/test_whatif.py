@@ -51,6 +51,7 @@ def test_a_sweep_takes_factors(tmp_path):
     ("changes", "cause"),
     [
         ("period.weight=*2", "did you mean weights"),
+        ("solver.paths=64", "the same settings"),
         ("period.weights", "expected KEY=VALUE"),
         ("period.weights=1,2", "expected KEY=VALUE"),
         ({"population.volatility": -1}, "volatility: must"),
