@@ -139,6 +139,11 @@ class Baseline(Solver):
             Magnitudes.of(paths).nonzero_size()[:, None],
         ]
 
+    def defects(self, paths: Paths, noise: Noise) -> np.ndarray:
+        """What each of the paths realises of Y₀, less its Y₀. [adjoint_dim, K, N]"""
+        drivers = tf.function(partial(_drivers, *self._coefficients()), autograph=False)
+        return _defects(drivers, paths, noise, self.settings.dtype)
+
     def _uncovered_paths(self) -> str:
         f, contracts = self._coefficients()
         paths = self.sample(generator(self.seed, Stream.VALIDATION), "antithetic")

@@ -73,10 +73,9 @@ class Scheme(ABC):
     def _simulation(self, noise: Noise, contracts: Any, crowd: Any) -> dict[str, Any]:
         return ValueModel(self.f.problem, self.grid, self.model, crowd).simulate(noise, contracts)
 
-    def scale(self, paths: Paths, noise: Noise) -> None:
-        """Standardises X and Y, by the paths of untrained nets."""
+    def scale(self, paths: Paths, realised: np.ndarray) -> None:
+        """Standardises X and Y, by the paths of untrained nets and what they realise of Y₀."""
         targets = paths.y[self.grid.last_nodes()] - paths.mismatch
-        realised = self.defects(paths, noise)
         for period, nets in enumerate(self.model.periods):
             x = paths.x[self.grid.node_slice(period)]
             level = targets[period].mean(axis=-1, keepdims=True)

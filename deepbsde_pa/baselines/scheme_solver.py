@@ -85,7 +85,7 @@ class SchemeSolver(Baseline):
         scheme.model.initialize(generator(self.seed, Stream.WEIGHTS))
         noise = self.noise.draw(rng, self._pool() * self.settings.paths, "sobol")
         paths, iteration = self.simulate(noise), FixedPoint()
-        scheme.scale(paths, noise)
+        scheme.scale(paths, self.defects(paths, noise))
         frozen = [paths.x, paths.y]
         mean_field = self.structure.mean_field
         for count in range(_MOST_ROUNDS):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -42,6 +42,8 @@ class Score:
     phi0: float | None = None
     """None for a principal who has costs of its own, and no `Principal`."""
     phi0_se: float = 0.0
+    slacks: tuple[float, ...] = field(default=(0.0,), compare=False)
+    """For each row of Π, how much lower the loss would be if that row set φ₀. One of them is 0."""
 
 
 def standard_error(batches: np.ndarray) -> np.ndarray:
@@ -124,7 +126,8 @@ class Principal(Validated):
         matrix, limits = self.constraint_rows(shares)
         slack = limits - (outcome.agent_cost + outcome.penalty) @ matrix.T  # [B, s]
         # The row is chosen on the pooled sample: a minimum in each batch would be biased low.
-        phi0 = slack[:, np.argmin(slack.mean(axis=0))]
+        pooled = slack.mean(axis=0)
+        phi0 = slack[:, np.argmin(pooled)]
         income = phi0 + outcome.penalty @ shares + outcome.income
         loss = -self.trade_off * income - outcome.utility @ shares
         loss += self.price_variance_cost * outcome.price_variance
@@ -133,6 +136,7 @@ class Principal(Validated):
             loss_se=float(standard_error(loss)),
             phi0=float(phi0.mean()),
             phi0_se=float(standard_error(phi0)),
+            slacks=tuple(self.trade_off * (pooled - pooled.min())),
         )
 
 

@@ -72,20 +72,23 @@ class Algorithm1(RoundSearch):
         if not self.fit_if_far(contracts, progress):
             longer = self.settings.replace(inner_steps=CENTRE_REFITS * self.settings.inner_steps)
             self.solver.refit(contracts, longer, key)
+        self.slacks = self.estimate_slacks(key)
         return self.estimate_loss(key)
 
     def evaluate(self, samples: np.ndarray) -> None:
         """Solves the agents' problem under each sample, [N_S, n], and stores its loss in 𝔐."""
         solver, common = self.solver, self.settings.common_random_numbers
-        at_centre, losses = solver.snapshot(), []
+        at_centre, losses, slacks = solver.snapshot(), [], []
         for index, u in enumerate(samples):  # 7
             key = (self.state.round, 1 if common else 1 + index)  # It seeds the paths.
             solver.refit(self.contracts(u), self.settings, key)  # 8 to 15: N_F steps on θ
             losses.append(self.estimate_loss(key))  # 16
+            slacks.append(self.estimate_slacks(key))
             if common:  # Then all samples start from the same θ, too.
                 solver.restore(at_centre)
         self.state.weights.append(self.psi(samples))  # 17
         self.state.losses.append(np.array(losses))
+        self.state.slacks.append(np.array(slacks))
 
     def fit_surrogate(self, rng: np.random.Generator) -> None:
         """Trains Υ on 𝔐, from where the last round left it."""

@@ -41,6 +41,9 @@ class Choices:
             if low < high
         ]
         """The period and the index of each free knot."""
+        principal, shares = problem.principal, np.array(problem.shares)
+        self.pieces = len(principal.constraint_rows(shares)[0]) if principal else 1
+        """The reservation constraints. The loss is smooth wherever the same one binds."""
         self._instruments, self.knot_factors = problem.instruments, problem.knot_factors
         least = np.broadcast_to(problem.least_weights(), weights.shape)
         rows = [(max(w, low), low, np.inf) for w, low in zip(weights, least, strict=True)]

@@ -43,6 +43,7 @@ class DirectSearch(ABC):
         self.solver, self.settings, self.budget = solver, settings or OptimizerSettings(), budget
         self.choices = Choices(solver.problem)
         self._tried: dict[bytes, tuple[int, float]] = {}
+        self._slacks: dict[bytes, np.ndarray] = {}
         self._steps: list[np.ndarray] = []
 
     def run(self, progress: Progress = silent) -> Result:
@@ -81,9 +82,16 @@ class DirectSearch(ABC):
         if key not in self._tried:
             solver.refit(self.choices.terms(weights), self.settings, (0, 1))
             loss = solver.principal_loss(generator(solver.seed, Stream.SEARCH, 0, 1), "sobol")
-            self._tried[key] = len(self._steps), loss
+            self._tried[key], self._slacks[key] = (len(self._steps), loss), np.zeros(1)
+            if self.choices.pieces > 1:
+                score = solver.principal_score(generator(solver.seed, Stream.SEARCH, 0, 1), "sobol")
+                self._slacks[key] = np.zeros(self.choices.pieces) + score.slacks
             self._progress("search", len(self._tried), 0, f"loss {loss:.5f}")
         return self._tried[key][1]
+
+    def pieces(self, weights: np.ndarray) -> np.ndarray:
+        """The loss if each reservation constraint set φ₀. The loss is the largest of them."""
+        return self.loss(weights) - self._slacks[weights.tobytes()]
 
     def _scale(self, vector: np.ndarray) -> np.ndarray:
         """A unit for each choice: the total weight, or a bounded choice's range."""
@@ -126,48 +134,61 @@ class SLSQPSearch(DirectSearch):
         root = nearness(choices, here, solver.sample(rng, "sobol"), shares)
         ball = Ball(here, _NEAR, root, (choices.low, choices.high))
         samples = ball.sample(rng, 6 * len(here) + 8, antithetic=True)
-        rounds = [(samples, np.array([*map(self.loss, samples)]))]
-        local = LocalLoss.from_samples(here, root, rounds, rng)
-        regret = Regret(choices, local, self.loss, solver.settings.accuracy)
+        rounds = [(samples, np.array([*map(self.pieces, samples)]))]
+        slacks = (loss := self.loss(here)) - self.pieces(here)
+        local = LocalLoss.from_samples(here, root, rounds, rng, slacks, ball.limits)
+        regret = Regret(choices, local, loss, self.loss, solver.settings.accuracy)
         regret.find_idle_choices()
         if regret.idle:
             self._steps.append(regret.choice)
         return regret
 
     def _descend(self, start: np.ndarray) -> bool:
+        """Minimises the piece that binds at the start, plus an excess that covers all others."""
         scale, level, low = self._scale(start), self.loss(start), self.choices.low
         most = np.minimum((self.choices.high - low) / scale, 10)
+        first, binding = (start - low) / scale, np.argmax(self.pieces(start))
 
-        def loss(u: np.ndarray) -> float:
-            return self.loss(low + scale * np.clip(u, 0, (self.choices.high - low) / scale))
+        def at(u: np.ndarray) -> np.ndarray:
+            return low + scale * np.clip(u, 0, (self.choices.high - low) / scale)
 
-        first = (start - low) / scale
-        nearby = [loss(first + side / len(start)) for side in (-0.1, 0.1)]
+        nearby = [self.loss(at(first + side / len(start))) for side in (-0.1, 0.1)]
         unit = np.abs(np.array(nearby) - level).max() or 1.0
 
-        def objective(u: np.ndarray) -> float:
-            return (loss(u) - level) / unit
+        def pieces(u: np.ndarray) -> np.ndarray:
+            return (self.pieces(at(u)) - level) / unit
 
-        def slope(u: np.ndarray, index: int) -> float:
+        def slope(u: np.ndarray, index: int) -> np.ndarray:
             """Central, or at a bound one-sided, and of second order."""
             side = 1 if u[index] + _DIFFERENCE_STEP <= most[index] else -1
             step = side * _DIFFERENCE_STEP * np.eye(len(u))[index]
             if side > 0 and u[index] >= _DIFFERENCE_STEP:
-                rise = objective(u + step) - objective(u - step)
+                rise = pieces(u + step) - pieces(u - step)
             else:
-                rise = 4 * objective(u + step) - objective(u + 2 * step) - 3 * objective(u)
+                rise = 4 * pieces(u + step) - pieces(u + 2 * step) - 3 * pieces(u)
             return side * rise / (2 * _DIFFERENCE_STEP)
 
-        def record(u: np.ndarray) -> None:
-            self._steps.append(low + scale * np.where(u > 1e-9, np.minimum(u, most), 0))
+        def slopes(u: np.ndarray) -> np.ndarray:
+            return np.transpose([slope(np.clip(u, 0, most), i) for i in range(len(u))])
+
+        def record(x: np.ndarray) -> None:
+            self._steps.append(low + scale * np.where(x[:-1] > 1e-9, np.minimum(x[:-1], most), 0))
             running_clock().require()
 
+        others, ones = np.eye(self.choices.pieces), np.ones(self.choices.pieces)
+        lead = others[binding] - others  # The binding piece's lead over each. x is (u, excess).
+        covers = {
+            "type": "ineq",
+            "fun": lambda x: lead @ pieces(x[:-1]) + x[-1],
+            "jac": lambda x: np.c_[lead @ slopes(x[:-1]), ones],
+        }
         found = minimize(
-            objective,
-            first,
-            jac=lambda u: np.array([slope(np.clip(u, 0, most), i) for i in range(len(u))]),
+            lambda x: pieces(x[:-1])[binding] + x[-1],
+            np.r_[first, 0],
+            jac=lambda x: np.r_[slopes(x[:-1])[binding], 1],
             method="SLSQP",
-            bounds=[(0, limit) for limit in most],
+            bounds=[*((0, limit) for limit in most), (None, None)],
+            constraints=covers,
             callback=record,
             options={"maxiter": self.settings.rounds, "ftol": _LOSS_TOLERANCE},
         )

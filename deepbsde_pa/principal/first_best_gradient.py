@@ -58,6 +58,7 @@ class GradientSearch(RoundSearch):
             state.gradients.append(self.estimate_gradient(key := (number, 0))[None])
             state.weights.append(self.psi(state.u)[None])
             state.losses.append(np.array([loss := self.estimate_loss(key)]))
+            state.slacks.append(self.estimate_slacks(key)[None])
             ball = trust_region(self)
             self.fit_quadratic(replace(ball, radius=max(ball.radius, settings.least_radius)))
             state.u = self.descend(ball)

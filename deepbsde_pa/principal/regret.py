@@ -26,6 +26,7 @@ class Regret:
     Args:
         choices: What the principal may choose.
         local: The loss near the choice.
+        loss: The loss of the choice.
         loss_at: The loss of any choice, always on the same random numbers.
         accuracy: The share of what the choices gain in all that may be left to gain.
     """
@@ -34,11 +35,12 @@ class Regret:
         self,
         choices: Choices,
         local: LocalLoss,
+        loss: float,
         loss_at: Callable[[np.ndarray], float],
         accuracy: float,
     ) -> None:
         self.choices, self.local, self.accuracy, self._loss_at = choices, local, accuracy, loss_at
-        self.choice, self.loss = local.centre.copy(), loss_at(local.centre)
+        self.choice, self.loss = local.centre.copy(), loss
         # Where it is best to do nothing, the choices gain nothing, and a small step has to do.
         step = _SMALL_STEP * np.linalg.norm(local.slope)
         step += _SMALL_STEP**2 * np.linalg.norm(local.curvature, 2)
@@ -108,6 +110,8 @@ class Regret:
         The message of `ending` says why the search stopped.
         """
         assert result.score
+        if len(slacks := np.array(result.score.slacks)) == len(self.local.slacks):
+            self.local = replace(self.local, slacks=slacks)  # The full solve knows them better.
         regret, choices = self.estimate(abs(result.score.loss - self.loss)), self.choices
         errors = {"regret": regret, "gain": self.gain, **self._by_name(self.ranges(regret))}
         warnings = [
@@ -119,7 +123,7 @@ class Regret:
             warnings=(*result.warnings, *warnings),
         )
         if self.meets_accuracy(regret):
-            found = f"nearby ones would gain at most {regret / self.gain:.2%} more"
+            found = f"nearby ones may add {regret / self.gain:.2%} to what the {choices.noun} gain"
             return result, replace(ending, status="converged", message=f"{ending.message}; {found}")
         if self._is_idle.all():
             found = (

@@ -44,6 +44,8 @@ class SearchState:
     """The memory buffer 𝔐 has an array for each round: of the contracts tried, [N_S, n], ..."""
     losses: list[np.ndarray] = field(default_factory=list)
     """... of their estimated losses, [N_S], ..."""
+    slacks: list[np.ndarray] = field(default_factory=list)
+    """... of the reservation constraints' slacks, [N_S, pieces], ..."""
     gradients: list[np.ndarray] = field(default_factory=list)
     """... and of the loss's gradients, [N_S, n], if the search estimates them."""
     round: int = 0
@@ -73,6 +75,8 @@ class RoundSearch(ABC):
         self.surrogate = Surrogate(len(start), self.settings.surrogate_hidden)
         self.surrogate.set_frame(start, np.diag(1 / self.psi.units))
         self._regret: tuple[int, Regret] | None = None
+        self.slacks = np.zeros(self.choices.pieces)
+        """Of the reservation constraints at u, as last estimated."""
 
     @abstractmethod
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
@@ -118,6 +122,8 @@ class RoundSearch(ABC):
             def loss_at(vector: np.ndarray) -> float:
                 try:
                     solver.refit(self.choices.terms(vector), longer, key)
+                    if vector is here:
+                        self.slacks = self.estimate_slacks(key)
                     return self.estimate_loss(key)
                 finally:
                     solver.restore(before)
@@ -127,17 +133,23 @@ class RoundSearch(ABC):
                 np.array(solver.problem.shares),
             )
             root = nearness(self.choices, here, solver.sample(rng, "sobol"), shares)
-            local = self.local_loss(root, rng)
-            self._regret = (
-                state.round,
-                Regret(self.choices, local, loss_at, solver.settings.accuracy),
-            )
+            loss, accuracy = loss_at(here), solver.settings.accuracy
+            regret = Regret(self.choices, self.local_loss(root, rng), loss, loss_at, accuracy)
+            self._regret = state.round, regret
         return self._regret[1]
 
     def local_loss(self, root: np.ndarray, rng: np.random.Generator) -> LocalLoss:
         """The loss near u, in the coordinates that `root` gives."""
-        rounds = [*zip(self.state.weights, self.state.losses, strict=True)]
-        return LocalLoss.from_samples(self.psi(self.state.u), root, rounds, rng)
+        rounds = [*zip(self.state.weights, self.pieces(), strict=True)]
+        bounds = self.choices.low, self.choices.high
+        return LocalLoss.from_samples(
+            self.psi(self.state.u), root, rounds, rng, self.slacks, bounds
+        )
+
+    def pieces(self) -> list[np.ndarray]:
+        """For each round, its losses if each reservation constraint set φ₀, [N_S, pieces]."""
+        pairs = zip(self.state.losses, self.state.slacks, strict=True)
+        return [losses[:, None] - slacks for losses, slacks in pairs]
 
     def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
         """The state, as JSON values and arrays. Random draws derive from the round's number."""
@@ -147,6 +159,7 @@ class RoundSearch(ABC):
             "position": [state.u, state.last_step],
             "weights": state.weights,
             "losses": state.losses,
+            "slacks": state.slacks,
             "gradients": state.gradients,
             "solver": self.solver.snapshot(),
             "surrogate": self.surrogate.get_weights(),
@@ -156,6 +169,8 @@ class RoundSearch(ABC):
         """Goes on from a `dump`."""
         u, last_step = arrays["position"]
         memory: Any = {name: list(arrays[name]) for name in ("weights", "losses", "gradients")}
+        unknown = [np.zeros((len(losses), self.choices.pieces)) for losses in memory["losses"]]
+        memory["slacks"] = list(arrays.get("slacks", unknown))  # Earlier releases kept none.
         self.state = SearchState(u, last_step, **memory, **values)
         self.sample_count = len(self.state.losses[-1])
         self.solver.restore(arrays["solver"])
@@ -183,10 +198,22 @@ class RoundSearch(ABC):
     def estimate_loss(self, key: Sequence[int]) -> float:
         """(3.10) for the solver's latest equilibrium. Equal keys give equal paths."""
         rng = generator(self.solver.seed, Stream.SEARCH, *key)
-        sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
-        if not np.isfinite(loss := self.solver.principal_loss(rng, sampling)):
+        if not np.isfinite(loss := self.solver.principal_loss(rng, self._sampling)):
             raise DivergenceError(f"the principal's loss is {loss} in round {self.state.round + 1}")
         return loss
+
+    def estimate_slacks(self, key: Sequence[int]) -> np.ndarray:
+        """Of the reservation constraints, on the paths of `estimate_loss`, [pieces]."""
+        if self.choices.pieces == 1:
+            return np.zeros(1)
+        rng = generator(self.solver.seed, Stream.SEARCH, *key)
+        return (
+            np.zeros(self.choices.pieces) + self.solver.principal_score(rng, self._sampling).slacks
+        )
+
+    @property
+    def _sampling(self) -> Sampling:
+        return "sobol" if self.settings.variance_reduction else "plain"
 
     def end_round(self, ball: Ball, loss: float, small_step: bool, progress: Progress) -> None:
         """Records a round that went from the ball's centre, whose loss is given, to u."""

@@ -21,6 +21,7 @@ from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.principal.algorithm1 import Algorithm1
+from deepbsde_pa.principal.local_loss import LocalLoss
 from deepbsde_pa.principal.metric import FEW_KNOTS, choice_metric, smoothness
 from deepbsde_pa.principal.rounds import RoundSearch
 from deepbsde_pa.principal.space import LEAST_WEIGHT, Ball
@@ -30,6 +31,7 @@ from deepbsde_pa.solvers.base import Solver
 _NOISE, _SLOPE, _OFFSET = 1e-3, 10.0, 100.0
 _TOLL = 0.02  # Of the accuracy, times the gain so far: for a step to the ball's edge.
 _DAMPING = 1.5  # Times the error of the curvature: a further toll.
+_ROUNDING = 0.05  # Of the radius: the width to which the descent rounds a kink.
 WALL = 30.0  # The stiffness of the ball's edge in the descent, in the same units.
 
 
@@ -42,6 +44,9 @@ class TrustRegionSearch(Algorithm1):
         super().__init__(solver, settings)
         n = len(self.state.u)
         self._to_unit_ball = keras.Variable(np.zeros((n, n)), dtype="float64")
+        self._tilts = keras.Variable(np.zeros((self.choices.pieces, n)), dtype="float64")
+        self._levels = keras.Variable(np.zeros(self.choices.pieces), dtype="float64")
+        self._width = keras.Variable(1.0, dtype="float64")
         self._toll = keras.Variable(0.0, dtype="float64")
 
     def usual_samples(self) -> int:
@@ -85,7 +90,20 @@ class TrustRegionSearch(Algorithm1):
     def objective(self, start: Tensor, offset: Tensor) -> Tensor:
         reach = tf.reduce_sum(tf.square(tf.linalg.matvec(self._to_unit_ball, offset)))
         wall = WALL * tf.nn.relu(reach - 1) ** 2 + self._toll / self.surrogate.unit * reach
-        return super().objective(start, offset) + (wall if self.settings.adaptive_radius else 0)
+        smooth = super().objective(start, offset) + (wall if self.settings.adaptive_radius else 0)
+        if self.choices.pieces == 1:
+            return smooth
+        v = self.surrogate.coordinates(self.psi.of_tensor(start + offset)[None])[0]
+        pieces = tf.linalg.matvec(self._tilts, v) / self._width + self._levels
+        return smooth + self._width / self.surrogate.unit * tf.reduce_logsumexp(pieces)
+
+    def _set_kinks(self, local: LocalLoss) -> None:
+        """Rounds them, as the exponential method of multipliers does, which moves no minimum."""
+        steepness = np.linalg.norm(local.tilts, axis=1)[local.slacks < np.linalg.norm(local.tilts)]
+        width = _ROUNDING * steepness.max(initial=0) or 1e-100
+        self._tilts.assign(local.tilts)
+        self._width.assign(width)
+        self._levels.assign(np.log(local.multipliers + 1e-3) - local.slacks / width)
 
     def _fit_quadratic_and_net(self, ball: Ball, rng: np.random.Generator) -> None:
         """Sets b and A by ridge regression, in its dual form, whose size is that of the memory.
@@ -94,17 +112,24 @@ class TrustRegionSearch(Algorithm1):
         round gets an offset. The net is then fitted to the losses without those offsets.
         """
         model, state = self.surrogate, self.state
-        weights, losses = self.recall(state.weights), self.recall(state.losses)
-        model.restart(state.losses[-1], rng)
-        model.set_frame(self.psi(ball.centre), ball.shaded(ball.whitening(self.psi)))
-        v, level, unit = model.coordinates(weights).numpy(), model.level.numpy(), model.unit.numpy()
+        weights, pieces = self.recall(state.weights), self.recall(self.pieces())
+        centre, whitening = self.psi(ball.centre), ball.shaded(ball.whitening(self.psi))
+        model.set_frame(centre, whitening)
+        v = model.coordinates(weights).numpy()
         inner = v @ v.T  # [rows, rows]
         # A quadratic describes the loss less well the farther it is from the ball.
         trust = 1 / (1 + inner.diagonal() ** 3)
-        ages = np.arange(len(losses)) // self.sample_count * self.settings.common_random_numbers
+        ages = np.arange(len(v)) // self.sample_count * self.settings.common_random_numbers
         offsets = _OFFSET * (ages[:, None] == ages)
         kernel = offsets + _SLOPE * inner + inner**2 + np.diag(_NOISE / trust)
-        dual = np.linalg.solve(kernel, (losses - level) / unit)  # [rows]
+        duals = np.linalg.solve(kernel, pieces - pieces[: self.sample_count].mean(axis=0)).T
+        # With several pieces, the surrogate stands for their mean under the multipliers.
+        flat = LocalLoss(centre, whitening, 0 * centre, 0 * whitening, 0 * v, slacks=self.slacks)
+        bends, bounds = duals[:, None] * v.T @ v, (self.choices.low, self.choices.high)
+        self._set_kinks(local := flat.of_pieces(_SLOPE * duals @ v, bends, *bounds))
+        model.restart((losses := pieces @ local.multipliers)[: self.sample_count], rng)
+        level, unit = model.level.numpy(), model.unit.numpy()
+        dual = local.multipliers @ duals / unit  # [rows]
         residual, shift = _NOISE / trust * dual, unit * offsets @ dual
         model.linear.assign(_SLOPE * dual @ v)
         model.quadratic.assign(dual * v.T @ v)

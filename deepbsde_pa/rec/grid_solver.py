@@ -86,10 +86,10 @@ class GridSolver(Solver):
         mesh = fitted_mesh(self.game, contracts[0], nodes)
         self.solution = equilibrium(reduced.Policy(self.game, contracts[0], mesh, steps))
 
-    def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
+    def principal_score(self, rng: np.random.Generator, sampling: Sampling) -> Score:
         score = self._score()
         assert score
-        return score.loss
+        return score
 
     def simulate(self, noise: Noise) -> Paths:
         game, price, policy = self.game, self.solution.price, self.solution.policy

@@ -15,6 +15,7 @@ from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
@@ -114,10 +115,14 @@ class Solver(ABC):
 
     def principal_loss(self, rng: np.random.Generator, sampling: Sampling) -> float:
         """Equation (3.10) on one batch of the latest equilibrium."""
+        return self.principal_score(rng, sampling).loss
+
+    def principal_score(self, rng: np.random.Generator, sampling: Sampling) -> Score:
+        """That loss, with φ₀ and the slack of each reservation constraint."""
         outcome = outcome_of(self.sample(rng, sampling), self.contracts, self.problem)
         score = score_of(outcome, self.problem)
         assert score is not None
-        return score.loss
+        return score
 
     def solve(
         self,

@@ -75,7 +75,7 @@ def score_of(outcome: Outcome, problem: FBSDE) -> Score | None:
         return principal.score(replace(outcome, utility=-costs), shares)
     losses = (costs - pays(problem) * outcome.penalty) @ shares
     own = Score(float(losses.mean()), float(standard_error(losses)))
-    return replace(score, loss=own.loss, loss_se=own.loss_se) if score else own
+    return replace(own, phi0=score.phi0, phi0_se=score.phi0_se) if score else own
 
 
 def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndarray]) -> Paths:

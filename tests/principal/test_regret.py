@@ -12,8 +12,8 @@ from deepbsde_pa.core.principal import Score
 from deepbsde_pa.principal.local_loss import LocalLoss
 
 
-def search(loss, seed=0, **optimizer):
-    """`loss(a, b, rng)`"""
+def search(loss, seed=0, pieces=1, **optimizer):
+    """`loss(a, b, rng)` gives a number, or one for each of the reservation constraints."""
     template = dp.solve(one_period(knots=[0.9], weights=[0.2]), solver="grid")
 
     class Formula(dp.Solver):
@@ -26,20 +26,19 @@ def search(loss, seed=0, **optimizer):
         def simulate(self, noise):
             return replace(template.paths, x=template.paths.x[:, :, :1])
 
-        def principal_loss(self, rng, sampling):
-            return loss(**self.contracts.instruments, rng=own)
+        def principal_score(self, rng, sampling):
+            each = np.atleast_1d(loss(**self.contracts.instruments, rng=own))
+            return Score(each.max(), 0, slacks=tuple(each.max() - each))
 
         def solve(self, contracts=None, progress=None):
             self.fit(contracts)
-            return replace(
-                template, contracts=contracts, score=Score(self.principal_loss(0, ""), 0)
-            )
+            return replace(template, contracts=contracts, score=self.principal_score(0, ""))
 
     own, free = np.random.default_rng(seed), dp.Instrument(value=0.2, low=-2, high=2)
     quick = {"surrogate_steps": 20, "descent_steps": 300} | optimizer
-    return dp.optimize(
-        Bonus(instruments={"a": free, "b": free}), solver=Formula, optimizer=quick, seed=seed
-    )
+    principal = dp.Principal(trade_off=1, constraint=[[1]] * pieces)
+    game = Bonus(instruments={"a": free, "b": free}, principal=principal)
+    return dp.optimize(game, solver=Formula, optimizer=quick, seed=seed)
 
 
 def valley(a, b, rng, noise=1e-5):
@@ -56,6 +55,32 @@ def test_the_regret_and_the_ranges_hold_the_truth():
     for name, best in {"a": 0.8, "b": 0.2}.items():
         low, high = result.errors["instruments"][name]
         assert best - 0.3 < low < best < high < best + 0.3
+
+
+def two_populations(a, b, rng, noise=1e-4):
+    """Each works as hard as its share is large, and one flat fee must keep them both."""
+    own = 0.3 * (a * a - a) + 0.7 * (b * b - b)
+    return own - np.array([a * a / 2, 0.2 + b * b / 2]) + noise * rng.standard_normal(2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_minimum_where_two_reservation_constraints_bind_is_found(seed):
+    ridge = np.linspace(0, 1.8, 10_001)
+    least = min(two_populations((b * b + 0.4) ** 0.5, b, np.random, 0).max() for b in ridge[::5])
+    result = search(two_populations, seed, pieces=2, descent_steps=2000)
+    short = two_populations(**result.instruments, rng=np.random, noise=0).max() - least
+    assert result.converged
+    assert short < result.errors["regret"]
+
+
+def test_a_choice_on_a_kink_has_the_regret_of_a_move_along_it():
+    points = np.array([1.0, 0.6**0.5]) + np.random.default_rng(0).uniform(-0.1, 0.1, (30, 2))
+    rounds = [(points, np.array([two_populations(*p, np.random, 0) for p in points]))]
+    start, rng, bounds = np.array([1.0, 0.6**0.5]), np.random.default_rng(0), ([0, 0], [2, 2])
+    local = LocalLoss.from_samples(start, np.eye(2), rounds, rng, np.zeros(2), bounds)
+    best, gain, _ = local.best(local.slope, local.curvature, *bounds)
+    assert best == pytest.approx([1.141, 0.950], abs=0.02)
+    assert gain == pytest.approx(two_populations(*start, rng, 0).max() + 0.63613, rel=0.1)
 
 
 def test_a_search_that_settles_too_early_has_not_converged():
@@ -95,7 +120,8 @@ def test_the_slope_is_known_within_its_noise_though_each_round_has_its_own_error
     for _ in range(30):
         points = rng.uniform(-0.1, 0.1, (6, 10, 2))
         rounds = [(v, rng.normal() + v @ rng.normal(slope, 0.05) + np.sum(v**2, 1)) for v in points]
-        local = LocalLoss.from_samples(np.zeros(2), np.eye(2), rounds, rng)
+        rounds, bounds = [(v, losses[:, None]) for v, losses in rounds], (-np.ones(2), np.ones(2))
+        local = LocalLoss.from_samples(np.zeros(2), np.eye(2), rounds, rng, np.zeros(1), bounds)
         inside += [*(np.abs(local.slope - slope) < 2.5 * local.noise.std(axis=0))]
         assert local.noise.std() < 0.05
     assert np.mean(inside) > 0.85
