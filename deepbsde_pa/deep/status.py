@@ -102,7 +102,7 @@ def _too_large(errors: ErrorEstimate) -> str | None:
         return errors.rounds.trainer.failed_check() or (  # Untrained nets leave residuals too.
             f"the estimated error of {figure}, {share:.2%}, is above accuracy = "
             f"{settings.accuracy:g}. The residuals are so large that they can hide a bias, however "
-            "long it trains; smooth any kink in the costs"
+            "long it trains; smooth any kink in the costs, as a contract's `smoothing` does"
         )
     parts = {
         f"the time steps; raise {budget}": bars.free_steps,

@@ -24,7 +24,8 @@ _WORDS = BY_PERIOD | {
     "principal_loss": ("regulator's loss", ""),
 }
 _NOTE = (
-    "Amounts are those of the average firm. Costs are discounted totals over the whole horizon. A "
+    "Amounts are those of the average firm. Costs are discounted totals over the whole horizon, "
+    "and a period's figures are in the money of that time. A "
     "difference that is smaller than its error may be none at all."
 )
 

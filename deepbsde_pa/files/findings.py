@@ -99,7 +99,10 @@ def _penalties(read: Reader) -> str:
     if read.summary["agent_cost"] is None:
         return f"The average firm pays {paid} in penalties."
     cost = read.amount(read.figure("agent_cost"), "money")
-    return f"In all, complying costs the average firm {cost}, of which about {paid} is penalties."
+    return (
+        f"In all, complying costs the average firm {cost}, in money of the start. "
+        f"At the deadlines, it pays about {paid} in penalties."
+    )
 
 
 def _sales(read: Reader) -> str:

@@ -49,7 +49,9 @@ def load_result(folder: str | Path, problem: Market | FBSDE | None = None) -> Re
     """
     folder = Path(folder)
     if not (folder / "summary.json").is_file():
-        raise InputError(f"{folder}: holds no finished run: there is no summary.json")
+        inner = ", ".join(sorted(path.parent.name for path in folder.glob("*/summary.json"))[:3])
+        hint = f"; its folders {inner} hold runs" if inner else ""
+        raise InputError(f"{folder}: holds no finished run: there is no summary.json{hint}")
     try:
         result, run = _read(folder)
     except InputError:

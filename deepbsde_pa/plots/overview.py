@@ -141,7 +141,8 @@ def _panels(result: Result) -> list[Panel]:
         # That of an agent with an obligation of 1, over the outputs of those who have any.
         obliged = factors > 0 if factors.any() else factors == 0
         outputs = paths.assessed[:, obliged] / np.where(factors > 0, factors, 1)[obliged, None]
-        draw.penalty(axes, contracts, outputs, output, period_names(result))
+        label = output if (factors == 1).all() else f"{output}, at an obligation of 1"
+        draw.penalty(axes, contracts, outputs, label, period_names(result))
         axes.set_ylabel(with_unit(result, "Penalty", "money"))
 
     found = [] if means.price is None else [Panel("Price", "", lambda axes: _price(result, axes))]
@@ -203,4 +204,11 @@ def _search_panels(method: str, history: Any, contracts: Any) -> list[Panel]:
             )
         )
     caption = "The principal's loss in each round. The last point is of a full solve."
-    return [*found, Panel(f"Search: {method}", caption, lambda a: draw.loss_trajectory(a, history))]
+    return [
+        *found,
+        Panel(
+            f"Search: {method.replace('_', ' ')}",
+            caption,
+            lambda a: draw.loss_trajectory(a, history),
+        ),
+    ]

@@ -68,7 +68,9 @@ def instrument_trajectories(axes: Axes, history: History) -> None:
     axes.set(xlabel="Round", ylabel="Value")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(axes.lines) <= 8:
-        axes.legend(fontsize="small")
+        low, high = axes.get_ylim()
+        axes.set_ylim(top=high + 0.12 * (high - low) * -(len(axes.lines) // -3))  # For the legend.
+        axes.legend(fontsize="small", loc="upper center", ncols=3, columnspacing=1)
 
 
 def schedule(axes: Axes, times: Sequence[float], values: Any, ranges: Any, horizon: float) -> None:
@@ -81,7 +83,7 @@ def schedule(axes: Axes, times: Sequence[float], values: Any, ranges: Any, horiz
         if ranges:
             band = np.reshape(ranges, (len(times), -1, 2))[rows, column]
             axes.fill_between(t, *band.T, color=colour, alpha=0.1, lw=0)
-    axes.set(xlabel="Time", ylabel="Value")
+    axes.set(xlabel="Time", ylabel="Value" + ", and each point's range" * bool(ranges))
 
 
 def loss_trajectory(axes: Axes, history: History) -> None:

@@ -12,8 +12,10 @@ import numpy as np
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.settings import current_name
 from deepbsde_pa.rec.market import Market
+from deepbsde_pa.rec.records import Period
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_RULES = "auction", "reserve_price", "price_floor", "price_cap", "banking_limit", "leftover_value"
 Place = tuple[str | int, ...]
 
 
@@ -47,7 +49,10 @@ def assign(tables: Any, key: str, value: Any, option: str = "--vary") -> list[Pl
         part, rest = parts[0], parts[1:]
         place: Any
         if isinstance(node, list) and part.isdecimal():
-            if not 1 <= (place := int(part)) <= len(node):
+            first_year = tables["market"]["first_year"] if above == ("period",) else None
+            if (place := int(part)) > len(node) and first_year:
+                place += 1 - first_year
+            if not 1 <= place <= len(node):
                 raise InputError(f"{option} {key}: {part} is not from 1 to {len(node)}")
             place -= 1
         elif isinstance(node, list):
@@ -66,6 +71,8 @@ def assign(tables: Any, key: str, value: Any, option: str = "--vary") -> list[Pl
             places.append((*above, place))
             is_one = place in ("knots", "weights") and np.ndim(value) == 0
             node[place] = [value] if is_one else value
+            if place in _RULES and isinstance(value, str) and value == "none":
+                node[place] = Period.model_fields[place].default
         elif (scaled := _times(float(factor[1]), node[place], place)) is not None:
             places.append((*above, place))
             node[place] = scaled

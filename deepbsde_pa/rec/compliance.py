@@ -33,7 +33,7 @@ def compliance_figures(
             game.shares @ quota[:, 0],
         )
         return {
-            "delivered": 1 - shortfall / due if due > 0 else 1.0,
+            "delivered": max(1 - shortfall / due, 0.0) if due > 0 else 1.0,
             "in_compliance": expect(index, lambda x: x >= quota - 1e-6 * abs(quota)),
             "shortfall": shortfall,
             "penalty_paid": expect(index, lambda x: contract.payoff(x, factors)),

@@ -235,8 +235,10 @@ class _Fit:
             errors = factors.errors(np.sqrt(misfit @ misfit / max(len(misfit) - len(x), 1)))
         worst = int(np.argmax(np.abs(misfit)))
         figure, period = np.argwhere(self.known)[worst]
+        year = self.market.market.first_year
+        when = year + period if year else f"period {period + 1}"
         miss = (
-            f"the model's {('price', 'price_std')[figure]} in period {period + 1} is "
+            f"the model's {('price', 'price_std')[figure]} in {when} is "
             f"{(result.prices, result.price_stds)[figure][period]:.4g}, and the observed one "
             f"{self.observed[figure, period]:.4g}"
         )

@@ -56,7 +56,7 @@ def contradictions(solution: Solution, paths: Paths) -> list[str]:
             sums[name].append(np.array([np.abs(np.sum(parts, 0)), np.abs(parts).sum(0)]))
     found = []
     for name, rows in sums.items():
-        left, size = np.nan_to_num(rows, posinf=0).mean(axis=(0, 3, 4))  # [components]
+        left, size = np.nan_to_num(rows, posinf=0).mean(axis=(0, 3, 4), dtype=float)  # [components]
         if name == "driver":  # Where it is near zero, what counts is how far it moves Y.
             size = np.maximum(size, np.abs(paths.y).mean(axis=(0, 2, 3)) / game.horizon / 10)
         if (share := np.max(left / np.maximum(size, 1e-4 * size.max() + 1e-100))) > _TOLERANCE:

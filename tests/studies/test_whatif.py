@@ -6,6 +6,7 @@ from helpers import QUICK, cli, one_period, write_market
 import deepbsde_pa as dp
 from deepbsde_pa.files.values import parse_variation
 from deepbsde_pa.rec.changes import changed
+from deepbsde_pa.studies.whatif import parse_changes
 
 MARKET = one_period(knots=[0.9], weights=[0.3])
 
@@ -20,6 +21,13 @@ def test_a_factor_multiplies_what_is_there():
     assert parse_variation("k=*0.5:1.5:3,2") == ("k", ["*0.5", "*1.0", "*1.5", 2])
     with pytest.raises(dp.InputError, match="no number there to multiply"):
         changed(market, {"period.price_cap": "*2"})
+
+
+def test_a_period_is_named_by_its_year_and_a_rule_is_removed_by_none():
+    market = dp.example_market("new-jersey")
+    capped = changed(market, {f"period[{market.market.first_year + 2}].price_cap": 150})
+    assert [p.price_cap for p in capped.periods] == [None, None, 150, None, None, None]
+    assert changed(capped, parse_changes(["period.price_cap=none"])).periods == market.periods
 
 
 def test_the_command_writes_the_differences_and_both_runs(tmp_path):
