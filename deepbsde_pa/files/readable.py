@@ -63,7 +63,8 @@ def periods(read: Reader) -> Table:
         rows.append([read.period_name(index), *cells])
     note = (
         "The price is the period's average. Amounts are those of the average firm, at the "
-        "deadline, in the money of that time. In a last period without a quota, the highest knot counts as one."
+        "deadline, in the money of that time. In a last period without a quota, the "
+        "highest knot counts as one."
     )
     return Table("Periods", rows if shown else [], note * read.is_market)
 

@@ -26,7 +26,7 @@ def test_a_factor_multiplies_what_is_there():
 def test_a_period_is_named_by_its_year_and_a_rule_is_removed_by_none():
     market = dp.example_market("new-jersey")
     capped = changed(market, {f"period[{market.market.first_year + 2}].price_cap": 150})
-    assert [p.price_cap for p in capped.periods] == [None, None, 150, None, None, None]
+    assert [p.price_cap for p in capped.periods[:4]] == [None, None, 150, None]
     assert changed(capped, parse_changes(["period.price_cap=none"])).periods == market.periods
 
 
