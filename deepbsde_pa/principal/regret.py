@@ -56,9 +56,14 @@ class Regret:
         self._is_idle = np.zeros(len(self.choice), bool)
 
     def estimate(self, bias: float = 0.0) -> float:
-        """If the search's losses are off by `bias`, so may their change be over what is nearby."""
+        """If the search's losses are off by `bias`, so may their change be over what is nearby.
+
+        That holds in any direction, and above all on the way from `nothing`, which is easy to solve.
+        """
         local, (draws, n) = self.local, self.local.noise.shape
-        tilts = bias * np.random.default_rng(0).standard_normal((draws, n)) / n**0.5
+        way = local.root @ (local.centre - self.nothing)
+        directions = np.vstack([np.eye(n) / n**0.5, way / max(way @ way, 1)])
+        tilts = bias * np.random.default_rng(0).standard_normal((draws, n + 1)) @ directions
         low, high = self._bounds()
         gains = [
             local.best(local.slope + e, local.cautious, low, high)[1] for e in local.noise + tilts
