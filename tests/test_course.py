@@ -17,6 +17,7 @@ LESSONS = [
 def printed(path, folder, monkeypatch):
     """Runs a notebook, and returns what its cells with the tag `check` print."""
     monkeypatch.delenv("MPLBACKEND", raising=False)  # A command that ran in this process set it.
+    monkeypatch.delenv("TF_NUM_INTRAOP_THREADS", raising=False)  # As for a student.
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

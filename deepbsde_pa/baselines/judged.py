@@ -73,7 +73,8 @@ class Baseline(Solver):
         if not settings.estimate_errors:
             return self._judged_roughly(self.fit_once(contracts, progress))
         fixed = bool(settings.time_steps) or any(self.problem.steps_are_fixed())
-        self._coarser.rough_fit(contracts, progress)
+        progress("equilibrium", 0, 0, "on half the time steps")
+        self._coarser.rough_fit(contracts)
         before, last = self._coarser._estimate().figures()[0], np.inf
         for left in reversed(range(1 + min(settings.refinements, _MOST_DOUBLINGS))):
             ending, estimate = self.fit_once(contracts, progress), self._estimate()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.validated import Validated
 from deepbsde_pa.files.python_file import code_of
@@ -23,7 +23,7 @@ def describe(problem: FBSDE) -> dict[str, Any]:
     else:
         own = vars(problem)
         fields = {"problem": {"class": type(problem).__name__, **own}}
-        fields["planner"] = problem.cooperative
+        fields["planner"], fields["preferences"] = problem.cooperative, preferences_of(problem)
         if code := code_of(problem):
             fields["the file's code"] = code
         fields["instruments"] = [(name, one) for name, one in problem.instruments.items()]

@@ -53,8 +53,7 @@ class GradientSearch(RoundSearch):
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
         settings, state = self.settings, self.state
         for number in self.rounds_left(save):
-            # With the first-best contract's knots at no weight, so that all solves compile as one.
-            self.fit_if_far(_mixed(self.contracts(state.u), self._first_best(0.0), 0.0), progress)
+            self.fit_if_far(self.as_solved(self.contracts(state.u)), progress)
             state.gradients.append(self.estimate_gradient(key := (number, 0))[None])
             state.weights.append(self.psi(state.u)[None])
             state.losses.append(np.array([loss := self.estimate_loss(key)]))
@@ -66,6 +65,10 @@ class GradientSearch(RoundSearch):
             self.end_round(ball, loss, small_step, progress)
         result = self.finish(progress)
         return replace(result, warnings=(*result.warnings, *self._hard_quotas(result)))
+
+    def as_solved(self, contracts: Contracts) -> Contracts:
+        """With the first-best contract's knots at no weight, so that all solves compile as one."""
+        return _mixed(contracts, self._first_best(0.0), 0.0)
 
     def estimate_gradient(self, key: Sequence[int], hold: bool = True) -> np.ndarray:
         """At u, [n], from two refits with the same start and noise. The solver ends at u.

@@ -58,7 +58,7 @@ class Regret:
     def estimate(self, bias: float = 0.0) -> float:
         """If the search's losses are off by `bias`, so may their change be over what is nearby.
 
-        That holds in any direction, and above all on the way from `nothing`, which is easy to solve.
+        That holds in any direction, and above all on the way from `nothing`, an easy problem.
         """
         local, (draws, n) = self.local, self.local.noise.shape
         way = local.root @ (local.centre - self.nothing)

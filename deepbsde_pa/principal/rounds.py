@@ -121,7 +121,7 @@ class RoundSearch(ABC):
 
             def loss_at(vector: np.ndarray) -> float:
                 try:
-                    solver.refit(self.choices.terms(vector), longer, key)
+                    solver.refit(self.as_solved(self.choices.terms(vector)), longer, key)
                     if vector is here:
                         self.slacks = self.estimate_slacks(key)
                     return self.estimate_loss(key)
@@ -184,6 +184,10 @@ class RoundSearch(ABC):
         if not np.isfinite(weights := self.psi(u)).all():
             raise DivergenceError("the search reached weights that are not finite")
         return self.choices.terms(weights)
+
+    def as_solved(self, contracts: Contracts) -> Contracts:
+        """The same contracts, in the form that the search's inner solves have."""
+        return contracts
 
     def fit_if_far(self, contracts: Contracts, progress: Progress) -> bool:
         """Trains the agents' nets in full, if u is too far from where they last were so trained."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from deepbsde_pa import api
 from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.preferences import NEUTRAL
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.files.checkpoint import fingerprint
@@ -25,6 +26,7 @@ from deepbsde_pa.verification.known import known_errors
 Row = dict[str, Any]
 NOT_APPLICABLE = "not_applicable"
 _WRONG = 2.0  # Times the accuracy.
+_LATER_DEFAULTS = ("times", None), ("preferences", NEUTRAL.model_dump())
 
 
 def _catalogued(name: str, **constants: Any) -> FBSDE:
@@ -63,7 +65,7 @@ class Match:
         settings = self.settings.model_dump(
             exclude=None if self.settings.time_limit else {"time_limit"}
         )
-        return fingerprint([describe(problem), code, settings, self.seed])
+        return fingerprint([_without_later_defaults(describe(problem)), code, settings, self.seed])
 
     def in_a_worker(self) -> Row:
         configure_tensorflow()
@@ -98,3 +100,11 @@ def _source(kind: str | type) -> str:
     with suppress(OSError, TypeError):
         return kind if isinstance(kind, str) else inspect.getsource(kind)
     return getattr(kind, "__qualname__", "")
+
+
+def _without_later_defaults(value: Any) -> Any:
+    """Fields that earlier releases lacked do not change a key, so that their leagues resume."""
+    if isinstance(value, dict):
+        pairs = (pair for pair in value.items() if pair not in _LATER_DEFAULTS)
+        return {name: _without_later_defaults(one) for name, one in pairs}
+    return [*map(_without_later_defaults, value)] if isinstance(value, list) else value

@@ -106,7 +106,7 @@ def test_nan_in_a_coefficient_is_divergence():
 def test_problems_are_checked_and_immutable():
     with pytest.raises(dp.InputError, match="shares: must sum to 1"):
         Linear(shares=[0.5, 0.4])
-    with pytest.raises(dp.InputError, match="needs a Game with a principal"):
+    with pytest.raises(dp.InputError, match="or a Game with a principal"):
         dp.optimize(Linear())
     with pytest.raises(AttributeError, match="immutable"):
         Linear().sigma = 2
