@@ -34,7 +34,7 @@ def with_source(cells: list[Cell], source: str) -> list[Cell]:
 
 def without_solutions(cells: list[Cell]) -> list[Cell]:
     """And without outputs, which would give some answers away."""
-    blank = {"execution_count": None, "outputs": []}
+    blank: Cell = {"execution_count": None, "outputs": []}
     kept = (cell for cell in cells if "solution" not in cell["metadata"].get("tags", ()))
     return [cell | blank if cell["cell_type"] == "code" else cell for cell in kept]
 

@@ -159,7 +159,8 @@ def _drivers(f: Coefficients, contracts: Sequence[Penalty], *fields: Tensor) -> 
     """From t, X, Y and Z at the starts of all M steps, the driver there."""
 
     def at_a_step(period: int, row: Any) -> Tensor:
-        return f.driver(f.state(*row, period, contracts[period]))
+        t, x, y, z = row
+        return f.driver(f.state(t, x, y, z, period, contracts[period]))
 
     rows = ([field[f.grid.step_slice(period)] for field in fields] for period in f.grid.periods)
     found = [

@@ -46,6 +46,7 @@ class Choices:
         """The reservation constraints. The loss is smooth wherever the same one binds."""
         self._instruments, self.knot_factors = problem.instruments, problem.knot_factors
         least = np.broadcast_to(problem.least_weights(), weights.shape)
+        rows: list[tuple[Any, Any, Any]]
         rows = [(max(w, low), low, np.inf) for w, low in zip(weights, least, strict=True)]
         self.names = [f"w{j + 1}" for j in range(len(rows))]
         """As the columns of a search's history."""
