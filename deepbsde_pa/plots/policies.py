@@ -13,6 +13,7 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.plots.overview import period_names, with_unit
 from deepbsde_pa.plots.style import BLUE, INK, panels
 
+_AFTER = "After, with the error of the change"
 _SHOWN = {
     "price": ("Price", "money", "certificates"),
     "delivered": ("Quota delivered (%)",),
@@ -28,7 +29,9 @@ def before_and_after(before: Result, after: Result, rows: Sequence[Mapping[str, 
             own = [[r["before"], r["after"], r["error"]] for r in rows if r["figure"] == name]
             old, new, errors = np.array(own, float).T * (100 if name == "delivered" else 1)
             axes.plot(old, "o-", color="#999999", label="Before")
-            axes.errorbar(range(len(new)), new, errors, fmt="o-", color=BLUE, label="After")
+            axes.errorbar(range(len(new)), new, errors, fmt="o-", color=BLUE, label=_AFTER)
+            low, high = axes.get_ylim()  # From zero, so that a small change looks small.
+            axes.set_ylim(min(1.1 * low, 0) if min(*old, *new) < 0 else 0, max(1.1 * high, 0))
             _periods(axes, before, with_unit(before, *label))
         all_axes[0].legend()
         if not (before.converged and after.converged):
