@@ -81,6 +81,9 @@ class ScenarioCoefficients(Coefficients):
         ]
         distinct = {id(field): field for field in fields}  # Agents who are the crowd stay so.
         found: list[Any] = []
+        # The gradient reruns `function`. In a branch, it can read only that branch's tensors.
+        shared = {name: getattr(s, name) for name in ("t", "dt", "contract", "instruments")}
+        s = replace(s, **tf.nest.map_structure(_copied, shared))
 
         def in_one(parts: list[Tensor]) -> list[Tensor]:
             own = dict(zip(distinct, parts, strict=True))
@@ -98,6 +101,10 @@ class ScenarioCoefficients(Coefficients):
         *axes, _ = field.shape
         runs = tf.reshape(field, (*axes, self.scenarios, -1))
         return tf.transpose(runs, (len(axes), *range(len(axes)), len(axes) + 1))
+
+
+def _copied(value: Any) -> Any:
+    return tf.identity(value) if tf.is_tensor(value) else value
 
 
 def _mapped(function: Callable[..., list[Any]], *stacks: list[Tensor]) -> list[Any]:

@@ -185,3 +185,12 @@ def test_the_new_jersey_example_has_the_published_shares_and_penalties():
     shares = [100 * period.quota * due.item() / (1_568_508 / 0.0205) for period in market.periods]
     assert 100 * np.array(shares) == pytest.approx([4.3, 4.9, 5.1, 5.1, 5.1, 4.9, 4.8], rel=1e-3)
     assert (market.periods[0].weights, market.periods[-1].weights) == ((268,), (208,))
+
+
+def test_all_checks_run_with_obligations_weather_and_a_deadline():
+    market = dp.example_market("new-jersey")
+    tiny = QUICK.replace(time_steps=2, max_steps=2, paths=16, scenarios=4, best_response_steps=2)
+    result = dp.solve(
+        market.replace(periods=market.periods[-2:]), settings=tiny.replace(compile=False)
+    )
+    assert result.diagnostics["exploitability"] > 0  # So little training leaves much to gain.
