@@ -11,7 +11,7 @@ import numpy as np
 
 from deepbsde_pa.core.clock import OutOfTimeError, timed
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, schedules_of
@@ -153,8 +153,17 @@ class DeepSolver(Solver):
         self.grid, self.noise = self.trainer.grid, self.trainer.noise
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
-        self.contracts, self._found = contracts, None
-        self.trainer.refit(contracts, search, key)
+        """If that diverges, it goes back and trains more gently, and at last as a fit does."""
+        self.contracts, self._found, before = contracts, None, self.trainer.snapshot()
+        gentler = search.replace(
+            inner_steps=2 * search.inner_steps, inner_learning_rate=search.inner_learning_rate / 5
+        )
+        for attempt in (search, gentler):
+            try:
+                return self.trainer.refit(contracts, attempt, key)
+            except DivergenceError:
+                self.trainer.restore(before)
+        return self.rough_fit(contracts)
 
     def simulate(self, noise: Noise) -> Paths:
         if len(noise.increments) != sum(self.grid.steps):

@@ -165,3 +165,13 @@ np.savez("outputs.npz", y0, z)
         np.testing.assert_array_equal(ours, loaded)
     with pytest.raises(dp.InputError, match="overwrite=True"):
         solved.save(folder)
+
+
+def test_a_refit_that_diverges_recovers():
+    market = one_period(knots=[9], weights=[0.2])  # All fall short: the price is the weight.
+    solver = dp.make_solver(market, settings=QUICK)
+    solver.rough_fit(solver.contracts)
+    reckless = dp.OptimizerSettings(inner_learning_rate=1e8)
+    solver.refit(market.with_weights([0.3]).game().contracts, reckless, [0])
+    price = solver.sample(np.random.default_rng(0), "sobol").price
+    assert price.mean() == pytest.approx(0.3, rel=0.05)
