@@ -46,11 +46,13 @@ class Regret:
         step += _SMALL_STEP**2 * np.linalg.norm(local.curvature, 2)
         self.nothing = np.clip(0, choices.low, choices.high)
         """The choices that are nearest to zero."""
-        rise = self._rise(self.nothing) or 0.0
-        self.gain = max(rise, float(step))
+        twice = np.clip(2 * self.choice - self.nothing, choices.low, choices.high)
+        rises = [self._rise(far) or 0.0 for far in (self.nothing, twice)]
+        self.gain = max(rises[0], float(step))
         """What the choices gain in all, over `nothing`."""
-        self.over_nothing = max(-rise, 0.0)
-        """What they lose. A search can come to rest where steep penalties make the loss flat."""
+        self.rival, self.rival_gain = (self.nothing, twice)[np.argmin(rises)], max(-min(rises), 0.0)
+        """The better of no choices and twice these, and what it gains. This test trusts no slope:
+        where penalties are steep, a search can come to rest far from the minimum."""
         self.idle: list[str] = []
         """The choices that the loss does not depend on."""
         self._is_idle = np.zeros(len(self.choice), bool)
@@ -68,7 +70,7 @@ class Regret:
         gains = [
             local.best(local.slope + e, local.cautious, low, high)[1] for e in local.noise + tilts
         ]
-        gained = max(float(np.quantile(gains, _SURE)), self.over_nothing)
+        gained = max(float(np.quantile(gains, _SURE)), self.rival_gain)
         return gained + _LEAST * self.accuracy * self.gain
 
     def meets_accuracy(self, regret: float) -> bool:

@@ -105,8 +105,8 @@ class RoundSearch(ABC):
             return False
         ball = Ball(regret.choice, settings.radius, regret.local.root, self.psi.limits)
         u = self.psi.inverse(ball.pulled_in(regret.better_choice()))
-        if 2 * regret.over_nothing > regret.estimate():
-            u = self.psi.inverse(regret.nothing)
+        if 2 * regret.rival_gain > regret.estimate():
+            u = self.psi.inverse(regret.rival)
         state.u, state.last_step = u, u - state.u
         state.small_steps, state.radius = 0, max(settings.least_radius, state.radius)
         state.retries += 1

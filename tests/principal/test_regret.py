@@ -103,6 +103,15 @@ def test_pure_noise_is_never_a_minimum(seed):
     assert not search(lambda a, b, rng: rng.standard_normal(), seed).converged
 
 
+def test_a_local_minimum_is_left_if_twice_the_choices_are_better():
+    def two_wells(a, b, rng):
+        wells = (a - 0.5) ** 2 - 0.25, 4 * (a - 1.1) ** 2 - 0.5
+        return (wells[0] if a < 0.9 else wells[1]) + b**2 + 1e-5 * rng.standard_normal()
+
+    result = search(two_wells)
+    assert result.instruments["a"] == pytest.approx(1.1, abs=0.02)
+
+
 def test_a_constant_loss_has_no_minimum():
     assert "does not depend on the choices" in search(lambda a, b, rng: 1.0).failures[0]
 

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import cli, one_period, with_firms, write_market
+from helpers import cli, one_period, write_market
 
 import deepbsde_pa as dp
 from deepbsde_pa.files.prices import observed_prices
@@ -120,8 +120,13 @@ def test_a_bad_key_is_refused(keys, cause):
 
 @pytest.mark.slow
 def test_two_factors_from_six_prices(record_property):
-    periods = [p.replace(banking=False) for p in YEARS.periods]
-    market = with_firms(YEARS, common_volatility=0).replace(periods=periods)
+    """Without banking, early prices show the cost of rental, and late ones that of building."""
+    firm = MARKET.populations[1].replace(share=1, initial_mean=0, expansion_cost=10)
+    quotas = 0.7 + 0.05 * np.arange(6)
+    periods = [
+        dp.Period(length=1, knots=[q], weights=[0.3], quota=q, banking=False) for q in quotas
+    ]
+    market = MARKET.replace(periods=periods, populations=[firm])
     truth = {KEY: 1.4, "population.expansion_cost": 0.7}
     prices = dp.solve(changed(market, {k: f"*{v}" for k, v in truth.items()}), seed=1).prices
     found = dp.calibrate(market, prices, [*truth])
