@@ -78,10 +78,10 @@ class TrustRegionSearch(Algorithm1):
         """How much the surrogate may promise at the ball's edge without cause.
 
         Few samples leave errors of either sign in the quadratic's eigenvalues, and near a minimum
-        the most negative one shows their size.
+        the most negative one shows their size. With many knots, the shading damps them already.
         """
         model = self.surrogate
-        if not self.settings.conditioning:
+        if not self.settings.conditioning or max(self.choices.knot_counts, default=0) > FEW_KNOTS:
             return 0.0
         bend = max(-np.linalg.eigvalsh(model.quadratic.numpy())[0], 0)
         narrower = min(self.state.radius / (self.settings.least_radius or self.state.radius), 1)

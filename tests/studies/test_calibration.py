@@ -126,7 +126,7 @@ def test_two_factors_from_six_prices(record_property):
     periods = [
         dp.Period(length=1, knots=[q], weights=[0.3], quota=q, banking=False) for q in quotas
     ]
-    market = MARKET.replace(periods=periods, populations=[firm])
+    market = MARKET.replace(periods=periods, populations=[firm], solver={"accuracy": 0.02})
     truth = {KEY: 1.4, "population.expansion_cost": 0.7}
     prices = dp.solve(changed(market, {k: f"*{v}" for k, v in truth.items()}), seed=1).prices
     found = dp.calibrate(market, prices, [*truth])
