@@ -71,6 +71,7 @@ def test_a_bad_change_is_refused_before_any_solve(changes, cause):
         dp.whatif(MARKET, changes)
 
 
+@pytest.mark.slow
 def test_another_cost_starts_from_the_first_solution():
     change = "population.rental_cost=*2"
     deep, grid = dp.whatif(MARKET, change, settings=QUICK), dp.whatif(MARKET, change, solver="grid")
