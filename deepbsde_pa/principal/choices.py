@@ -8,7 +8,9 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts, Terms, instruments_of, with_weights
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import Sampling
 from deepbsde_pa.core.problem import FBSDE, Game
+from deepbsde_pa.solvers.base import Solver
 
 
 def with_a_principal(problem: FBSDE) -> Game:
@@ -82,6 +84,12 @@ class Choices:
             if times := self._instruments[name].times:
                 found.setdefault((name, index[1:]), {})[place] = times[index[0]]
         return [([*own], np.array([*own.values()])) for own in found.values() if len(own) > 1]
+
+    def slacks(self, solver: Solver, rng: np.random.Generator, sampling: Sampling) -> np.ndarray:
+        """Of the reservation constraints, in the solver's latest equilibrium, [pieces]."""
+        if self.pieces == 1:
+            return np.zeros(1)
+        return np.zeros(self.pieces) + solver.principal_score(rng, sampling).slacks
 
     def parts(self) -> dict[str, list[int]]:
         """The places of each choice, by its name in words. A schedule counts as one."""

@@ -82,10 +82,9 @@ class DirectSearch(ABC):
         if key not in self._tried:
             solver.refit(self.choices.terms(weights), self.settings, (0, 1))
             loss = solver.principal_loss(generator(solver.seed, Stream.SEARCH, 0, 1), "sobol")
-            self._tried[key], self._slacks[key] = (len(self._steps), loss), np.zeros(1)
-            if self.choices.pieces > 1:
-                score = solver.principal_score(generator(solver.seed, Stream.SEARCH, 0, 1), "sobol")
-                self._slacks[key] = np.zeros(self.choices.pieces) + score.slacks
+            self._tried[key] = len(self._steps), loss
+            same_paths = generator(solver.seed, Stream.SEARCH, 0, 1)
+            self._slacks[key] = self.choices.slacks(solver, same_paths, "sobol")
             self._progress("search", len(self._tried), 0, f"loss {loss:.5f}")
         return self._tried[key][1]
 

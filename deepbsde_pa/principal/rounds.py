@@ -208,12 +208,8 @@ class RoundSearch(ABC):
 
     def estimate_slacks(self, key: Sequence[int]) -> np.ndarray:
         """Of the reservation constraints, on the paths of `estimate_loss`, [pieces]."""
-        if self.choices.pieces == 1:
-            return np.zeros(1)
         rng = generator(self.solver.seed, Stream.SEARCH, *key)
-        return (
-            np.zeros(self.choices.pieces) + self.solver.principal_score(rng, self._sampling).slacks
-        )
+        return self.choices.slacks(self.solver, rng, self._sampling)
 
     @property
     def _sampling(self) -> Sampling:
