@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from deepbsde_pa.studies.league_table import league
     from deepbsde_pa.studies.whatif import whatif
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FBSDE",
