@@ -1,4 +1,4 @@
-"""The headline claims, with default settings. `scripts/family.py` scores many more markets."""
+"""The headline claims, with default settings. `scripts/score.py` scores many more markets."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import two_periods
 from helpers import REFERENCE, one_period, reference_market, true_loss, worst_percentile
 
 import deepbsde_pa as dp
-from deepbsde_pa.rec.family import random_market
+from scripts.families import random_market
 
 pytestmark = pytest.mark.slow
 

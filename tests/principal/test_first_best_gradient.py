@@ -8,8 +8,8 @@ from deepbsde_pa.core.contract import with_weights
 from deepbsde_pa.principal.first_best_gradient import GradientSearch
 from deepbsde_pa.principal.space import Ball
 from deepbsde_pa.rec.checks import first_best
-from deepbsde_pa.rec.family import random_market
 from deepbsde_pa.rec.grid_solver import GridSolver
+from scripts.families import random_market
 
 
 def estimated(market, settings):

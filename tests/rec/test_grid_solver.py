@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Linear
-from deepbsde_pa.rec.family import random_market
+from scripts.families import random_market
 
 
 def grid(market):

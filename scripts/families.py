@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepbsde_pa.rec.market import Market
+from deepbsde_pa import Market
 
 _LEAST_SHARE = 0.05
 
