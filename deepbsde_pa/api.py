@@ -15,6 +15,7 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
+from deepbsde_pa.files.fingerprint import fingerprint
 from deepbsde_pa.files.job import describe, solver_job
 from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.rec.market import Market
@@ -107,7 +108,7 @@ def solve(
         seed: Fixes every random draw.
         checkpoint: A file that the deep solver saves after each round. If it exists, the solve
             goes on from it, also with another `time_limit` or a finer `accuracy`. A change to the
-            problem's numbers is refused, but one to its methods goes unnoticed.
+            problem or to the solver is refused, whether in their numbers or in their code.
         progress: Called as `progress(stage, done, total, note)`.
 
     Raises:
@@ -160,7 +161,7 @@ def optimize(
 
     `checkpoint` names a file that is saved after every round. If it exists, the search goes on
     from it, and ends as it would have without the break. SciPy's search takes seconds, and starts
-    again. A change to the problem's numbers is refused, but one to its methods goes unnoticed.
+    again.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
     with_a_principal(problem)  # Before TensorFlow takes seconds to load.
@@ -184,7 +185,7 @@ def checkpoint_of(
     if path is None:
         return None
     name = solver if isinstance(solver, str) else solver.name
-    own = {"command": command, "--seed": seed, "--solver": name}
+    own = {"command": command, "--seed": seed, "--solver": name, "the solver": fingerprint(solver)}
     own |= preferences_of(problem).model_dump(mode="json")
     return Checkpoint(Path(path), own | describe(problem) | settings)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import hashlib
 import sys
 import traceback
 from pathlib import Path
@@ -46,11 +45,6 @@ def load_python(source: str | Path) -> tuple[Market | FBSDE, SolverSettings, Opt
     return problem, settings, optimizer
 
 
-def code_of(problem: FBSDE) -> str | None:
-    """A fingerprint of the file that defined the problem's class, if `load_python` ran it."""
-    return getattr(sys.modules.get(type(problem).__module__), "__fingerprint__", None)
-
-
 def _given(scope: dict[str, Any], name: str, kind: type) -> Any:
     return scope[name] if isinstance(scope.get(name), kind | dict) else None
 
@@ -62,8 +56,7 @@ def _run(path: Path) -> dict[str, Any]:
     except (SyntaxError, ValueError) as error:
         raise InputError(f"is not valid Python: {error}") from None
     module = ModuleType(f"_deepbsde_pa_{path.stem}")
-    fingerprint = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()[:16]
-    vars(module).update(__file__=str(path.resolve()), __fingerprint__=fingerprint)
+    module.__file__ = str(path.resolve())
     sys.modules[module.__name__] = module
     sys.path.append(str(path.resolve().parent))  # It may import its neighbours.
     _guarded(path, lambda: exec(compile(tree, str(path), "exec"), vars(module)))

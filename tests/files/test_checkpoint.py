@@ -8,7 +8,6 @@ from helpers import QUICK, checkpointed, cli, one_period, start, wait_until, wri
 
 import deepbsde_pa as dp
 from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.job import describe
 
 MARKET = one_period(knots=[0.9, 1.1]).replace(
     solver=QUICK.replace(anneal_steps=100), optimizer={"rounds": 6, "tolerance": 1e-9, "samples": 6}
@@ -130,15 +129,5 @@ def test_a_checkpoint_notices_another_utility(market, tmp_path):
 
     file = tmp_path / "checkpoint.npz"
     search(lambda x: x)
-    with pytest.raises(dp.InputError, match="utility"):
+    with pytest.raises(dp.InputError, match="the problem changed"):
         search(lambda x: 2 * x)
-
-
-def test_a_table_whose_keys_json_lacks_does_not_stop_a_solve(market):
-    class Mine(type(market.game())):
-        def specialist(self):
-            return None
-
-    game = Mine(market)
-    game.table = {(0, 1): 2.0, "named": 3.0}
-    assert describe(game)["problem"]["table"] == {"named": 3.0}

@@ -45,7 +45,7 @@ def test_only_naming_the_file_runs_it_and_an_edit_cannot_be_resumed(tmp_path, ca
     assert not (tmp_path / "ran").exists()
     file.write_text(SOURCE.replace("pass", "def dynamics(self, s, a): return 2 * a"))
     assert status("optimize", f"{file}:game", "--out", out, "--resume") == 2
-    assert "the file's code changed" in capsys.readouterr().err
+    assert "the problem changed" in capsys.readouterr().err
 
 
 def test_a_class_is_called(tmp_path):
