@@ -190,7 +190,7 @@ def _refuse_unless_jointly_convex(h: Pointwise, s: State, centre: Tensor) -> Non
 
     def slope(a: Tensor) -> np.ndarray:
         moved = replace(s, law_a=h.law(a))
-        return moved.law_a.expect(h.gradient(moved, tf.identity(a)) + h.externality(moved, a))
+        return moved.law_a.average(h.gradient(moved, tf.identity(a)) + h.externality(moved, a))
 
     for index, unit in enumerate(np.eye(len(h.low), dtype=h.dtype)[..., None, None]):
         ends = (tf.clip_by_value(centre + side * unit, h.low, h.high) for side in (-1, 1))

@@ -82,8 +82,8 @@ class ControlGame(Game):
     def principal_cost(self, s: State, a: Tensor) -> Tensor:
         """What an agent costs the principal for each unit of time, [K, N].
 
-        If a game has this or `principal_terminal_cost`, the principal minimises their total over
-        time and agents, and not the paper's loss. If it has a payment too, all money is added.
+        If a game has this or `principal_terminal_cost`, their total over time and agents takes
+        the place of the utility in the paper's loss.
         """
         return 0.0
 

@@ -169,11 +169,11 @@ class Hamiltonian(Pointwise):
         linear = self._has_formula and not (self.form.intricate or self.controls.bounded.any())
         if self.form.coupled and linear:
             mean = iterations.affine_fixed_point(
-                lambda m: s.law_x.expect(best_among(spread_out(m, s))[0]),
+                lambda m: s.law_x.average(best_among(spread_out(m, s))[0]),
                 tf.constant(self.start, self.dtype),
             )
             a, price = best_among(spread_out(mean, s))
-            law, size = self.law(a), s.law_x.expect(tf.abs(a)) + np.abs(self.start)
+            law, size = self.law(a), s.law_x.average(tf.abs(a)) + np.abs(self.start)
             agrees = (tf.abs(law.mean - mean) <= _AGREEMENT * tf.reduce_max(size)) & (
                 size < _ENDLESS
             )
@@ -187,7 +187,7 @@ class Hamiltonian(Pointwise):
 
     def _cleared(self, s: State, charge: Tensor) -> tuple[Tensor, Tensor]:
         """The best controls, at the price that makes the traded one's mean zero; and that price."""
-        traded, mean = self.controls.traded, s.law_x.expect
+        traded, mean = self.controls.traded, s.law_x.average
         if traded is None:
             return self._response(s, charge), tf.zeros((), self.dtype)
         if self._has_formula and not self.controls.bounded[traded]:

@@ -7,12 +7,8 @@ Every tensor has its components first, then the K populations, then the N paths.
 from __future__ import annotations
 
 import copy
-import difflib
-import inspect
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, Self
@@ -27,15 +23,13 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.preferences import NEUTRAL, Preferences
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.protocols import Law, Penalty, Tensor
+from deepbsde_pa.core.slips import refuse_slips, refuse_unknown_arguments
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.core.validated import Count, Positive, Validated, Whole
 
 _PAYMENTS = "payment", "running_payment"
 _USUAL_STEPS = 50
 _STEPS_PER_POINT = 4  # Of a schedule, if that makes more.
-CONTROLLED_NOISE = (
-    "takes the control, but agents cannot control their volatility here: it gets (s, dw) alone"
-)
 
 Components = Any
 """A tensor [d, K, N], or a list of d entries [K, N]. Numbers and axes of size 1 broadcast."""
@@ -45,8 +39,8 @@ Components = Any
 class State:
     """All that a coefficient may depend on, at one time.
 
-    Read other agents only through `law_x` and `law_y`, never by averaging `x` or `y`: checks of
-    a solution move one agent while they hold the laws fixed.
+    `x`, `y` and `z` are each agent's own. It sees the others through the laws alone, and a
+    method that reads them in any other way is refused.
     """
 
     t: Tensor
@@ -165,8 +159,7 @@ class FBSDE(ABC):
         names: Sequence[str] | None = None,
         **unknown: Any,
     ) -> None:
-        _refuse_unknown_arguments(type(self), unknown)
-        _refuse_controlled_noise(self)
+        refuse_unknown_arguments(type(self), unknown)
         self._steps_given = time_steps is not None
         points = max((len(one.times or ()) for one in schedules_of(self).values()), default=0)
         usual = max(_USUAL_STEPS, _STEPS_PER_POINT * points)
@@ -193,6 +186,7 @@ class FBSDE(ABC):
         self.deadlines = layout.deadlines
         self.time_steps = layout.time_steps
         self.names = layout.names
+        refuse_slips(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__:
@@ -318,18 +312,14 @@ class Game(FBSDE):
             {name: self.instruments[name].entries for name in instruments or ()},
         )
         self.principal = principal
-        for name in _PAYMENTS:
-            if _has_its_own(self, name) and not pays(self, name):
-                ignored = (
-                    f"{type(self).__name__}.{name} is not paid, since it does not take (s) alone"
-                )
-                warnings.warn(ignored, RuntimeWarning, stacklevel=3)
         periods = len(self.deadlines) + 1
         needed = principal and not (instruments or pays(self))
         if (self.contracts or needed) and len(self.contracts) != periods:
             raise InputError(f"contract: expected one for each of the {periods} period(s)")
         if principal:
             principal.constraint_rows(np.array(self.shares))
+            if self.has_principal_costs and principal.utility != "linear":
+                raise InputError("principal.utility: the game's principal costs take its place")
         for name, schedule in schedules_of(self).items():
             if schedule.times and schedule.times[-1] > self.horizon * (1 + 1e-9):
                 raise InputError(f"instruments.{name}: times: must not lie beyond the horizon")
@@ -371,7 +361,7 @@ class Game(FBSDE):
         """What an agent costs the principal, at the controls that `s.y` calls for, [K, N].
 
         If a game has this or `principal_terminal_cost`, their total over time and agents takes
-        the place of the paper's loss. If it has a payment too, all money is added to that.
+        the place of the utility in the paper's loss.
         """
         return 0.0
 
@@ -441,43 +431,13 @@ def schedules_of(problem: FBSDE) -> dict[str, Instrument]:
 
 
 def pays(problem: FBSDE, *methods: str) -> bool:
-    """Whether a game has any of these payments; by default, either.
-
-    A subclass may use their names for something else than a method of the state alone.
-    """
-    for name in (methods or _PAYMENTS) if isinstance(problem, Game) else ():
-        if _has_its_own(problem, name):
-            with suppress(TypeError):
-                return bool(inspect.signature(getattr(problem, name)).bind("s"))
-    return False
-
-
-def _has_its_own(game: FBSDE, method: str) -> bool:
-    return overrides(game, Game, method) and callable(getattr(type(game), method))
+    """Whether a game has any of these payments; by default, either."""
+    return isinstance(problem, Game) and overrides(problem, Game, *(methods or _PAYMENTS))
 
 
 def overrides(problem: FBSDE, base: type, *methods: str) -> bool:
     """Whether the problem's class replaces any of these methods of `base`."""
     return any(getattr(type(problem), name) is not getattr(base, name) for name in methods)
-
-
-def _refuse_unknown_arguments(kind: type, unknown: Mapping[str, Any]) -> None:
-    for name in unknown:
-        constructors = (vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base))
-        parameters = (p for one in constructors for p in inspect.signature(one).parameters.values())
-        named = (p.name for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD))
-        known = sorted(set(named) - {"self"})
-        close = difflib.get_close_matches(name, known, 1)
-        advice = f"did you mean {close[0]}?" if close else f"it takes {', '.join(known)}"
-        raise InputError(f"{name}: is not an argument of {kind.__name__}; {advice}")
-
-
-def _refuse_controlled_noise(problem: FBSDE) -> None:
-    for name in "diffusion", "common_diffusion":
-        parameters = inspect.signature(getattr(problem, name)).parameters.values()
-        needed = [p.name for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-        if len(needed) > 2 or {"a", "control", "controls"} & set(needed):
-            raise InputError(f"{type(problem).__name__}.{name} {CONTROLLED_NOISE}")
 
 
 def _checked_instruments(given: Any) -> dict[str, Instrument]:

@@ -27,7 +27,10 @@ class Law(Protocol):
         """The mean over all agents, [d, 1, 1]."""
 
     def expect(self, values: Tensor) -> Tensor:
-        """The mean over all agents of a function of the particles: [..., K, N] → [..., 1, 1]."""
+        """The crowd's mean of a function of `particles`, or of `s.x`: [..., K, N] → [..., 1, 1]."""
+
+    def average(self, values: Tensor) -> Tensor:
+        """Of these very values, weighted by the shares. A problem's methods use `expect`."""
 
     @property
     def variance(self) -> Tensor:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,11 +13,19 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import CONTROLLED_NOISE, FBSDE, State, Tensor
+from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.protocols import Law
+from deepbsde_pa.core.slips import BASES, CONTROLLED_NOISE
+from deepbsde_pa.networks.own_agent import among_the_crowd, reads_other_paths
 from deepbsde_pa.runtime import load_keras
 
-_REPEATS = 4  # The first calls may have a control of zero, which hides what it multiplies.
+_REPEATS = 4  # A fault may show at some times or states only.
+_OF_CONTROLS = "dynamics", "cost", "principal_cost"
+_OTHER_PATHS = (
+    "reads other agents' paths, as tf.reduce_mean(s.x) would. An agent sees the crowd only through "
+    "the laws, which it cannot move: use s.law_x.mean, s.law_x.expect(...), s.law_x.particles, or "
+    "the same of s.law_y and s.law_a"
+)
 METHOD = "method_"
 """With a method's name, the name scope of its operations."""
 RANDOM = (
@@ -49,7 +59,8 @@ class Checked:
     """Each call returns a full tensor, or raises an error that names the method.
 
     The checks run while a function is traced, so they cost nothing during training. The first
-    few times that a method runs at once, it runs twice, to show whether it draws random numbers.
+    few times that a method runs at once, it is run again, to show whether it draws random numbers
+    or reads other agents' paths.
     """
 
     def __init__(self, problem: FBSDE, dtype: Any) -> None:
@@ -98,16 +109,30 @@ class Checked:
     def call(self, name: str, *args: Any) -> Any:
         with tf.name_scope(METHOD + name):
             value = self._call(name, *args)
-        if tf.executing_eagerly() and self._repeated[name] < _REPEATS:
+        if tf.executing_eagerly() and self._repeated[name] < _REPEATS and self._is_stated(name):
             self._repeated[name] += 1
             if not all(map(_same, *map(tf.nest.flatten, (value, self._call(name, *args))))):
                 raise self.error(name, RANDOM)
+            if isinstance(args[0], State) and self._reads_other_paths(name, *args):
+                raise self.error(name, _OTHER_PATHS)
         return value
+
+    def _is_stated(self, name: str) -> bool:
+        """Whether the problem's author wrote this method. The others are derived from those."""
+        return getattr(getattr(self.problem, name), "__module__", "") not in BASES
+
+    def _reads_other_paths(self, name: str, *args: Any) -> bool:
+        # The moved states may lie outside a table. A wrong shape gets an error of its own.
+        with suppress(InputError, ValueError):
+            return reads_other_paths(partial(self._call, name), *args, turn=self._repeated[name])
+        return False
 
     def _call(self, name: str, *args: Any) -> Any:
         method: Callable[..., Any] = getattr(self.problem, name)
         try:
-            return method(*args)
+            if not isinstance(args[0], State):
+                return method(*args)
+            return among_the_crowd(method, *args, controls=name in _OF_CONTROLS)
         except InputError:
             raise
         except Exception as error:

@@ -12,7 +12,8 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Tensor
-from deepbsde_pa.networks.smoothing import CELLS, kernel_densities, smoothed_quantile
+from deepbsde_pa.networks.own_agent import of_the_crowd
+from deepbsde_pa.networks.smoothing import kernel_densities, smoothed_quantile
 
 STATISTICS = "variance", "quantile", "density"
 """What a finite sample biases. A graph that reads one has it as a name scope, after `law_`."""
@@ -36,14 +37,18 @@ class Law(_Sample):
     """
 
     def expect(self, values: Tensor) -> Tensor:
-        """The mean over all agents of a function of the particles: [..., K, N] → [..., 1, 1]."""
+        """The crowd's mean of a function of `particles`, or of `s.x`: [..., K, N] → [..., 1, 1]."""
+        return of_the_crowd(self.average(values), *self.particles.shape[::2])
+
+    def average(self, values: Tensor) -> Tensor:
+        """Of these very values, weighted by the shares. A problem's methods use `expect`."""
         return tf.reduce_sum(self.shares * _by_population(values), axis=-2, keepdims=True)
 
     @property
     def variance(self) -> Tensor:
         """Of each component, over all agents, [d, 1, 1]."""
         with tf.name_scope("law_variance"):
-            return self.expect((self.particles - self.mean) ** 2)
+            return self.average((self.particles - self.mean) ** 2)
 
     @property
     def population_variances(self) -> Tensor:
@@ -53,7 +58,7 @@ class Law(_Sample):
 
     def quantile(self, level: float) -> Tensor:
         """Of each component, over all agents, [d, 1, 1]. The level 0.5 gives the median."""
-        return self._quantile(level, self.expect)
+        return self._quantile(level, self.average)
 
     def population_quantiles(self, level: float) -> Tensor:
         """[d, K, 1]"""
@@ -96,7 +101,7 @@ class Law(_Sample):
     def _densities(self, x: Tensor, bandwidth: Any, period: Any, mixtures: Tensor) -> Tensor:
         x, dim = tf.convert_to_tensor(x, self.particles.dtype), self.particles.shape[0]
         x = x[None] if x.shape.rank == 2 else x
-        if x.shape.rank != 3 or x.shape[0] != dim or dim not in CELLS:
+        if x.shape.rank != 3 or x.shape[0] != dim or dim > 2:
             raise InputError(
                 f"density: expected x of shape [d, K, N] for a law of d = 1 or 2 components, but "
                 f"x is {x.shape.as_list()} and the law has {dim}; law.marginal(0) has the first"

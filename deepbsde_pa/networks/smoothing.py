@@ -1,7 +1,4 @@
-"""A quantile and a density of particles, by kernels, in time proportional to their number.
-
-Neither sorts, which XLA does slowly, and neither compares all pairs.
-"""
+"""A quantile and a density of particles, by kernels, without comparing all pairs."""
 
 from __future__ import annotations
 
@@ -17,8 +14,6 @@ _BLUR = 3.0  # Narrower kernels bias a central quantile of few particles, wider 
 _SECTIONS, _ROUNDS = 6, 3  # They narrow a quantile's bracket 216 times.
 _SPACING = 0.7  # Of the density's grid, in bandwidths. The grid's error is then 1e-4.
 _REACH = 3.2  # Of each half of the kernel, in bandwidths: 4.5 of its standard deviations.
-CELLS = {1: 1024, 2: 128}
-"""Along each axis, by dimension. The grid wraps around, so it needs to know no range."""
 
 
 def smoothed_quantile(
@@ -80,17 +75,15 @@ def kernel_densities(
     convolution of two narrower ones. One spreads the particles on a grid, and one reads it at `x`.
     """
     dim, populations, paths = particles.shape
-    if period is None:
-        cells, ratio, spacing = CELLS[dim], _SPACING, _SPACING * bandwidth
-    else:
-        cells = int(np.ceil(period / (_SPACING * bandwidth)))
-        ratio, spacing = period / cells / bandwidth, period / cells
-    index, weights = _footprints(particles / spacing, ratio, cells)
-    index += cells**dim * np.arange(populations, dtype="int32")[:, None]
-    grids = tf.math.unsorted_segment_sum(weights, index, populations * cells**dim)
-    mixed = tf.matmul(shares, tf.reshape(grids, (populations, -1)))
-    index, weights = _footprints(x / spacing, ratio, cells)
-    total = tf.reduce_sum(tf.gather(mixed, index, axis=1) * weights, axis=1) / spacing**dim
+    around = None if period is None else int(np.ceil(period / (_SPACING * bandwidth)))
+    spacing = period / around if period and around else _SPACING * bandwidth
+    points = tf.concat([tf.reshape(v, (dim, -1)) for v in (particles, x)], axis=1) / spacing
+    index, weights, size = _footprints(points, spacing / bandwidth, around)
+    crowd, read = slice(populations * paths), slice(populations * paths, None)
+    masses = weights[:, crowd, None] * tf.repeat(tf.transpose(shares), paths, axis=0)
+    grid = tf.math.unsorted_segment_sum(masses, index[:, crowd], size)  # [cells, J]
+    total = tf.reduce_sum(tf.gather(grid, index[:, read]) * weights[:, read, None], axis=0)
+    total = tf.reshape(tf.transpose(total), (-1, *x.shape[1:])) / spacing**dim
     if x.shape != particles.shape or paths < 4:
         return total / paths
 
@@ -113,19 +106,33 @@ def _bell(gap: Tensor, bandwidth: float, period: float | None) -> Tensor:
     return math.prod(tf.unstack(sum(tf.exp(-((one / bandwidth) ** 2) / 2) for one in images)))
 
 
-def _footprints(points: Tensor, ratio: float, cells: int) -> tuple[Tensor, Tensor]:
-    """The cells near points [d, A, B], and half the kernel's weight on each: both [taps, A, B].
+def _footprints(points: Tensor, ratio: float, around: int | None) -> tuple[Tensor, Tensor, int]:
+    """The cells near points [d, P] and half the kernel on each, [taps, P]; and the grid's size.
 
-    The points are in units of the spacing, which is `ratio` bandwidths.
+    The points are in units of the spacing, which is `ratio` bandwidths. A circle has so many cells
+    `around`. An unbounded grid is cut into tiles, of which only those near a point are stored.
     """
-    reach = int(np.ceil(_REACH / ratio - 0.5))
-    taps = np.arange(-reach, reach + 1, dtype="int32")[:, None, None]
-    nearest = tf.stop_gradient(tf.round(points))
-    gaps = (points - nearest)[:, None] - taps.astype(points.dtype.as_numpy_dtype)
-    weights = tf.exp(-((ratio * gaps) ** 2)) * (ratio / np.pi**0.5)
-    index = (tf.cast(nearest, tf.int32)[:, None] + taps) % cells
-    if points.shape[0] == 1:
-        return index[0], weights[0]
-    shape = -1, *points.shape[1:]
-    pairs = index[0][:, None] * cells + index[1], weights[0][:, None] * weights[1]
-    return tf.reshape(pairs[0], shape), tf.reshape(pairs[1], shape)
+    (dim, count), reach = points.shape, int(np.ceil(_REACH / ratio - 0.5))
+    first, side = tf.stop_gradient(tf.round(points)) - reach, around or 2 * reach
+    whole = tf.cast(first, tf.int64)
+    index = tf.zeros((*[2] * dim, count), tf.int32) if around else _tiles(whole // side)
+    weights = tf.ones((), points.dtype)
+    for axis in range(dim):
+        taps = np.arange(2 * reach + 1).reshape(-1, *[1] * (dim - axis))
+        gaps = (points - first)[axis] - taps.astype(points.dtype.as_numpy_dtype)
+        weights *= tf.exp(-((ratio * gaps) ** 2)) * (ratio / np.pi**0.5)
+        cell = tf.cast(whole[axis] % side, tf.int32) + taps.astype(np.int32)
+        own_tile, next_tile = tf.split(index, 2, axis)
+        index = tf.where(cell < side, own_tile, next_tile) * side + cell % side
+    size = side**dim * (1 if around else 2**dim * count)
+    return tf.reshape(index, (-1, count)), tf.reshape(weights, (-1, count)), size
+
+
+def _tiles(tiles: Tensor) -> Tensor:
+    """Numbers the tiles at [d, P] and their upper neighbours without gaps: [2, ..., 2, P]."""
+    dim, keys = tiles.shape[0], tf.zeros((), tf.int64)
+    for axis in range(dim):
+        keys = keys * 2**31 + tiles[axis] + np.arange(2).reshape(2, *[1] * (dim - axis))
+    ordered, order = tf.math.top_k(flat := tf.reshape(keys, [-1]), flat.shape[0])
+    ranks = tf.cumsum(tf.cast(ordered != tf.concat([ordered[:1], ordered[:-1]], 0), tf.int32))
+    return tf.reshape(tf.math.unsorted_segment_sum(ranks, order, flat.shape[0]), keys.shape)

@@ -62,20 +62,18 @@ def compliance(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray
 
 
 def score_of(outcome: Outcome, problem: FBSDE) -> Score | None:
-    """The paper's loss, or the principal's own costs if the game gives them.
+    """The paper's loss, in which any costs of the principal's own stand in for −U.
 
-    With payments, those costs stand in for −U. Without, the principal cares for no money.
+    A game without a `Principal` has no flat fee, and counts money only if it has a payment.
     """
     shares, principal = np.array(problem.shares), problem.principal
-    score = principal.score(outcome, shares) if principal else None
     if not (isinstance(problem, Game) and problem.has_principal_costs):
-        return score
+        return principal.score(outcome, shares) if principal else None
     costs = np.asarray(outcome.principal_cost)
-    if principal and pays(problem):
+    if principal:
         return principal.score(replace(outcome, utility=-costs), shares)
     losses = (costs - pays(problem) * outcome.penalty) @ shares
-    own = Score(float(losses.mean()), float(standard_error(losses)))
-    return replace(own, phi0=score.phi0, phi0_se=score.phi0_se) if score else own
+    return Score(float(losses.mean()), float(standard_error(losses)))
 
 
 def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndarray]) -> Paths:

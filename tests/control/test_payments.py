@@ -107,14 +107,12 @@ def test_a_payment_that_jumps_is_no_equilibrium():
 
 def test_a_game_may_use_the_new_names_for_something_else():
     class Own(Bonus):
-        payment = 3.0
-
         def __init__(self):
             self.risk_aversion, self.discount_rate = 5.0, 0.5
             super().__init__(risk_aversion=0.0)
 
-        def terminal_cost(self, s):
-            return -self.payment * s.x[0]
+        def payment(self, s):
+            return 3 * s.x[0]
 
     result = dp.solve(Own(), settings=QUICK)
     assert [result.y0.item(), result.agent_cost] == pytest.approx([-3, -4.5], rel=0.005)

@@ -63,6 +63,20 @@ def test_a_density_and_its_slope_are_those_of_all_pairs(dim, period):
     np.testing.assert_allclose(tape.gradient(found, x), tape.gradient(exact, x), atol=2e-3)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_without_a_period_distant_agents_are_no_neighbours(dim, compiled):
+    rng = np.random.default_rng(0)
+    particles = 0.3 * rng.standard_normal((dim, 2, 500)) + [[0], [-1024 * 0.7 * 0.05]]
+    x = particles[:, :1, :40] + 128 * 0.7 * 0.05 * rng.integers(-8, 9, (dim, 1, 40))
+    x[..., :4] = particles[:, 1:, :4]
+    gaps = (x[:, 0, :, None, None] - particles[:, None]) / 0.05
+    each = np.prod(norm.pdf(gaps) / 0.05, axis=0).mean(axis=-1)
+    density = tf.function(lambda law, x: law.density(x, 0.05), jit_compile=compiled)
+    found = density(law_of(particles, dtype="float64"), tf.constant(x))
+    np.testing.assert_allclose(found[0, 0], each @ SHARES, rtol=1e-3, atol=1e-4)
+
+
 def test_an_agent_does_not_count_itself_or_its_twin():
     """Two standard normals lie √2 apart, so their mean kernel is known."""
     rng, found = np.random.default_rng(0), []
