@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from deepbsde_pa.core.problem import FBSDE, Game, State
     from deepbsde_pa.core.result import Convergence, Result
     from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+    from deepbsde_pa.deep.han_e import HanE
     from deepbsde_pa.files.market_file import load_market
     from deepbsde_pa.files.run_reader import load_model, load_result
     from deepbsde_pa.rec.examples import example_market
@@ -40,6 +41,7 @@ __all__ = [
     "Convergence",
     "DivergenceError",
     "Game",
+    "HanE",
     "InputError",
     "Instrument",
     "Market",
@@ -77,6 +79,7 @@ _NAMES = {
     "core.problem": "FBSDE Game State",
     "core.result": "Convergence Result",
     "core.settings": "OptimizerSettings SolverSettings",
+    "deep.han_e": "HanE",
     "files.market_file": "load_market",
     "files.run_reader": "load_model load_result",
     "rec.examples": "example_market",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -13,7 +14,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
 from deepbsde_pa.files.fingerprint import fingerprint
 from deepbsde_pa.files.job import describe, solver_job
@@ -71,11 +72,21 @@ def make_solver(
     solver: str | type[Solver] = "deep",
     settings: SolverSettings | None = None,
     seed: int = 0,
+    *,
+    network: Callable[[int], Any] | None = None,
+    training_optimizer: Any = None,
+    callbacks: Sequence[Any] = (),
 ) -> Solver:
     """A solver that can `solve` under many contracts in turn. The arguments are `solve`'s."""
     settings, _, problem = unpack(problem, settings)
     check_memory(problem, settings)  # Before TensorFlow loads.
-    return (solver_class(solver) if isinstance(solver, str) else solver)(problem, settings, seed)
+    kind: Any = solver_class(solver) if isinstance(solver, str) else solver
+    parts = KerasParts(network, training_optimizer, tuple(callbacks or ()))
+    if parts == KerasParts():
+        return kind(problem, settings, seed)
+    if not issubclass(kind, solver_class("deep")):
+        raise InputError("network, training_optimizer and callbacks: are for the deep solver")
+    return kind(problem, settings, seed, parts)
 
 
 def make_search(solver: Solver, settings: OptimizerSettings) -> RoundSearch:
@@ -98,6 +109,9 @@ def solve(
     seed: int = 0,
     checkpoint: str | Path | None = None,
     progress: Progress = silent,
+    network: Callable[[int], Any] | None = None,
+    training_optimizer: Any = None,
+    callbacks: Sequence[Any] = (),
 ) -> Result:
     """The agents' equilibrium under the problem's own contract.
 
@@ -110,6 +124,11 @@ def solve(
             goes on from it, also with another `time_limit` or a finer `accuracy`. A change to the
             problem or to the solver is refused, whether in their numbers or in their code.
         progress: Called as `progress(stage, done, total, note)`.
+        network: Makes a Keras net with so many outputs, in place of the deep solver's own. It sees
+            standardised inputs, as [batch, inputs].
+        training_optimizer: A Keras optimiser for the nets, in place of Adam. Its learning rate
+            takes the place of that setting.
+        callbacks: Keras callbacks. An epoch is twenty training steps.
 
     Raises:
         InputError: If the problem or a setting is not valid.
@@ -118,10 +137,12 @@ def solve(
     """
     settings, _, problem = unpack(problem, settings)
     require_weights(problem.contracts)  # Before TensorFlow takes seconds to load.
-    store = checkpoint_of(checkpoint, "solve", problem, solver, seed, solver_job(settings, "solve"))
+    own = {"network": network, "training_optimizer": training_optimizer}
+    job = solver_job(settings, "solve") | {name: fingerprint(part) for name, part in own.items()}
+    store = checkpoint_of(checkpoint, "solve", problem, solver, seed, job)
     saved = store.load() if store else None
     with timed(settings.time_limit):
-        inner = make_solver(problem, solver, settings, seed)
+        inner = make_solver(problem, solver, settings, seed, **own, callbacks=callbacks)
         if store:
             inner.checkpoint(
                 saved if saved and saved[0] else None, lambda state: store.save(*state)

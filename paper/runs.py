@@ -29,7 +29,6 @@ _THE_PAPERS = {"scheme": "shooting", "estimate_errors": False}
 _QUICK_SOLVER = {
     "time_steps": 13,
     "paths": 64,
-    "window": 20,
     "anneal_steps": 100,
     "evaluation_batches": 4,
 }

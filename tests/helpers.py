@@ -18,7 +18,6 @@ QUICK = dp.SolverSettings(
     estimate_errors=False,
     time_steps=12,
     paths=128,
-    window=30,
     anneal_steps=200,
     evaluation_paths=512,
     evaluation_batches=8,

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -22,8 +21,8 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result
-from deepbsde_pa.core.settings import OptimizerSettings
+from deepbsde_pa.core.result import Cause, Convergence, Result
+from deepbsde_pa.core.settings import MOST_BIAS, OptimizerSettings
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.scales import Magnitudes
@@ -89,15 +88,15 @@ class Baseline(Solver):
             before, last = figures, share
         if ending.status != "converged":
             return ending
-        if not (failure := self._uncovered_paths()) and share > settings.accuracy:
+        if failure := self._uncovered_paths():
+            return ending.failing(Cause.FAILED_CHECK, failure)
+        if share > settings.accuracy:
             failure = (
                 f"the estimated error of {figure}, {share:.2%}, is above accuracy = "
                 f"{settings.accuracy:g}; {'raise time_steps' if in_time else self.remedy}"
             )
         success = f"estimated error {share:.2%}" + ", apart from the fixed time steps'" * fixed
-        return Convergence(
-            "not_converged" if failure else "converged", failure or success, ending.history
-        )
+        return Convergence.of({Cause.INACCURATE: failure}, success, ending.history)
 
     def _judged_roughly(self, ending: Convergence) -> Convergence:
         """Without an estimate, only a gross gap counts."""
@@ -106,8 +105,8 @@ class Baseline(Solver):
         gap, chance, hidden, size = self._gaps(batches=4)
         share = np.max(np.maximum(gap - chance, hidden) / size)
         failure = f"fresh paths leave Y0 in doubt by {share:.1%} of Y; {self.remedy}"
-        failure = failure if share > self.settings.bias_tolerance else self._uncovered_paths()
-        return replace(ending, status="not_converged", message=failure) if failure else ending
+        failure = failure if share > MOST_BIAS else self._uncovered_paths()
+        return ending.failing(Cause.FAILED_CHECK, failure) if failure else ending
 
     @cached_property
     def _coarser(self) -> Baseline:

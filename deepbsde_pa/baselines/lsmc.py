@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.baselines.fixed_point import FixedPoint
+from deepbsde_pa.baselines.fixed_point import Laws, largest_change, picard
 from deepbsde_pa.baselines.judged import Baseline
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
@@ -91,8 +91,11 @@ class LSMCSolver(Baseline):
         self.contracts, self._fits = contracts, {}
         self._penalties = penalties(contracts, self.grid, self.settings.dtype)
         noise = self.noise.draw(generator(self.seed, Stream.TRAINING), self._paths, "sobol")
-        iteration, damping, last_move = FixedPoint(), _FIRST_DAMPING, None
-        for count in range(1, _MAX_ITERATIONS + 1):
+        history: dict[str, list[float]] = {"step": [], "change": []}
+        damping, last_move = _FIRST_DAMPING, None
+
+        def respond(number: int) -> tuple[Laws, Laws]:
+            nonlocal damping, last_move
             paths = self.simulate(noise)
             regressed, fits = self._regress(paths, noise)
             move = (regressed - paths.y).ravel().astype(float)
@@ -102,12 +105,12 @@ class LSMCSolver(Baseline):
             self._fits = {
                 n: (basis, old + damping * (new - old)) for n, (basis, old, new) in fits.items()
             }
-            # The whole, undamped move is judged, so that heavy damping cannot pass for convergence.
-            settled = iteration.settled([paths.y], [regressed])
-            progress("equilibrium", count, 0, iteration.note())
-            if settled:
-                break
-        return iteration.ending({"step": list(range(1, count + 1)), "change": iteration.changes})
+            history["step"].append(number + 1)
+            history["change"].append(change := largest_change([paths.y], [regressed]))
+            progress("equilibrium", number + 1, 0, f"change {change:.1e}")
+            return [paths.y], [regressed]
+
+        return picard(respond, _MAX_ITERATIONS, history)
 
     def simulate(self, noise: Noise) -> Paths:
         x = self.f.initial_state(tf.constant(noise.initial)).numpy()

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.baselines.fixed_point import RATE_DECAY, FixedPoint, damped
+from deepbsde_pa.baselines.fixed_point import RATE_DECAY, Laws, damped, picard
 from deepbsde_pa.baselines.judged import Baseline
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE, Tensor
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.deep.schedule import cosine
 from deepbsde_pa.deep.shooting import ShootingTrainer
-from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.shooting import ShootingModel
+from deepbsde_pa.networks.training import annealing
 
 _STEPS_PER_ITERATION = 50
 
@@ -33,7 +31,6 @@ class PicardSolver(Baseline, ShootingTrainer):
     """
 
     name = "picard"
-    batches_decoupled = False
 
     def __init__(
         self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
@@ -47,42 +44,35 @@ class PicardSolver(Baseline, ShootingTrainer):
         self._frozen = ShootingModel(
             problem, self.grid, self.nets, self._crowd, self.settings.full_gradient
         )
-        self._respond = Compiled(self._frozen.simulate, self.settings.compile)
+        self._respond = Simulation(self._frozen, self.settings.compile)
 
-    def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        return self._frozen(noise, contracts)
-
-    def _variables(self) -> list[Any]:
-        return [*super()._variables(), *self._crowd]
+    def loss(self, noise: Noise, contracts: Any) -> Tensor:
+        return self.model.compute_loss(y_pred=self._frozen(noise, contracts, training=True))
 
     def fit_once(self, contracts: Contracts, progress: Progress) -> Convergence:
-        return ShootingTrainer.fit(self, contracts, progress)
-
-    def _train(
-        self, batches: Iterator[Noise], count: int, progress: Progress, after: Any = None
-    ) -> Convergence:
-        settings = self.settings
+        progress("equilibrium", 0, 0, "compiling")
+        self.prepare(contracts)
+        self.programs.descent.reset()
+        settings, batches = self.settings, self.next_batches()
         noise = self.noise.draw(generator(self.seed, Stream.VALIDATION, 2), settings.paths, "sobol")
         first = self.simulate(noise)
-        for particles, values in zip(self._crowd, (first.x, first.y), strict=True):
-            particles.assign(values)
-        iteration = FixedPoint()
+        self._freeze([first.x, first.y])
         history: dict[str, list[float]] = {"step": [], "loss": []}
-        for number in range(max(1, settings.max_steps // _STEPS_PER_ITERATION)):
-            peak, done = (
-                settings.learning_rate * RATE_DECAY**number,
-                (number + 1) * _STEPS_PER_ITERATION,
-            )
-            rates = [peak * cosine(i, _STEPS_PER_ITERATION) for i in range(_STEPS_PER_ITERATION)]
-            losses = self.descend(batches, rates)
-            history["step"].append(done)
-            history["loss"].append(float(np.mean(losses[-10:])))
-            response = self._respond(noise, self._penalties)
-            old, new = [p.numpy() for p in self._crowd], [response[name].numpy() for name in "xy"]
-            for particles, values in zip(self._crowd, damped(old, new), strict=True):
-                particles.assign(values)
-            settled = iteration.settled(old, new)
-            progress("equilibrium", done, 0, iteration.note())
-            if settled:
-                break
-        return iteration.ending(history)
+
+        def respond(number: int) -> tuple[Laws, Laws]:
+            *_, last = self.descend(batches, RATE_DECAY**number * annealing(_STEPS_PER_ITERATION))
+            history["step"].append(done := (number + 1) * _STEPS_PER_ITERATION)
+            history["loss"].append(loss := float(last.losses.mean()))
+            answer = self._respond.paths(noise, self.terms)[0]
+            old, new = [particles.numpy() for particles in self._crowd], [answer.x, answer.y]
+            self._freeze(damped(old, new))
+            progress("equilibrium", done, 0, f"loss {loss:.2e}")
+            return old, new
+
+        ending = picard(respond, max(1, settings.max_steps // _STEPS_PER_ITERATION), history)
+        failure = ending.status == "converged" and self.failed_check()
+        return ending.failing(Cause.FAILED_CHECK, failure) if failure else ending
+
+    def _freeze(self, laws: list[np.ndarray]) -> None:
+        for particles, values in zip(self._crowd, laws, strict=True):
+            particles.assign(values)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import keras
@@ -19,9 +18,12 @@ from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.scan import row
+from deepbsde_pa.networks.training import WARM_UP, Descent, annealing, gradient_of
 from deepbsde_pa.networks.value import ValueBSDE, ValueModel, Weights
 
 _WIDER = 2.0  # Inputs are in units of so many standard deviations.
+_BLOCK = 500  # Steps in a compiled call. Each is small.
 
 
 class Node(NamedTuple):
@@ -48,14 +50,24 @@ class Scheme(ABC):
         widths = [width + problem.state_dim for width in settings.hidden]
         shape = len(problem.shares), grid.steps, widths, self.architecture, settings.activation
         self.model = ValueBSDE(dims_of(problem), *shape, dtype=settings.dtype)
-        self.f = ValueModel(problem, grid, self.model).f
-        self.contracts: Sequence[Penalty] = ()
+        self._rollout = ValueModel(problem, grid, self.model)
+        self.f = self._rollout.f
+        self.contracts: Any = None
+        """As `f.by_period` gives them."""
         self._simulate = Compiled(self._simulation, settings.compile)
-        self._train = [Compiled(partial(self._adam, p), settings.compile) for p in grid.periods]
         self.working = [keras.Variable(stack[0]) for stack in self.model.periods[0].stacks()]
         """The one net that is being trained."""
-        self._optimizer = keras.optimizers.Adam(beta_2=0.99, epsilon=1e-12)
-        self._optimizer.build(self.working)
+        self._descents = [*map(self._descent, grid.periods)]
+
+    def _descent(self, period: int) -> Descent:
+        """Its batches are random keys, from which the compiled step draws."""
+
+        def loss(key: Tensor, shared: Any) -> Tensor:
+            return self.loss(period, row(shared[0], period), shared[1], key)
+
+        rate, use_xla = self.rate * self.settings.learning_rate, self.settings.compile
+        adam = keras.optimizers.Adam(rate, beta_2=0.99, epsilon=1e-12)
+        return Descent(gradient_of(loss, self.working), self.working, adam, use_xla, _BLOCK)
 
     @abstractmethod
     def loss(self, period: int, contract: Penalty, data: Any, key: Tensor) -> Tensor:
@@ -66,9 +78,7 @@ class Scheme(ABC):
         """Yields the `data` and the steps of each training. `warm` nets are nearly right."""
 
     def simulate(self, noise: Noise, crowd: Sequence[np.ndarray] = ()) -> Paths:
-        found = self._simulate(noise, self.contracts, [*crowd])
-        fields = tf.nest.map_structure(np.asarray, found)
-        return Paths(self.grid, price=next(iter(fields.pop("price")), None), **fields)
+        return self._rollout.as_paths(self._simulate(noise, self.contracts, [*crowd]))[0]
 
     def _simulation(self, noise: Noise, contracts: Any, crowd: Any) -> dict[str, Any]:
         return ValueModel(self.f.problem, self.grid, self.model, crowd).simulate(noise, contracts)
@@ -89,27 +99,14 @@ class Scheme(ABC):
             nets.z_unit.assign(unit / (self.model.dims[2] * self.grid.length(period)) ** 0.5)
 
     def train(self, period: int, data: Any, steps: int, rate: float, seed: int) -> float:
-        """Adam's steps at a falling rate, in one compiled call. Returns the recent loss."""
-        rate *= self.rate * self.settings.learning_rate
-        numbers = np.array(steps, np.int32), np.array(rate, np.float32), np.array(seed, np.int32)
-        return float(self._train[period](self.contracts[period], data, *numbers))
-
-    def _adam(
-        self, period: int, contract: Penalty, data: Any, steps: Tensor, rate: Tensor, seed: Tensor
-    ) -> Tensor:
-        def step(done: Tensor, recent: Tensor) -> tuple[Tensor, Tensor]:
-            with tf.GradientTape() as tape:
-                loss = self.loss(period, contract, data, tf.stack([seed, done]))
-            share = tf.cast(done / steps, tf.float32)
-            warming = tf.minimum(tf.cast(done + 1, tf.float32) / 20, 1)
-            self._optimizer.learning_rate = rate * warming * (1 - share)
-            self._optimizer.apply(tape.gradient(loss, self.working))
-            return done + 1, recent + (loss - recent) / 20
-
-        for variable in self._optimizer.variables:
-            variable.assign(tf.zeros_like(variable))
-        start = 0, tf.zeros((), self.f.dtype)
-        return tf.while_loop(lambda done, _: done < steps, step, start, parallel_iterations=1)[1]
+        """Adam's steps at a falling share of this `rate`. Returns the recent loss."""
+        keys, descent = (
+            (np.array([seed, n], np.int32) for n in range(steps)),
+            self._descents[period],
+        )
+        descent.reset()
+        losses = descent.run(keys, (self.contracts, data), rate * annealing(steps, WARM_UP))
+        return float(losses[-WARM_UP:].mean()) if steps else 0.0
 
     def load(self, period: int, index: int) -> None:
         for variable, stack in zip(self.working, self.model.periods[period].stacks(), strict=True):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.baselines.fixed_point import RATE_DECAY, FixedPoint, damped
+from deepbsde_pa.baselines.fixed_point import RATE_DECAY, Laws, damped, picard
 from deepbsde_pa.baselines.judged import Baseline
 from deepbsde_pa.baselines.scheme import Node, Scheme
 from deepbsde_pa.core.contract import Contracts
@@ -20,8 +20,6 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.networks.penalty import penalties
-from deepbsde_pa.networks.structure import Structure
 
 _POOL, _POOL_FLOATS = (16, 128), 2**25  # Times `paths`: the more, where so many numbers allow.
 _MOST_ROUNDS = 30
@@ -39,7 +37,7 @@ class SchemeSolver(Baseline):
         super().__init__(problem, settings, seed)
         if "activation" not in self.settings.model_fields_set:
             self.settings = self.settings.replace(activation="silu")
-        self.structure = found = Structure.of(problem, self.settings.dtype)
+        found = self.structure
         if problem.cooperative:
             raise InputError(f"solver: {self.name} cannot solve a planner's problem; use deep")
         if self.scheme.architecture != "pairs" and found.reads["diffusion"] & {"z", "law_y"}:
@@ -63,10 +61,7 @@ class SchemeSolver(Baseline):
         return self._now.simulate(noise)
 
     def export_model(self) -> Any:
-        model = self._now.model
-        copy = type(model).from_config(model.get_config())
-        copy.set_weights(model.get_weights())
-        return copy
+        return self._now.model.copy()
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         self._use(self._first)
@@ -81,33 +76,36 @@ class SchemeSolver(Baseline):
         scheme, rng = self._now, generator(self.seed, Stream.TRAINING, *self.grid.steps)
         history: dict[str, list[float]] = {"step": [], "loss": []}
         progress("equilibrium", 0, 0, "compiling")
-        scheme.contracts = penalties(self.contracts, self.grid, self.settings.dtype)
+        scheme.contracts = scheme.f.by_period(contracts)
         scheme.model.initialize(generator(self.seed, Stream.WEIGHTS))
         noise = self.noise.draw(rng, self._pool() * self.settings.paths, "sobol")
-        paths, iteration = self.simulate(noise), FixedPoint()
+        paths, mean_field = self.simulate(noise), self.structure.mean_field
         scheme.scale(paths, self.defects(paths, noise))
         frozen = [paths.x, paths.y]
-        mean_field = self.structure.mean_field
-        for count in range(_MOST_ROUNDS):
+
+        def train_backwards(number: int) -> None:
             for period in reversed(self.grid.periods):
                 nodes = self._nodes(period, paths, frozen if mean_field else [])
-                for data, length in scheme.sweep(period, nodes, warm=count > 0):
+                for data, length in scheme.sweep(period, nodes, warm=number > 0):
                     seed, done = int(rng.integers(2**30)), int(sum(history["step"][-1:])) + length
-                    loss = scheme.train(period, data, length, RATE_DECAY**count, seed)
+                    loss = scheme.train(period, data, length, RATE_DECAY**number, seed)
                     if not abs(loss) < _BLOW_UP:
                         raise DivergenceError("training diverged; try a lower learning_rate")
                     history["step"].append(done)
                     history["loss"].append(abs(loss))
                     progress("equilibrium", done, 0, f"loss {loss:.2e}")
-            if self.decoupled:
-                break
-            paths = scheme.simulate(noise, frozen if mean_field else ())
-            settled = iteration.settled(frozen, [paths.x, paths.y])
-            frozen = damped(frozen, [paths.x, paths.y])
-            if settled:
-                break
-        ending = Convergence("converged", "one sweep; the error was not estimated", history)
-        return ending if self.decoupled else iteration.ending(history)
+
+        def respond(number: int) -> tuple[Laws, Laws]:
+            nonlocal paths, frozen
+            train_backwards(number)
+            paths, old = scheme.simulate(noise, frozen if mean_field else ()), frozen
+            frozen = damped(old, [paths.x, paths.y])
+            return old, [paths.x, paths.y]
+
+        if not self.decoupled:
+            return picard(respond, _MOST_ROUNDS, history)
+        train_backwards(0)
+        return Convergence("converged", "one sweep; the error was not estimated", history)
 
     def _pool(self) -> int:
         """Nets overfit a small pool. Frozen laws are averaged over it in every step, though."""

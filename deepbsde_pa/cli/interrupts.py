@@ -32,9 +32,9 @@ def stopping_gently(clock: Clock) -> Iterator[None]:
         return
 
     def handle(*_: Any) -> None:
-        if not clock.heeded:
+        if not clock.can_stop:
             raise KeyboardInterrupt
-        clock.interrupted = True
+        clock.interrupt()
 
     def watch() -> None:
         presses = 0
@@ -44,7 +44,7 @@ def stopping_gently(clock: Clock) -> Iterator[None]:
                 Console(stderr=True).show_cursor()
                 say("interrupted")
                 os._exit(INTERRUPTED)
-            if presses and clock.heeded:
+            if presses and clock.can_stop:
                 say("Stopping with the result so far. Press Ctrl-C again to stop at once.")
 
     reader, writer = socket.socketpair()

@@ -33,7 +33,7 @@ from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Cause, Result
 from deepbsde_pa.files.atomic import write_text
 from deepbsde_pa.files.checkpoint import has_work
 from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
@@ -162,7 +162,7 @@ def conclude(out: Path, result: Result) -> None:
     say(f"Wrote {out}")
     if not result.converged:
         say("The run did not converge: do not rely on its figures.")
-        if "give it more time" in " ".join(result.failures) and has_work(out / CHECKPOINT):
+        if Cause.OUT_OF_TIME in result.causes and has_work(out / CHECKPOINT):
             say("To go on from here, run the same command with --resume.")
     if clock.interrupted or not result.converged:
         sys.exit(INTERRUPTED if clock.interrupted else NOT_CONVERGED)

@@ -73,7 +73,7 @@ class ControlSpecialist(Specialist):
         if (clock := running_clock()).left() <= clock.longest_pause:
             return _without_anarchy(result, f"{clock.cause} left no time for it")
         try:
-            game = type(solver)(self.anarchy, solver.settings, solver.seed).solve(result.contracts)
+            game = solver.for_problem(self.anarchy).solve(result.contracts)
         except (DivergenceError, InputError) as error:
             return _without_anarchy(result, str(error))
         if not game.converged:

@@ -21,12 +21,16 @@ class Clock:
 
     def __init__(self, limit: float | None = None) -> None:
         self.limit, self.started = limit, time.monotonic()
-        self.interrupted = False
-        """Set it, from any thread, to end the run as if its time were up."""
-        self.heeded = False
+        self.interrupted = ""
+        """What has ended the run as if its time were up, if anything has."""
+        self.can_stop = False
         """Whether the run has come far enough to end with a result."""
         self.longest_pause = 0.0
         """In seconds, between two reports of training. Compiling takes about so long."""
+
+    def interrupt(self, by: str = "an interrupt") -> None:
+        """From any thread."""
+        self.interrupted = by
 
     def left(self, share: float = 1.0) -> float:
         """The seconds until this share of the limit has passed."""
@@ -40,7 +44,7 @@ class Clock:
 
     def require(self, seconds: float = 0.0) -> None:
         """Raises `OutOfTimeError` unless more than so many seconds are left."""
-        self.heeded = True
+        self.can_stop = True
         if self.left() <= seconds:
             raise OutOfTimeError
 
@@ -54,7 +58,7 @@ class Clock:
     @property
     def cause(self) -> str:
         """What stopped the run, as the subject of a sentence."""
-        return "an interrupt" if self.interrupted else f"time_limit = {self.limit:g} s"
+        return self.interrupted or f"time_limit = {self.limit:g} s"
 
 
 _RUNNING: ContextVar[Clock | None] = ContextVar("clock", default=None)

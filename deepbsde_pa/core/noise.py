@@ -46,10 +46,6 @@ class Noise(NamedTuple):
     """ΔW, [M, noise_dim, K, N]. Those of a common noise follow as further components."""
 
 
-def pairs_in_a_scenario(paths: int) -> int:
-    return max(1, paths // (2 * PATHS_PER_PARTICLE))
-
-
 @dataclass(frozen=True)
 class NoiseSource:
     """Draws batches for one problem on one grid.
@@ -62,8 +58,6 @@ class NoiseSource:
     grid: TimeGrid
     dtype: str
     scenarios: int = 1
-    alike: bool = False
-    """The particles of a scenario are known to coincide, so one antithetic pair stands for all."""
 
     def draw(self, rng: np.random.Generator, paths: int, sampling: Sampling) -> Noise:
         """One batch of `paths` paths for each population.
@@ -87,7 +81,7 @@ class NoiseSource:
         """Of each population, in one scenario."""
         if self.scenarios == 1:
             return paths
-        return 2 if self.alike else 2 * pairs_in_a_scenario(paths)
+        return 2 * max(1, paths // (2 * PATHS_PER_PARTICLE))
 
     def pairs(self, paths: int, among: int) -> np.ndarray:
         """Where an antithetic batch of `among` paths holds one of `paths`."""

@@ -13,7 +13,6 @@ from deepbsde_pa.core.time_grid import TimeGrid
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROUNDING = 1e-5
 OPTIONAL_TOTALS = "principal_cost", "terminal_cost", "payment", "risk_premium"
 """The fields of `Paths` that are like `agent_cost`, or None."""
 
@@ -97,12 +96,6 @@ class Paths:
         names = [*self.names] or [f"Population {k + 1}" for k in range(populations)]
         states = zip(self.state_columns(), self.x.swapaxes(0, 1), strict=False)
         return tidy_frame(labels, names, [*states, *self.controls.items()])
-
-    def particles_coincide(self) -> bool:
-        """Whether a common noise is all that sets the agents of a population apart."""
-        runs = self.x.reshape(*self.x.shape[:-1], self.scenarios, -1)
-        within, overall = np.ptp(runs, axis=-1).max(axis=(0, 2, 3)), np.ptp(runs, axis=(0, 2, 3, 4))
-        return self.scenarios > 1 and bool(np.all(within <= _ROUNDING * overall))
 
     def first_scenario(self) -> Paths:
         """Its paths alone, which make up one law."""

@@ -74,6 +74,8 @@ class State:
     """V, [K, N], where the solver has to learn it: see `networks/preferences.py`."""
     z_value: Tensor = None
     """Then V's share in all noises, [noise_dim + common_noise_dim, K, N]."""
+    constants: Any = ()
+    """What the problem's `constants` gives for this period, as tensors."""
 
     @property
     def span(self) -> tuple[Tensor, Tensor]:
@@ -229,6 +231,13 @@ class FBSDE(ABC):
     def specialist(self) -> Any:
         """The hook for a problem's own checks and exact solver: a `Specialist`, or None."""
         return None
+
+    def constants(self, period: int) -> Any:
+        """Arrays in a tuple or a dictionary, which the methods read from `s.constants`.
+
+        Periods and problems that differ by these alone share one compiled program.
+        """
+        return ()
 
     def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
         """A constant Y for a solver to start from, [adjoint_dim, K], or None for zero.

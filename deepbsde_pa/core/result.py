@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from enum import StrEnum
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -34,13 +35,42 @@ def _percentiles(values: np.ndarray) -> dict[str, float]:
     return {str(level): float(np.percentile(values, level)) for level in PERCENTILES}
 
 
+class Cause(StrEnum):
+    """Why a run has not converged."""
+
+    OUT_OF_TIME = "out_of_time"
+    """Its time limit, an interrupt or a callback stopped it. It can be resumed."""
+    INACCURATE = "inaccurate"
+    """Its estimated error is above the accuracy."""
+    UNSETTLED = "unsettled"
+    """Its training or its iteration was still moving."""
+    SEVERAL_SOLUTIONS = "several_solutions"
+    FAILED_CHECK = "failed_check"
+
+
 @dataclass(frozen=True)
 class Convergence:
-    """How an iteration ended, and why."""
+    """How an iteration ended, and why: in words for people, and as `causes` for programs."""
 
     status: Status
     message: str
     history: History = field(default_factory=dict, repr=False)
+    causes: tuple[Cause, ...] = ()
+
+    @classmethod
+    def of(
+        cls, failures: Mapping[Cause, str | None], success: str, history: History
+    ) -> Convergence:
+        """Converged, with the message `success`, unless a cause has a message."""
+        found = {cause: message for cause, message in failures.items() if message}
+        status: Status = "not_converged" if found else "converged"
+        return cls(status, "; ".join(found.values()) or success, history, (*found,))
+
+    def failing(self, cause: Cause, message: str) -> Convergence:
+        """With one more failure, which is named first."""
+        message += f"; {self.message}" * (self.status != "converged")
+        causes = (*dict.fromkeys([cause, *self.causes]),)
+        return Convergence("not_converged", message, self.history, causes)
 
 
 @dataclass(frozen=True)
@@ -146,6 +176,11 @@ class Result:
         return [stage.message for stage in stages if stage.status != "converged"]
 
     @property
+    def causes(self) -> tuple[Cause, ...]:
+        """The same, for a program to act on. An older folder names none."""
+        return *self.training.causes, *(self.search.convergence.causes if self.search else ())
+
+    @property
     def converged(self) -> bool:
         """Whether the agents' solver and the search, if any, both converged."""
         return not self.failures
@@ -209,6 +244,7 @@ class Result:
             "format_version": self.format_version,
             "status": self.status,
             "message": self.training.message,
+            "causes": [*map(str, self.training.causes)],
             "solver": self.solver,
             "seed": self.seed,
             "principal_loss": self.principal_loss,

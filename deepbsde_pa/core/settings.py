@@ -6,7 +6,7 @@ Only `time_limit` has units. Losses, radii and tolerances are relative to the pr
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -15,6 +15,9 @@ from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, 
 
 MAX_TIME_STEPS = 10_000
 USUAL_ACCURACY = 0.005
+MOST_BIAS = 0.03
+"""A converged run may leave this much mismatch, relative to Y, that better nets could remove."""
+_LEAST_ROUNDS = 14  # That `max_steps` allows, unless it is given.
 
 
 def _even(paths: int) -> int:
@@ -25,6 +28,14 @@ def _even(paths: int) -> int:
 
 PathCount = Annotated[Count, Field(le=2**20), AfterValidator(_even)]
 Fraction = Annotated[Positive, Field(le=1)]
+
+
+class KerasParts(NamedTuple):
+    """A user's own, for the deep solver. `solve` explains them."""
+
+    network: Any = None
+    optimizer: Any = None
+    callbacks: tuple[Any, ...] = ()
 
 
 class SolverSettings(Validated):
@@ -50,14 +61,10 @@ class SolverSettings(Validated):
             a sixteenth of `paths`, or of `evaluation_paths`.
         learning_rate: The scale of Adam's step size.
         max_steps: The most training steps: until the first estimate, and in each refinement.
+            By default it grows with `anneal_steps`.
         tolerance: TOL_F. Training stops when the terminal loss, relative to Y², is below it.
-        plateau: When shooting, the loss has levelled off if `window` steps lower it by less than
-            this share.
-        window: The number of steps over which the loss is averaged.
         anneal_steps: The learning rate falls to zero over at least so many steps: in each round
             of the feedback scheme, and on the plateau when shooting.
-        bias_tolerance: A converged run may leave this much mismatch, relative to Y, of a kind
-            that better nets could remove.
         full_gradient: Also differentiate through the inputs of the Z nets. Under a kinked
             contract that biases the solution.
         variance_reduction: Antithetic paths in training; antithetic Sobol paths in estimates.
@@ -83,10 +90,7 @@ class SolverSettings(Validated):
     learning_rate: Positive = 0.01
     max_steps: Count = 8000
     tolerance: NonNegative = 1e-6
-    plateau: Fraction = 0.1
-    window: Count = 60
     anneal_steps: Count = 550
-    bias_tolerance: Positive = 0.03
     full_gradient: bool = False
     variance_reduction: bool = True
     evaluation_paths: PathCount = 1024
@@ -97,6 +101,12 @@ class SolverSettings(Validated):
     compile: bool = True
     scenarios: PathCount = 64
     time_limit: Positive | None = None
+
+    @model_validator(mode="after")
+    def _room_for_long_rounds(self) -> Self:
+        if "max_steps" not in self.model_fields_set:
+            self.__dict__["max_steps"] = max(self.max_steps, _LEAST_ROUNDS * self.anneal_steps)
+        return self
 
     @property
     def shoots(self) -> bool:

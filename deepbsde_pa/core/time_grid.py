@@ -83,6 +83,12 @@ class TimeGrid:
         """The period of each step, [M]."""
         return np.repeat(self.periods, self.steps).astype(np.int32)
 
+    def step_deadlines(self) -> np.ndarray:
+        """The period that each step ends, or else the last period, [M]."""
+        found = np.full(sum(self.steps), self.periods[-1], np.int32)
+        found[self.last_steps()] = self.periods
+        return found
+
     def step_nodes(self) -> np.ndarray:
         """The node at which each step starts, [M]."""
         return np.arange(sum(self.steps)) + self.step_periods()

@@ -38,15 +38,15 @@ def cold_start(
         y: The level, [periods, adjoint_dim, K, 1]; by default the problem's own start.
         longest: The most that the share may be.
     """
-    problem, periods = model.f.problem, model.nets.periods
+    problem, grid, nets = model.f.problem, model.grid, model.nets
+    arrays, periods = nets.read(), nets.periods_of_curves()
 
     def run(level: np.ndarray) -> tuple[Paths, np.ndarray]:
-        for nets, own in zip(periods, level, strict=True):
-            nets.trend.set(own)
+        nets.write(arrays | {"trend": level[periods]})
         paths, residual = simulate()
         return paths, level - residual
 
-    start = np.zeros((len(periods), learned_dim(problem), len(problem.shares), 1))
+    start = np.zeros((len(grid.periods), learned_dim(problem), len(problem.shares), 1))
     if (own := problem.starting_adjoint(model.dtype)) is not None:
         start[:, : problem.adjoint_dim] += own[..., None]
     for share in longest * _SHORTENINGS:
@@ -69,15 +69,17 @@ def cold_start(
     size = _with_driven_sizes(run, start, size)
     level = start if y is None else np.concatenate([y, start[:, problem.adjoint_dim :]], axis=1)
     paths = run(level)[0]
-    for period, (nets, own) in enumerate(zip(periods, level, strict=True)):
-        unit = _FIRST_UNIT * size[:, None, None] + np.abs(own)
+    units = _FIRST_UNIT * size[:, None, None] + np.abs(level)
+    for period in grid.periods:
         centre, spread = input_scales(paths, period)
         reach = np.abs(input_scales(pushed, period)[0] - input_scales(idle, period)[0]).max(axis=0)
         spread = np.maximum(spread, _FIRST_UNIT * reach)
-        spread = np.where(spread > 0, spread, spread.max() or 1.0)
-        nets.set(y_size=unit, y_spread=unit, centre=centre, spread=spread)
-        nets.trend.set(own / unit)
-    model.exploration.assign(exploration(pushed, model.stiffness.numpy()).astype(model.dtype))
+        arrays["centre"][grid.step_slice(period)] = centre
+        arrays["spread"][grid.step_slice(period)] = np.where(spread > 0, spread, spread.max() or 1)
+    arrays |= dict.fromkeys(("y_size", "y_spread"), units[grid.step_periods()])
+    nets.write(arrays | {"trend": (level / units)[periods]})
+    still = np.zeros((sum(grid.steps), problem.state_dim, len(problem.shares), 1))
+    model.exploration.assign(model.in_rows(exploration(pushed, still)))
     return size
 
 

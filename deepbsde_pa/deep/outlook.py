@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import math
 import time
 
 import numpy as np
 
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.rounding import with_error
-from deepbsde_pa.deep.fit import REFINING, Fit
-from deepbsde_pa.deep.resolution import Resolution
+from deepbsde_pa.deep.fit import Fit, Stage
+
+_AHEAD = {Stage.FIRST: (1, 2), Stage.SETTLING: (2,), Stage.RESTARTS: (1, 2)}
+"""The rounds that are expected after the one under way, each by its time over that one's."""
 
 
 class Outlook:
     """Turns the progress of a round into that of the whole fit."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit = fit
-        self._rates: list[float] = []  # Seconds for each unit of `_work`.
-        self._last = time.monotonic(), 0
+        self.fit, self._last = fit, (time.monotonic(), 0)
+        self._seconds: list[float] = []  # For a training step.
 
     def __call__(self, done: int, round_ends: int) -> tuple[int, str]:
         """The training steps expected in all, and a note, when so many are `done`."""
-        (now, _), *later = self.fit.plan()
         (then, before), self._last = self._last, (time.monotonic(), done)
         if done > before:
-            self._rates.append((self._last[0] - then) / ((done - before) * _work(now)))
-        rounds = [(now, max(round_ends - done, 0)), *later]
-        parts = self.fit.stage, self._answer(), self._time_left(rounds)
-        return done + sum(count for _, count in rounds), "; ".join(filter(None, parts))
+            self._seconds.append((self._last[0] - then) / (done - before))
+        ahead, length = _AHEAD.get(self.fit.stage, ()), self.fit.errors.length
+        left = self._time_left(round_ends - done + length * sum(ahead))
+        parts = self.fit.stage, self._answer(), left
+        return round_ends + length * len(ahead), "; ".join(filter(None, parts))
 
     def _answer(self) -> str:
         """The first period's price, or else Y₀, as of the latest round."""
@@ -38,34 +38,23 @@ class Outlook:
             return ""
         name, label = ("prices", "price") if "prices" in errors.figures else ("y0", "Y0")
         value = errors.figures[name].flat[0]
-        if self.fit.stage != REFINING:
+        if self.fit.stage != Stage.REFINING:
             return f"{label} about {value:.3g}"
         return f"{label} {with_error(value, errors.bars.total()[name].flat[0])}"
 
-    def _time_left(self, rounds: list[tuple[Resolution, int]]) -> str:
+    def _time_left(self, steps: int) -> str:
         """Rough: each further halving of the error is taken to cost twice the one before."""
-        if len(self._rates) < 3:
+        if len(self._seconds) < 3:
             return ""
-        fit, clock, rate = self.fit, running_clock(), float(np.median(self._rates[-9:]))
-        seconds = rate * sum(_work(resolution) * count for resolution, count in rounds)
-        # Each new resolution is compiled, and the checks at the end take about as long.
-        seconds += clock.longest_pause * len({resolution for resolution, _ in rounds})
-        if fit.stage == REFINING:
-            excess = fit.errors.share()[0] / fit.settings.accuracy
-            halvings = min(math.ceil(math.log2(max(excess, 2))), fit.settings.refinements)
-            whole = rate * _work(rounds[0][0]) * fit.plan()[0][1]
-            seconds += whole * (2**halvings - 2) + clock.longest_pause * (halvings - 1)
+        fit, clock = self.fit, running_clock()
+        if fit.stage == Stage.REFINING:
+            excess = np.clip(
+                fit.errors.share()[0] / fit.settings.accuracy, 2, 2**fit.settings.refinements
+            )
+            steps += fit.errors.length * max(excess - 2, 0)
+        # The checks at the end take about as long as compiling did.
+        seconds = np.median(self._seconds[-9:]) * steps + clock.longest_pause
         seconds = max(min(seconds, clock.left()), 1)
         return (
             f"about {seconds:.0f} s left" if seconds < 100 else f"about {seconds / 60:.0f} min left"
         )
-
-
-def _work(resolution: Resolution) -> float:
-    """Proportional to the time that a training step takes."""
-    return (
-        sum(resolution.steps)
-        * resolution.paths
-        * resolution.scenarios
-        * (1 + sum(resolution.hidden))
-    )

@@ -11,7 +11,9 @@ from contextlib import suppress
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.deep.fitted import Fitted
 from deepbsde_pa.networks.scales import Magnitudes, scales_of
 from deepbsde_pa.networks.shooting_nets import DeepBSDE, Scales
 
@@ -21,19 +23,20 @@ _GOOD_ENOUGH = 5e-3
 _DIFFERENCE = 5e-3  # Wide enough to move some paths across a kink.
 
 
-def calibrate(
-    model: DeepBSDE, simulate: Callable[[], Paths], start: np.ndarray | None
-) -> np.ndarray:
-    """Sets the scales of fresh nets, and returns the size of Y, [adjoint_dim].
-
-    `simulate` must run them on the same noise each time. The pilot begins at Y₀ = `start`,
-    [adjoint_dim, K], or at zero.
-    """
-    paths = _pilot(model, simulate, 0.0 if start is None else start[..., None])
+def start_from_a_pilot(solver: Fitted) -> None:
+    """Gives the solver's model fresh nets, their scales, and the size of Y."""
+    model, noise = solver.nets, solver.validation_noise()
+    model.initialize(generator(solver.seed, Stream.WEIGHTS))
+    start = solver.problem.starting_adjoint(solver.settings.dtype)
+    paths = _pilot(
+        model, lambda: solver.simulate(noise), 0.0 if start is None else start[..., None]
+    )
     magnitudes = Magnitudes.of(paths, decoupled=not model.reads_y)
     for period, nets in enumerate(model.periods):
         nets.set_scales(scales_of(paths, period, magnitudes.y_unit()))
-    return magnitudes.nonzero_size()
+    solver.model.y_size.assign(magnitudes.nonzero_size().astype(model.dtype))
+    if solver.distrusts_the_compiler():
+        start_from_a_pilot(solver)
 
 
 def recalibrate(model: DeepBSDE, paths: Paths) -> np.ndarray:
@@ -51,7 +54,7 @@ def _pilot(model: DeepBSDE, simulate: Callable[[], Paths], first: np.ndarray | f
     def run(y0: np.ndarray) -> Paths:
         for nets, start in zip(model.periods, y0, strict=True):
             centre = np.concatenate([np.zeros((state_dim, model.populations, 1)), start])
-            nets.set_scales(Scales(centre, *np.ones(3)))
+            nets.set_scales(Scales(centre, *np.array([1, 0, 0])))
         return simulate()
 
     trials = _Trials(run)

@@ -6,10 +6,10 @@ far wider paths, and in a mean field, from a Y on either side of the first solut
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,11 @@ from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import Game
-from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.core.settings import KerasParts
 from deepbsde_pa.deep.feedback import FeedbackTrainer
+from deepbsde_pa.deep.resolution import Trainers
 from deepbsde_pa.deep.rounds import Rounds
-from deepbsde_pa.deep.trainer import COLD, Trainer
+from deepbsde_pa.deep.trainer import BRISK, COLD, Epoch, Trainer
 from deepbsde_pa.networks.scales import Magnitudes
 from deepbsde_pa.verification.estimate import transfers
 from deepbsde_pa.verification.specialist import specialist_of
@@ -31,6 +32,9 @@ _WIDENINGS = 10.0, 3.0  # The second is tried if the first leaves the problem's 
 _FAR = 3.0  # Times Y's size.
 _ROUNDS, _AT_REST = 4, 0.05  # A restart is at rest if a round moves it by this share of its gap.
 _CHEAPER = 0.02  # Of an agent's cost.
+
+Run = Callable[[Iterator[Epoch]], None]
+"""Trains for these epochs."""
 
 
 @dataclass(frozen=True)
@@ -73,24 +77,25 @@ def restart(rounds: Rounds) -> Solutions:
     own, contracts = rounds.trainer, rounds.contracts
     if specialist_of(own.problem).has_one_solution(contracts) or not rounds.length:
         return Solutions([], [])
-    # Only the feedback scheme can start from a given Y, so it searches for the other one too.
-    searcher = rounds.trainers[rounds.resolution._replace(shoots=False)]
-    assert isinstance(searcher, FeedbackTrainer)
-    if searcher is own:
-        true, false, confirmed = _multistart(searcher, rounds.length, rounds.waiting)
+    if isinstance(own, FeedbackTrainer):
+        true, false, confirmed = _multistart(own, rounds.length, rounds.aside)
         return Solutions([one.y0 for one in true], [one.y0 for one in false], confirmed)
+    # Only the feedback scheme can start from a given Y, so it searches for shooting too.
+    settings = own.settings.replace(scheme="feedback", architecture="time_conditioned")
+    searcher: Any = Trainers(own.problem, settings, own.seed, KerasParts()).current
     try:
-        searcher.fit(contracts, rounds.waiting)
-        searcher.train(rounds.length, rounds.waiting)
+        searcher.prepare(contracts)
+        for pace in COLD, BRISK:
+            rounds.aside(searcher.train(rounds.length, pace))
     except DivergenceError:
         return Solutions([], [])
-    found, reported = _multistart(searcher, rounds.length, rounds.waiting)[0], Candidate.of(own)
+    found, reported = _multistart(searcher, rounds.length, rounds.aside)[0], Candidate.of(own)
     is_new = bool(min(map(reported.gap, found)) > 2 * _DISTINCT)
     return Solutions([one.y0 for one in [reported] * is_new + found], [])
 
 
 def _multistart(
-    solver: FeedbackTrainer, steps: int, progress: Progress
+    solver: FeedbackTrainer, steps: int, run: Run
 ) -> tuple[list[Candidate], list[Candidate], bool]:
     """As for `Solutions`. `solver` has been trained, and is left at the first that holds up."""
     found, confirmed = [Candidate.of(solver)], False
@@ -98,8 +103,8 @@ def _multistart(
         for widening in widenings:
             with suppress(DivergenceError):
                 solver.start(key, y, widening)
-                solver.train(steps, progress, COLD, widening)
-                found += _if_new(solver, found, steps, progress, wide=widening > 1)
+                run(solver.train(steps, COLD, widening))
+                found += _if_new(solver, found, steps, run, wide=widening > 1)
                 distance = np.abs(Candidate.of(solver).y0 - found[0].y0) / found[0].size
                 confirmed |= bool(distance.max() <= _DISTINCT)
                 break
@@ -117,7 +122,7 @@ def _starts(
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
-        size, idle = first.size[..., None], solver.idle_size.numpy()[: y.shape[1], None, None]
+        size, idle = first.size[..., None], solver.idle_size[: y.shape[1], None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
         if np.any(size > _FAR * idle):  # Feedback has carried Y far from zero.
@@ -134,14 +139,14 @@ def _is_unique(solver: FeedbackTrainer) -> bool:
 
 
 def _if_new(
-    solver: FeedbackTrainer, known: list[Candidate], steps: int, progress: Progress, wide: bool
+    solver: FeedbackTrainer, known: list[Candidate], steps: int, run: Run, wide: bool
 ) -> list[Candidate]:
     """Trains on while the solver is far from all known solutions; returns it if it rests there."""
     now = Candidate.of(solver, wide)
     for _ in range(_ROUNDS):
         if not min(map(now.gap, known)) > _DISTINCT:
             break
-        solver.train(steps, progress)
+        run(solver.train(steps, BRISK))
         before, now = now, Candidate.of(solver, wide)
         gap = min(map(now.gap, known))
         if gap > _DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled(now.paths):

@@ -1,12 +1,16 @@
-"""Keeps the feedback nets' inputs and outputs near 1, early in training, as their paths change."""
+"""Keeps the feedback nets' inputs and outputs near 1, as their paths and their grid change."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
+from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 
 _LEAST_SPREAD = 0.1  # Of Y's size.
 _LEAST_SIZE = 1e-4  # Of the size of its targets.
@@ -26,27 +30,91 @@ def input_scales(paths: Paths, period: int) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.maximum(spread, least)
 
 
-def follow(model: FeedbackBSDE, paths: Paths, targets: np.ndarray) -> None:
+def step_scales(grid: TimeGrid, noises: int, jumps: bool, stiffness: Sequence[float]) -> Arrays:
+    """Each step's weight in the loss, and the size that Z has beside Y's spread.
+
+    That grows towards a period's end if Y's target `jumps` in X, and with its `stiffness`.
+    """
+    importance, sharpness = [], []
+    for period in grid.periods:
+        roots, left = np.sqrt(grid.widths(period)), grid.ends[period] - grid.period_times(period)
+        growth = (left[0] / left[:-1]) ** (0.5 * jumps) + 2 * stiffness[period]
+        importance += [*roots / roots.sum()]
+        sharpness += [*np.sqrt(growth / noises / left[0])]
+    return {
+        "importance": np.reshape(importance, (-1, 1, 1, 1)),
+        "sharpness": np.reshape(sharpness, (-1, 1, 1, 1, 1)),
+    }
+
+
+def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
     """Moves all scales towards the paths'. `targets` is the size of Y's targets, [adjoint_dim]."""
-    grid = paths.grid
-    for period, nets in enumerate(model.periods):
+    grid, arrays = paths.grid, nets.read()
+    for period in grid.periods:
+        steps, own = grid.step_slice(period), nets.periods_of_curves() == period
         centre, spread = input_scales(paths, period)
-        move, before = centre - nets.centre.numpy(), nets.spread.numpy()
+        move, before = centre - arrays["centre"][steps], arrays["spread"][steps.start].copy()
         spread = np.maximum(spread, np.abs(move).max(axis=0))  # It may move as far again.
         spread = np.where(spread > 0, spread**_FOLLOWING * before ** (1 - _FOLLOWING), before)
-        nets.move_inputs(nets.centre.numpy() + _FOLLOWING * move, spread)
+        arrays["centre"][steps] += _FOLLOWING * move
+        arrays["spread"][steps], widen = spread, (spread / before).transpose(1, 2, 0)
+        for name in arrays.keys() & {"linear", "kernel_0"}:  # So Y keeps its slope.
+            arrays[name][own] *= np.tile(widen, arrays[name].shape[-1] // nets.dims[0])
+    nets.write(arrays)
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
-    lost = np.mean(all_y - model.along(x, x)[0], axis=-1, keepdims=True)
-    for period, nets in enumerate(model.periods):
-        nets.raise_level(lost[grid.step_slice(period)])  # So Y keeps its mean on the paths.
-        y = all_y[grid.step_slice(period)]
+    lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0], axis=-1, keepdims=True)
+    arrays["offsets"] += (lost := lost / arrays["y_size"])  # And its mean on the paths.
+    for period in grid.periods:
+        steps, own = grid.step_slice(period), nets.periods_of_curves() == period
+        arrays["trend"][own] += (arrays["importance"] * lost)[steps].sum(axis=0)
+        y = all_y[steps]
         moments = np.square(y, dtype=float).mean(axis=-1), y.var(axis=-1, dtype=float)
         size, spread = np.sqrt(np.average(moments, 1, grid.widths(period)))[..., None]
         size = np.maximum(size, np.abs(y.mean(axis=-1, keepdims=True)).max(axis=0))
         size = np.maximum(size, _LEAST_SIZE * targets[:, None, None])  # [adjoint_dim, K, 1]
         wanted = np.array([size, np.maximum(spread, _LEAST_SPREAD * size)])
-        units = np.array([nets.y_size.numpy(), nets.y_spread.numpy()])
-        nets.rescale(*np.clip(wanted, units / 2, 3 * units))
+        units = np.array([arrays[name][steps.start] for name in ("y_size", "y_spread")])
+        rescale(nets, arrays, period, *np.clip(wanted / units, 1 / 2, 3))
+    nets.write(arrays)
+
+
+def rescale(
+    nets: FeedbackNets, arrays: Arrays, period: int, level: np.ndarray, shape: np.ndarray
+) -> None:
+    """Multiplies the units of Y's level and shape, each [adjoint_dim, K, 1], but not Y and Z."""
+    steps, own = arrays["period"][:, period] > 0, nets.periods_of_curves() == period
+    arrays["y_size"][steps] *= level
+    arrays["offsets"][steps] /= level
+    arrays["trend"][own] /= level
+    arrays["y_spread"][steps] *= shape
+    heads = np.concatenate([shape, np.repeat(shape, nets.dims[2], axis=0)]).swapaxes(0, 1)
+    for name in arrays.keys() & {"linear", "linear_bias", "gain", *nets.layer_names()[-2:]}:
+        arrays[name][own] /= heads
+    if "quadratic" in arrays:
+        arrays["quadratic"][own, :2] /= shape[:, None]
+
+
+def regridded(given: Arrays, old: TimeGrid, nets: FeedbackNets, new: TimeGrid) -> Arrays:
+    """What makes fresh `nets` on a new grid compute what those `given`, no wider, did on the old."""
+    arrays, nearest = nets.read(), []
+    for period in new.periods:
+        theirs, ours = old.step_slice(period), new.step_slice(period)
+        nearest += [
+            *theirs.start + np.arange(new.steps[period]) * old.steps[period] // new.steps[period]
+        ]
+        times, degree = old.period_times(period)[:-1], min(2, old.steps[period] - 1)
+        offsets = given["offsets"][theirs]
+        offsets = offsets - (given["importance"][theirs] * offsets).sum(axis=0)
+        for name, values, k in ("centre", given["centre"][theirs], 2), ("offsets", offsets, 1):
+            curve = make_interp_spline(times, values, min(k, degree))
+            arrays[name][ours] = curve(np.minimum(new.period_times(period)[:-1], times[-1]))
+    arrays |= {name: given[name][nearest] for name in ("spread", "y_size", "y_spread")}
+    for name in nets.shapes:
+        values = given[name][nearest] if nets.architecture == "per_step" else given[name]
+        if name in nets.layer_names():  # Further units keep their random inputs, and have no say.
+            arrays[name][:, :, : values.shape[2]] = 0
+        arrays[name][tuple(map(slice, values.shape))] = values
+    return arrays
 
 
 def exploration(paths: Paths, rates: np.ndarray) -> np.ndarray:

@@ -1,139 +1,125 @@
-"""Trains the scheme of Han and E, and of the paper. `networks/shooting.py` has its model."""
+"""Trains the scheme of Han and E, and of the paper, until its loss levels off."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
-import tensorflow as tf
+import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.noise import Noise, Stream, generator
-from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Tensor
+from deepbsde_pa.core.noise import Noise
+from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, History
-from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.deep.pilot import calibrate, recalibrate
-from deepbsde_pa.deep.schedule import train_to_a_plateau
-from deepbsde_pa.deep.trainer import COLD, SCALE_RANGE, Trainer
-from deepbsde_pa.networks.decoupled import DecoupledModel
-from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.core.result import Cause, Convergence
+from deepbsde_pa.deep.fitted import Programs
+from deepbsde_pa.deep.han_e import HanE
+from deepbsde_pa.deep.pilot import recalibrate, start_from_a_pilot
+from deepbsde_pa.deep.trainer import COLD, EVERY, SCALE_RANGE, Epoch, Trainer, logged
+from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.networks.shooting import ShootingModel
-from deepbsde_pa.networks.shooting_nets import DeepBSDE
+from deepbsde_pa.networks.training import WARM_UP, Descent, annealing, gradient_of
+from deepbsde_pa.solvers.base import Solver
+
+_PLATEAU, _WINDOWS = 0.1, 9  # The loss has levelled off if a ninth of `anneal_steps` gains less.
+_RELAPSE = 5.0
+_MANY_VARIABLES = 100  # XLA compiles the optimiser's update of each, in a tenth of a second.
 
 
 class ShootingTrainer(Trainer):
     """Trains Y₀ and Z nets until Y, run forward, meets its terminal condition."""
 
     advice = 'try scheme = "feedback"'
-    batches_decoupled: ClassVar[bool] = True
     adam: ClassVar[Mapping[str, float]] = {"beta_2": 0.99, "epsilon": 1e-12}
 
-    def __init__(
-        self,
-        problem: FBSDE,
-        settings: SolverSettings | None = None,
-        seed: int = 0,
-        grid: TimeGrid | None = None,
-    ) -> None:
-        settings = settings or SolverSettings()
-        self._decoupled = self.batches_decoupled and problem.decoupled and not problem.deadlines
-        suits = self._decoupled and (problem.adjoint_dim, problem.noise_dim) == (
-            1,
-            problem.state_dim,
-        )
-        if settings.architecture == "symmetric" and not suits:
-            raise InputError(
-                'solver.architecture: "symmetric" needs a decoupled problem with a scalar Y, '
-                "and one noise for each component of X"
-            )
-        super().__init__(problem, settings, seed, grid)
-        self._ending = Convergence("not_converged", "it has not trained")
-        self._annealed = 0  # The longest annealing under the present contracts.
+    def _programs(self) -> Programs:
+        self.model = model = self._build_model()
+        variables, use_xla = model.nets.trainable_variables, self.settings.compile
+        model.compiles_loops = use_xla and len(variables) > _MANY_VARIABLES
+        whole, gradient = use_xla and not model.compiles_loops, gradient_of(self.loss, variables)
+        descent = Descent(gradient, variables, self._optimizer(), whole)
+        return Programs(Simulation(model, use_xla), descent)
 
-    def _build_nets(self) -> DeepBSDE:
-        problem, settings = self.problem, self.settings
-        return DeepBSDE(
-            dims=(problem.state_dim, problem.adjoint_dim, problem.noise_dim),
-            populations=len(problem.shares),
-            steps=self.grid.steps,
-            hidden=settings.hidden,
-            architecture=settings.architecture,
-            activation=settings.activation,
-            reads_y=not self._decoupled,
-            dtype=settings.dtype,
-        )
+    def _build_model(self) -> Any:
+        nets, own = [self.parts.network] * 2, {"settings": self.settings, "seed": self.seed}
+        return HanE(self.problem, self.grid.steps, *nets, **own, pilot=False)  # type: ignore[misc]
 
-    def _build_model(self) -> ShootingModel:
-        kind = DecoupledModel if self._decoupled else ShootingModel
-        return kind(self.problem, self.grid, self.nets, (), self.settings.full_gradient)
-
-    def loss(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        """Equation (3.9), with each component of Y measured by its own size."""
-        relative = self._mismatch(noise, contracts) / self._y_size[:, None, None]
-        return tf.reduce_mean(tf.reduce_sum(tf.square(relative), axis=(0, 1)))
-
-    def _mismatch(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        return self.model(noise, contracts)
+    def loss(self, noise: Noise, contracts: Any) -> Tensor:
+        return self.model.compute_loss(y_pred=self.model(noise, contracts, training=True))
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
+        """A first round alone, for a solver that does not refine."""
         progress("equilibrium", 0, 0, "compiling")
         self.prepare(contracts)
-        return self._checked(self.train(self.settings.anneal_steps, progress))
+        history = logged(self.train(self.settings.anneal_steps, COLD), progress)
+        failures = {Cause.UNSETTLED: self.failure}
+        failures[Cause.FAILED_CHECK] = None if self.failure else self.failed_check()
+        return Convergence.of(failures, f"{history['step'][-1]:.0f} steps", history)
 
-    def prepare(self, contracts: Contracts) -> None:
-        self.use(contracts)
-        self._annealed = 0
-        if not (
-            self._y_size.numpy().any()
-            and 1 / SCALE_RANGE < self._size_ratio(self._validation_paths()) < SCALE_RANGE
-        ):
-            self.nets.initialize(generator(self.seed, Stream.WEIGHTS))
-            start = self.problem.starting_adjoint(self.settings.dtype)
-            simulate = partial(self.simulate, self._validation_noise())
-            y_size = calibrate(self.nets, simulate, start)
-            if self.distrusts_the_compiler():
-                y_size = calibrate(self.nets, simulate, start)
-            self._reset_adam(y_size)
+    def for_problem(self, problem: Any) -> Solver:
+        return Solver.for_problem(self, problem)
 
-    def take_over(self, other: Any) -> None:
-        self.prepare(other.contracts)
+    def suits(self) -> bool:
+        return 1 / SCALE_RANGE < self._size_ratio() < SCALE_RANGE
 
-    def train(self, count: int, progress: Progress, pace: float = COLD) -> Convergence:
-        """Until the loss levels off, so a further round that is no longer has nothing to add."""
-        if (count := max(count, self.settings.anneal_steps)) <= self._annealed:
-            return replace(self._ending, history={})
-        progress("equilibrium", 0, count, "training")
-        batches = self.batches(generator(self.seed, Stream.TRAINING, int(self._fits.assign_add(1))))
-        ending = self._train(batches, count, progress)
-        # Where the equation for Y is unstable, the pilot overstates Y, and with it every scale
-        # and tolerance. The trained nets know better.
-        paths = self._validation_paths()
-        while ending.status == "converged" and self._size_ratio(paths) < 1 / SCALE_RANGE:
-            self._reset_adam(recalibrate(self.nets, paths))
-            ending = self._train(batches, count, progress, ending.history)
-            paths = self._validation_paths()
-        self._annealed, self._ending = count, ending
-        return ending
+    def start(self) -> None:
+        start_from_a_pilot(self)
+        self._is_new = True
 
-    def _train(
-        self, batches: Iterator[Noise], count: int, progress: Progress, after: History | None = None
-    ) -> Convergence:
-        settings = self.settings.model_copy(update={"anneal_steps": count})
-        return train_to_a_plateau(partial(self.descend, batches), settings, progress, after)
+    def train(self, count: int, pace: float) -> Iterator[Epoch]:
+        """New nets train until the loss levels off, however long that takes."""
+        if not (pace == COLD or self._is_new):
+            yield from super().train(count, pace)
+            return
+        batches, left, self._is_new = self.next_batches(), self.settings.max_steps, False
+        while left > 0:
+            self.programs.descent.reset()
+            for epoch in self._to_a_plateau(batches, max(count, self.settings.anneal_steps), left):
+                left -= len(epoch.losses)
+                yield epoch
+            # Where the equation for Y is unstable, the pilot overstates Y, and with it every scale
+            # and tolerance. The trained nets know better.
+            if self.failure or self._size_ratio() > 1 / SCALE_RANGE:
+                return
+            self._set_y_size(recalibrate(self.nets, self.validation_paths()))
 
-    def _checked(self, ending: Convergence) -> Convergence:
-        """Withdraws a claim of convergence that validation paths do not bear out."""
-        message = ending.status == "converged" and self.failed_check()
-        return replace(ending, status="not_converged", message=message) if message else ending
+    def _to_a_plateau(self, batches: Iterator[Noise], count: int, limit: int) -> Iterator[Epoch]:
+        """At the peak rate until the loss levels off, and then at a falling one for `count` steps.
 
-    def _size_ratio(self, paths: Paths) -> float:
+        A kinked contract keeps the loss above zero on any time grid, so the tolerance alone would
+        never be met. The rate falls early if the `limit` would otherwise cut that short.
+        """
+        window = EVERY * max(round(self.settings.anneal_steps / _WINDOWS / EVERY), 1)
+        peak = np.minimum(np.arange(1, 1 + limit - min(count, limit // 2)) / WARM_UP, 1)
+        losses, levelled, self.failure = np.zeros(0), False, None
+        for epoch in self.descend(batches, peak):
+            losses = np.r_[losses, epoch.losses]
+            yield epoch._replace(left=min(limit - len(losses), window + count))
+            if epoch.losses.mean() < self.settings.tolerance:
+                return
+            if len(losses) % window == 0 and len(losses) >= 2 * window:
+                before, after = losses[-2 * window :].reshape(2, window).mean(axis=1)
+                if levelled := after > (1 - _PLATEAU) * before:
+                    break
+        falling = annealing(min(limit - len(losses), max(count, len(losses))))
+        for epoch in self.descend(batches, falling):
+            losses = np.r_[losses, epoch.losses]
+            yield epoch
+            if epoch.losses.mean() < self.settings.tolerance:
+                return
+        means = np.convolve(losses, np.ones(window) / window, "valid")
+        if not levelled:
+            self.failure = (
+                f"the loss had not levelled off within max_steps = {self.settings.max_steps}"
+            )
+        elif means[-1] > _RELAPSE * means.min():
+            self.failure = f"the loss rose to {means[-1] / means.min():.2g} times its lowest"
+
+    def forget(self) -> None:
+        super().forget()
+        self._is_new = False
+
+    def _size_ratio(self) -> float:
         """The size of Y now, over the size that the nets are scaled for."""
-        size = Magnitudes.of(paths, self._decoupled).nonzero_size()
-        return float(size.max() / self._y_size.numpy().max())
+        size = Magnitudes.of(self.validation_paths(), not self.nets.reads_y).nonzero_size()
+        return float(size.max() / self.model.y_size.numpy().max())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,13 +13,12 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, schedules_of
+from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.deep.fit import Fit
 from deepbsde_pa.deep.outlook import Outlook
-from deepbsde_pa.deep.refinement import coarse_resolution, fine_resolution, full_resolution
 from deepbsde_pa.deep.resolution import Resolution, Trainers
 from deepbsde_pa.deep.restarts import Solutions, restart
 from deepbsde_pa.deep.rounds import Rounds
@@ -30,28 +28,31 @@ from deepbsde_pa.solvers.base import Saved, Solver
 
 
 class DeepSolver(Solver):
-    """Holds the nets of one `resolution` at a time. A fit may change it, and so `grid`."""
+    """Holds the nets of one resolution at a time. A fit may change it, and so `grid`."""
 
     name = "deep"
     handles_common_noise = True
 
     def __init__(
-        self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
+        self,
+        problem: FBSDE,
+        settings: SolverSettings | None = None,
+        seed: int = 0,
+        parts: KerasParts | None = None,
     ) -> None:
         super().__init__(problem, settings, seed)
         if self.settings.shoots and problem.common_noise_dim:
             raise InputError('solver.scheme: shooting cannot handle a common noise; use "feedback"')
-        self.trainers = Trainers(problem, self.settings, self.seed)
+        self.trainers = Trainers(problem, self.settings, self.seed, parts or KerasParts())
+        self.structure = self.trainers.structure
         self._found: Fit | None = None
         self.checkpoint(None, lambda state: None)
-        base = self.trainers.base
-        full = full_resolution(fine_resolution(self._coarse(), base, self.trainers.free), base)
-        self._hold(full if self.settings.estimate_errors else base)
+        self._follow()
 
     @property
     def trainer(self) -> Trainer:
-        self.trainers.seed = self.seed
-        return self.trainers[self.resolution]
+        self.trainers.seed = self.trainers.current.seed = self.seed
+        return self.trainers.current
 
     @property
     def model(self) -> Any:
@@ -61,6 +62,10 @@ class DeepSolver(Solver):
     @property
     def second_order(self) -> bool:
         return not self.settings.shoots
+
+    def for_problem(self, problem: FBSDE) -> Solver:
+        parts = self.trainers.parts._replace(callbacks=())
+        return type(self)(problem, self.settings, self.seed, *[parts] * any(parts))
 
     def checkpoint(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
         self._checkpoint = saved, save
@@ -78,26 +83,18 @@ class DeepSolver(Solver):
         def inform(stage: str, done: int, total: int, note: str) -> None:
             progress(stage, done, *(outlook(done, total) if total else (0, note)))
 
-        fit = Fit(self._rounds(contracts, self._coarse(), inform))
-        outlook = Outlook(fit)
-        fit.run(saved, save)
-        self._hold(fit.rounds.resolution)
+        with self._rounds(contracts, inform) as rounds:
+            outlook = Outlook(fit := Fit(rounds))
+            fit.run(saved, save)
+        self._follow()
         self._found = fit
         return status(fit)
 
-    def rough_fit(self, contracts: Contracts, progress: Progress = silent) -> None:
-        """On the grid on which a fit begins, so that the next one starts warm."""
-        if not (self.settings.estimate_errors and self.second_order):
-            self._train_twice(self._rounds(contracts, self.trainers.base, progress))
-            return
-        rounds = self._rounds(contracts, self._coarse(), progress)
-        second = 0 if rounds.trainer.is_warm else rounds.length
-        self._train(rounds, rounds.length or self.settings.max_steps, second)
-
     def _fit_without_errors(self, contracts: Contracts, progress: Progress) -> Convergence:
         """At the sizes that the settings name. Only a divergence calls for other starts."""
-        rounds, solutions = self._rounds(contracts, self.trainers.base, progress), Solutions([], [])
-        finished = self._train_twice(rounds)
+        solutions = Solutions([], [])
+        with self._rounds(contracts, progress) as rounds:
+            finished = self._train(rounds, self.trainers.base, twice=True)
         if finished and rounds.diverged:
             before = rounds.dump()
             try:
@@ -107,63 +104,50 @@ class DeepSolver(Solver):
                 rounds.load(*before)
         return status_without_errors(rounds, solutions, stopped=not finished)
 
-    def _train_twice(self, rounds: Rounds) -> bool:
+    def rough_fit(self, contracts: Contracts, progress: Progress = silent) -> None:
+        """Under feedback, on the grid on which a fit begins, so that the next one starts warm."""
+        first = self.trainers.first() if self.second_order else self.trainers.base
+        with self._rounds(contracts, progress) as rounds:
+            self._train(rounds, first, twice=not rounds.trainer.rounds)
+
+    def _train(self, rounds: Rounds, resolution: Resolution, twice: bool) -> bool:
+        """Returns whether there was time. A first round of shooting is long enough by itself."""
         limit = self.settings.max_steps
         first = min(self.settings.anneal_steps, -(-limit // 2))
-        return self._train(rounds, first, min(first, limit - first))
-
-    def _train(self, rounds: Rounds, first: int, second: int) -> bool:
-        """A first round and any second, of so many steps. Returns whether there was time."""
         try:
-            rounds.start(first)
-            if second:
-                rounds.train(second, BRISK)
+            rounds.start(resolution, first)
+            if twice and self.second_order and limit > first:
+                rounds.train(min(first, limit - first), BRISK)
         except OutOfTimeError:
             rounds.trainer.cut_short()
             return False
         finally:
-            self._hold(rounds.resolution)
+            self._follow()
         return True
 
-    def _coarse(self) -> Resolution:
-        """Where a fit begins. Few steps cost least, unless they call for a third grid.
-
-        That one is compiled anew, and Euler's scheme or a contract's kink would mostly need it.
-        Over several periods, training costs more than compiling does. A schedule needs steps
-        between its points.
-        """
-        problem = self.problem
-        few = self.second_order and (problem.deadlines or not problem.contracts)
-        few = few and not schedules_of(problem)
-        return coarse_resolution(self.trainers.base, self.trainers.free, 0.25 if few else 0.5)
-
-    def _rounds(self, contracts: Contracts, first: Resolution, progress: Progress) -> Rounds:
+    def _rounds(self, contracts: Contracts, progress: Progress) -> Rounds:
         def watch(stage: str, done: int, total: int, note: str) -> None:
-            self._hold(rounds.resolution)  # A caller may look at the paths as they are trained.
+            self._follow()  # A caller may look at the paths as they are trained.
             progress(stage, done, total, note)
 
-        self.contracts, self._found, self.trainers.seed = contracts, None, self.seed
-        found = self.resolution.stiffness  # By an earlier fit.
-        first = first.with_stiffness(found if any(found) else self.trainers.foreseen(contracts))
-        rounds = Rounds(self.trainers, contracts, first, watch)
-        return rounds
+        self.contracts, self._found = contracts, None
+        self._follow()
+        return Rounds(self.trainers, contracts, watch)
 
-    def _hold(self, resolution: Resolution) -> None:
-        self.resolution = resolution
+    def _follow(self) -> None:
+        """Takes up the grid of the present resolution, and a decision to do without XLA."""
         self.grid, self.noise = self.trainer.grid, self.trainer.noise
+        if self.settings.compile and not self.trainer.settings.compile:
+            self.settings = self.settings.replace(compile=False)
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
-        """If that diverges, it goes back and trains more gently, and at last as a fit does."""
-        self.contracts, self._found, before = contracts, None, self.trainer.snapshot()
-        gentler = search.replace(
-            inner_steps=2 * search.inner_steps, inner_learning_rate=search.inner_learning_rate / 5
-        )
-        for attempt in (search, gentler):
-            try:
-                return self.trainer.refit(contracts, attempt, key)
-            except DivergenceError:
-                self.trainer.restore(before)
-        return self.rough_fit(contracts)
+        """If even gentle training diverges, it starts afresh."""
+        self.contracts, self._found = contracts, None
+        try:
+            self.trainer.refit(contracts, search, key)
+        except DivergenceError:
+            self.trainer.forget()
+            self.rough_fit(contracts)
 
     def simulate(self, noise: Noise) -> Paths:
         if len(noise.increments) != sum(self.grid.steps):
@@ -175,39 +159,23 @@ class DeepSolver(Solver):
 
     def report(self, training: Convergence) -> Result:
         if self._found is None:
-            result = super().report(training)
-        else:
-            errors, solutions = self._found.errors, self._found.solutions
-            result = self._reported(training, errors.estimate, errors.bars)
-            found = {**result.diagnostics, "refinements": errors.record}
-            if solutions.true[1:]:
-                found["solutions"] = [{"y0": y0.tolist()} for y0 in solutions.true]
-            result = replace(result, diagnostics=found, warnings=tuple(warnings(errors, solutions)))
-        return replace(result, settings=self.settings.replace(compile=self.trainers.compiles))
+            return super().report(training)
+        errors, solutions = self._found.errors, self._found.solutions
+        result = self._reported(training, errors.estimate, errors.bars)
+        found = {**result.diagnostics, "refinements": errors.record}
+        if solutions.true[1:]:
+            found["solutions"] = [{"y0": y0.tolist()} for y0 in solutions.true]
+        return replace(result, diagnostics=found, warnings=tuple(warnings(errors, solutions)))
 
     def snapshot(self) -> list[np.ndarray]:
-        return [*self.trainer.snapshot(), np.array(json.dumps(self.resolution))]
-
-    def warm_start(self) -> list[np.ndarray]:
-        """That of the coarsest grid, on which a fit begins."""
-        warm = [resolution for resolution, one in self.trainers.built.items() if one.is_warm]
-        first = min(warm, key=lambda one: (sum(one.steps), one.paths), default=self.resolution)
-        return [*self.trainers[first].snapshot(), np.array(json.dumps(first))]
+        return self.trainers.snapshot()
 
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
-        resolution, values = self.trainers.base, snapshot  # Format 1 names no resolution.
-        if snapshot[-1].dtype.kind == "U":
-            *fields, stiffness = json.loads(snapshot[-1].item())
-            if isinstance(stiffness, bool):  # Format 2 has a switch there, which is gone.
-                stiffness = resolution.stiffness
-            resolution, values = Resolution.of([*fields, stiffness]), snapshot[:-1]
-        for trainer in self.trainers.built.values():
-            trainer.forget()
-        self._hold(resolution)
+        self.trainers.restore(snapshot)
+        self._found = None
+        self._follow()
         if all(contract.weights is not None for contract in self.contracts):
             self.trainer.use(self.contracts)
-        self.trainer.restore(values)
-        self._found = None
 
     def export_model(self) -> Any:
         return self.trainer.export_model()

@@ -5,60 +5,56 @@ from __future__ import annotations
 import numpy as np
 
 from deepbsde_pa.core.clock import running_clock
-from deepbsde_pa.core.result import Convergence
+from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.deep.errors import ErrorEstimate
-from deepbsde_pa.deep.fit import REFINING, Fit
+from deepbsde_pa.deep.fit import Fit, Stage
 from deepbsde_pa.deep.restarts import Solutions
 from deepbsde_pa.deep.rounds import Rounds
 
+Failures = dict[Cause, str | None]
+
 
 def status(fit: Fit) -> Convergence:
-    rounds, errors = fit.rounds, fit.errors
-    causes = [*_doubts(rounds, fit.solutions), errors.failure, rounds.failure]
-    late = fit.stopped or running_clock().is_up
-    if late and fit.stage != REFINING:
-        causes.append(_stopped("before its error was estimated"))
-    elif late and (error := errors.share()[0]) > errors.settings.accuracy:
-        accuracy = errors.settings.accuracy
-        causes.append(
-            _stopped(f"at an estimated error of {error:.2%}, above accuracy = {accuracy:g}")
-        )
+    rounds, errors, accuracy = fit.rounds, fit.errors, fit.settings.accuracy
+    failures: Failures = {Cause.UNSETTLED: errors.failure or rounds.failure}
+    late, error = fit.stopped or running_clock().is_up, errors.share()[0]
+    if late and fit.stage != Stage.REFINING:
+        failures[Cause.OUT_OF_TIME] = _stopped("before its error was estimated")
+    elif late and error > accuracy:
+        above = f"at an estimated error of {error:.2%}, above accuracy = {accuracy:g}"
+        failures[Cause.OUT_OF_TIME] = _stopped(above)
     elif not (fit.solutions.true[1:] or errors.failure):
-        causes.append(_too_large(errors))
+        failures[Cause.INACCURATE] = _too_large(errors)
     apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
-    success = f"estimated error {errors.share()[0]:.2%}{apart}; {rounds.trained} training steps"
-    return _judged(rounds, causes, success)
+    success = f"estimated error {error:.2%}{apart}; {rounds.trained} training steps"
+    return _judged(rounds, fit.solutions, failures, success)
 
 
 def status_without_errors(rounds: Rounds, solutions: Solutions, stopped: bool) -> Convergence:
     limit, failure = rounds.settings.max_steps, rounds.failure
-    if stopped:
-        failure = _stopped("in the middle of its training")
     if not failure and rounds.trained >= limit and limit < 2 * rounds.settings.anneal_steps:
         failure = f"max_steps = {limit} cut the training short"
+    late: Failures = {Cause.OUT_OF_TIME: _stopped("in the middle of its training")}
     success = f"{rounds.trained} steps; the error was not estimated"
-    return _judged(rounds, [*_doubts(rounds, solutions), failure], success)
+    return _judged(rounds, solutions, late if stopped else {Cause.UNSETTLED: failure}, success)
 
 
 def _stopped(when: str) -> str:
     return f"{running_clock().cause} stopped the solve {when}; give it more time"
 
 
-def _doubts(rounds: Rounds, solutions: Solutions) -> list[str | None]:
-    """Whether this is the solution that is wanted."""
-    found = [_several_solutions(solutions, rounds.trainer.advice)]
-    if rounds.diverged and not solutions.confirmed:
-        found.append(
+def _judged(rounds: Rounds, solutions: Solutions, failures: Failures, success: str) -> Convergence:
+    """Adds whether this is the solution that is wanted, and whether fresh paths bear it out."""
+    several = _several_solutions(solutions, rounds.trainer.advice)
+    if rounds.diverged and not (solutions.confirmed or several):
+        several = (
             "training diverged at first, and no other start came back to this solution: there may "
             "be another that repels training; shorten the horizon, and follow it from there"
         )
-    return found
-
-
-def _judged(rounds: Rounds, causes: list[str | None], success: str) -> Convergence:
-    if failure := "; ".join(filter(None, causes)) or rounds.trainer.failed_check():
-        return Convergence("not_converged", failure, rounds.history)
-    return Convergence("converged", success, rounds.history)
+    failures = {Cause.SEVERAL_SOLUTIONS: several, **failures}
+    if not any(failures.values()):
+        failures[Cause.FAILED_CHECK] = rounds.trainer.failed_check()
+    return Convergence.of(failures, success, rounds.history)
 
 
 def warnings(errors: ErrorEstimate, solutions: Solutions) -> list[str]:
@@ -71,7 +67,7 @@ def warnings(errors: ErrorEstimate, solutions: Solutions) -> list[str]:
                 f"the time steps that you fixed leave an error of about {share:.2%} in {figure}; "
                 "raise them, or leave them out"
             )
-    elif any(errors.trainers.fixed) and bars.free_steps:
+    elif any(errors.trainers.fixed) and bars.training and not errors.failure:
         found.append("there was no time to measure the error of the time steps that you fixed")
     for false in solutions.false:
         found.append(
@@ -96,9 +92,9 @@ def _too_large(errors: ErrorEstimate) -> str | None:
     settings, bars, (share, figure) = errors.settings, errors.bars, errors.share()
     if share <= settings.accuracy:
         return None
-    budget = "max_steps" if errors.rounds.length < settings.anneal_steps else "refinements"
+    budget = "max_steps" if errors.rounds.is_short else "refinements"
     training = f"training; raise {budget}, anneal_steps or paths"
-    if errors.shares().least > settings.accuracy and budget != "max_steps":
+    if errors.share(errors.least())[0] > settings.accuracy and budget != "max_steps":
         return errors.rounds.trainer.failed_check() or (  # Untrained nets leave residuals too.
             f"the estimated error of {figure}, {share:.2%}, is above accuracy = "
             f"{settings.accuracy:g}. The residuals are so large that they can hide a bias, however "
@@ -108,7 +104,7 @@ def _too_large(errors: ErrorEstimate) -> str | None:
         f"the time steps; raise {budget}": bars.free_steps,
         training: bars.training,
         "sampling; raise evaluation_batches": bars.sampling,
-        f"too few particles in a scenario; raise {budget} or paths": bars.particles,
+        f"too few particles in a law; raise {budget} or paths": bars.particles,
     }
     cause = max(parts, key=lambda name: errors.share(parts[name])[0])
     return (

@@ -21,6 +21,7 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.scan import row
 from deepbsde_pa.networks.structure import Structure
 
 _NODES = 13  # Of each period, at which the rate is measured.
@@ -48,7 +49,7 @@ class RateMeter:
         )
         self._drifts = tf.function(partial(self._drift_by_node), autograph=False)
 
-    def __call__(self, paths: Paths, contracts: Sequence[Penalty]) -> np.ndarray:
+    def __call__(self, paths: Paths, contracts: Penalty) -> np.ndarray:
         """The mean over the paths, [M, state_dim, K, 1], or zero where it is negative."""
         grid = self.model.grid
         ranges = zip(grid.last_steps() + 1 - grid.steps, grid.last_steps(), strict=True)
@@ -58,12 +59,15 @@ class RateMeter:
         rates = np.apply_along_axis(between, 0, self._at(paths, steps, contracts))
         return np.maximum(np.nan_to_num(rates, posinf=0), 0)
 
-    def _at(self, paths: Paths, steps: np.ndarray, contracts: Sequence[Penalty]) -> np.ndarray:
+    def _at(self, paths: Paths, steps: np.ndarray, contracts: Penalty) -> np.ndarray:
         nets, grid = self.model.nets, self.model.grid
         x = paths.x[grid.step_nodes()]
-        y, z, spread = nets.along(x, x)
-        shift = _SHIFT * spread * _signs(x[0])
-        moved = x + shift, *(nets.along(x + shift, x)[:2] if self.feedback else (y, z))
+        y, z = map(np.asarray, nets.at(weights := nets.used_steps(), x))
+        shift = _SHIFT * nets.input_spread(weights).numpy() * _signs(x[0])
+        moved = (
+            x + shift,
+            *map(np.asarray, nets.at(weights, x + shift, x) if self.feedback else (y, z)),
+        )
 
         def some(values: np.ndarray) -> np.ndarray:  # The first scenario stands for all.
             return values[steps, ..., : x.shape[-1] // paths.scenarios]
@@ -76,12 +80,12 @@ class RateMeter:
         )
         return np.mean((before - after) / some(shift), axis=-1, keepdims=True)
 
-    def _drift_by_node(self, contracts: Sequence[Penalty], nodes: list[Tensor]) -> Tensor:
+    def _drift_by_node(self, contracts: Penalty, nodes: list[Tensor]) -> Tensor:
         f, periods = self.model.f.one, self.model.periods
 
         def drift(node: list[Tensor]) -> Tensor:
             period, t, dt, x, y, z, *crowd = node
-            contract = periods.contract(contracts, period)
+            contract = row(contracts, period)
             return periods.during(
                 period, lambda p: f.drift(f.state(t, x, y, z, p, contract, crowd, dt))
             )
@@ -125,7 +129,7 @@ def _signs(x: np.ndarray) -> np.ndarray:
     """A pattern over the paths for each component, [d, 1, N], so that their effects do not mix."""
     dim, _, paths = x.shape
     patterns = hadamard(2 ** dim.bit_length())[1 : dim + 1]
-    return np.array([np.resize(row, paths) for row in patterns], x.dtype)[:, None]
+    return np.array([np.resize(own, paths) for own in patterns], x.dtype)[:, None]
 
 
 def stiff_part(grid: TimeGrid, rates: np.ndarray) -> np.ndarray:

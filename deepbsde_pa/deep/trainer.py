@@ -1,62 +1,47 @@
-"""What both schemes share: a Keras model on one time grid, and its training step."""
+"""What both schemes share in training: rounds, and going back when one diverges."""
 
 from __future__ import annotations
 
-import itertools
-import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError, InputError
-from deepbsde_pa.core.noise import Noise, Sampling, Stream, generator
-from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Tensor, learned_dim
+from deepbsde_pa.core.noise import Noise, Stream, generator
+from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Convergence
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.deep.blocks import Blocks
-from deepbsde_pa.deep.schedule import cosine
-from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.penalty import Penalty, penalties
-from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.networks.shooting_nets import DeepBSDE
-from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.verification.arithmetic import imprecise, miscompiled
-from deepbsde_pa.verification.bias import Nudged, removable_mismatch
-from deepbsde_pa.verification.coverage import uncovered
+from deepbsde_pa.deep.fitted import Fitted, Programs
+from deepbsde_pa.networks.training import WARM_UP, annealing
 
-_VALIDATION_BATCHES = 12
-_KINK_SLACK = 2e-3  # Of the range that the output covers.
 EVERY = 20
-"""Training steps between two looks at the loss."""
+"""Training steps between two looks at the loss. To a callback, they are an epoch."""
 SCALE_RANGE = 3.0
 """If Y's size changes by more than this factor, the scales are stale."""
 COLD, BRISK, GENTLE = 2.0, 1.0, 0.4
 """The pace of a round, as a factor on the learning rate: for new nets, for nets that still move,
 and for a polish."""
+_RETRIES, _GENTLER = 2, 0.3  # After a divergence, each at this share of the learning rate.
 
 
-class Trainer(Solver):
-    """Trains the `nets` of one `model`, whose training step and simulation compile once each.
+class Epoch(NamedTuple):
+    losses: np.ndarray
+    """One for each step."""
+    rate: float
+    """The learning rate at its end."""
+    left: int
+    """The steps that are expected after it in its round."""
 
-    Contracts enter them as tensors, so further contracts with no more knots cost no compilation,
-    and start from the last solution. A scheme writes the abstract methods, and the rest of the
-    deep solver sees it through the public ones alone.
-    """
 
-    name = "deep"
+class Trainer(Fitted):
+    """Trains the `nets` of one `model`. A scheme writes the abstract methods."""
+
     adam: ClassVar[Mapping[str, float]]
-    advice: ClassVar[str] = ""
-    """What may help where this scheme fails."""
-    stall_z_weight: ClassVar[float] = 1.0
     blow_up: ClassVar[float] = 1e8
     """A loss that counts as divergence. It is relative to Y², so it starts near 1."""
 
@@ -66,223 +51,138 @@ class Trainer(Solver):
         settings: SolverSettings | None = None,
         seed: int = 0,
         grid: TimeGrid | None = None,
+        parts: KerasParts | None = None,
     ) -> None:
-        self._given_grid = grid
-        super().__init__(problem, settings, seed)
-        settings = self.settings
-        self.nets = self._build_nets()
-        self.model = self._build_model()
+        super().__init__(problem, settings or SolverSettings(), seed, grid)
+        self.parts = parts or KerasParts()
+        self.hold(self._programs())
         self.caution = 1.0
         """A factor on the learning rate, which falls after a divergence."""
-        self.compiler_checked = False
-        self._optimizer = keras.optimizers.Adam(**self.adam)
-        self._optimizer.build(self._trained_variables())
-        self._y_size = tf.Variable(np.zeros(learned_dim(problem), settings.dtype), trainable=False)
-        self._fits = tf.Variable(0, trainable=False)
-        self.train_step = Blocks(self._train_step, settings.compile)
-        self._simulate = Compiled(self.model.simulate, settings.compile)
-        self._penalties: tuple[Penalty, ...] = ()
-
-    def _time_grid(self) -> TimeGrid:
-        return self._given_grid or super()._time_grid()
+        self.failure: str | None = None
+        """Why the latest round did not converge, if its scheme can tell."""
+        self.forget()
 
     @abstractmethod
-    def _build_nets(self) -> Any: ...
+    def _programs(self) -> Programs: ...
 
     @abstractmethod
-    def _build_model(self) -> Any: ...
+    def suits(self) -> bool:
+        """Whether the scales of trained nets suit the present contracts."""
 
     @abstractmethod
-    def loss(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        """Of one batch, by a call of the model."""
+    def start(self) -> None:
+        """New nets, and their first scales."""
 
-    @abstractmethod
-    def prepare(self, contracts: Contracts) -> None:
-        """Keeps the nets as a warm start if their scales suit `contracts`, else starts afresh."""
+    def learned(self) -> Any:
+        """What another resolution can `take_over`."""
 
-    @abstractmethod
-    def train(self, count: int, progress: Progress, pace: float) -> Convergence:
-        """A round of training, in which the learning rate falls to zero over `count` steps."""
+    def take_over(self, learned: Any) -> None:
+        self.start()
 
-    @abstractmethod
-    def take_over(self, other: Any) -> None:
-        """Takes up the contracts of a trainer at another resolution, and its solution if it can."""
-
-    def _trained_variables(self) -> list[Any]:
-        return self.nets.trainable_variables
-
-    def _train_step(self, noise: Noise, contracts: Sequence[Penalty], rate: Tensor) -> Tensor:
-        with tf.GradientTape() as tape:
-            loss = self.loss(noise, contracts)
-        self._optimizer.learning_rate = rate
-        self._optimizer.apply(tape.gradient(loss, self._trained_variables()))
-        return loss
-
-    def descend(self, batches: Iterator[Noise], rates: Sequence[float]) -> list[float]:
-        """The training loop: a step of Adam at each rate, on a new batch. Returns their losses."""
-        losses: list[float] = []
-        while len(losses) < len(rates):
-            later = [self.caution * rate for rate in rates[len(losses) :]]
-            losses += self._steps(batches, later).tolist()
-            if not np.max(losses) < self.blow_up:  # XLA drops assertions, so it is checked here.
-                raise DivergenceError(f"training diverged, with a loss of {np.max(losses):.3g}")
-        return losses
-
-    def _steps(self, batches: Iterator[Noise], rates: Sequence[float]) -> np.ndarray:
-        return self.train_step.run(batches, self._penalties, rates)
-
-    def batches(self, rng: np.random.Generator) -> Iterator[Noise]:
-        """Training batches without end."""
-        sampling: Sampling = "antithetic" if self.settings.variance_reduction else "plain"
-        return (self.noise.draw(rng, self.settings.paths, sampling) for _ in itertools.count())
-
-    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
-        self.use(contracts)
-        self.distrusts_the_compiler()  # A resumed search starts here.
-        count = search.inner_steps
-        rates = [search.inner_learning_rate * cosine(done, count) for done in range(count)]
-        batches = self.batches(generator(self.seed, Stream.TRAINING, 0, *key))
-        for first in range(0, count, EVERY):
-            if min(self.descend(batches, rates[first : first + EVERY])) < self.settings.tolerance:
-                break
-
-    def use(self, contracts: Contracts) -> None:
-        self.contracts = contracts
-        new = penalties(contracts, self.grid, self.settings.dtype)
-        self._penalties = tuple(
-            one.padded(max(len(one.knots), len(old.knots)))
-            for one, old in zip(new, self._penalties or new, strict=True)
-        )
+    def take_up(self, grid: TimeGrid, stiffness: Sequence[float]) -> None:
+        """Another grid, if its programs serve for several. The nets must then be set anew."""
 
     def stiffness(self) -> tuple[float, ...]:
         """Each period's length times the rate of its feedback, if a finer grid should heed it."""
         return (0.0,) * len(self.grid.periods)
 
-    def simulate(self, noise: Noise) -> Paths:
-        return self.model.as_paths(self._simulate(noise, self._penalties))[0]
-
-    def _with_residual(self, noise: Noise) -> tuple[Paths, np.ndarray]:
-        """The paths of all that the nets learn, and their `mismatch` had Y been run forward."""
-        return self.model.as_paths(self._simulate(noise, self._penalties), whole=True)
-
-    def _draw(self, rng: np.random.Generator) -> Noise:
-        return self.noise.draw(rng, self.settings.evaluation_paths, "antithetic")
-
-    def _validation_noise(self) -> Noise:
-        return self._draw(generator(self.seed, Stream.VALIDATION))
-
-    def _validation_paths(self) -> Paths:
-        return self._with_residual(self._validation_noise())[0]
-
-    def residual_sizes(self) -> tuple[float, np.ndarray]:
-        """The residuals at the periods' starts: over Y's size, and as a change of each price.
-
-        That change is what an error in Y as large as their root mean square would make.
-        """
-        paths, residual = self._with_residual(self._validation_noise())
-        rms = np.sqrt(np.square(residual, dtype=float).mean(axis=-1, keepdims=True))
-        relative = np.sqrt(np.mean(rms**2, axis=(0, 2, 3))) / Magnitudes.of(paths).nonzero_size()
-        f, one, moves = self.model.f.one, paths.first_scenario(), []
-        for period, contract in enumerate(self._penalties if paths.price is not None else ()):
-            s = f.state_at(one, self.grid.node_slice(period).start, period, contract)
-            y = s.y + rms[period, : len(s.y)].astype(self.settings.dtype)
-            moves += np.subtract(
-                f.price(replace(s, y=y, law_y=f.law(y), memo={})), f.price(s)
-            ).tolist()
-        return float(relative[: self.problem.adjoint_dim].max()), np.abs(moves)
-
-    def failed_check(self) -> str | None:
-        """What speaks against this solution, though refining it may change nothing."""
-        paths = self._validation_paths()
-        return self._uncovered(paths) or self.stalled(paths)
-
-    def _uncovered(self, paths: Paths) -> str | None:
-        return uncovered(self.model.f.one, paths.first_scenario(), self._penalties)
-
-    def stalled(self, paths: Paths) -> str | None:
-        """Says so if fresh batches show a systematic mismatch. `paths` shows what X covers."""
-        rng = generator(self.seed, Stream.VALIDATION, 1)
-
-        def batch() -> tuple[Noise, Paths]:
-            fresh, mismatch = self._with_residual(noise := self._draw(rng))
-            return noise, replace(fresh, mismatch=mismatch)
-
-        bias = removable_mismatch(
-            (batch() for _ in range(_VALIDATION_BATCHES)),
-            Nudged(self.model.f, self._penalties),
-            slack=_KINK_SLACK * float(np.ptp(paths.x[:, 0])) if self.contracts else 0.0,
-            size=self._y_size.numpy(),
-            z_weight=self.stall_z_weight,
-        )
-        if bias > self.settings.bias_tolerance:
-            return f"training stalled with a systematic mismatch of {bias:.1%} of Y"
-        return None
-
-    def distrusts_the_compiler(self) -> bool:
-        """Checks the arithmetic, once. If XLA's is wrong, it does without XLA from now on."""
-        if self.compiler_checked:
-            return False
-        self.compiler_checked, noise = True, self._validation_noise()
-        paths, kind = self.simulate(noise).first_scenario(), type(self.problem).__name__
-        own = Noise(*(part[..., : paths.x.shape[-1]] for part in noise))
-        arguments = self.model.f.one, self._penalties, own, paths
-        if names := imprecise(*arguments):
-            raise InputError(
-                f"{kind}.{names[0]} loses its digits in float32, since large terms cancel; "
-                'set dtype = "float64", or write it without them'
-            )
-        if names := miscompiled(*arguments) if self.settings.compile else []:
-            methods = ", ".join(f"{kind}.{name}" for name in names)
-            message = f"XLA computes {methods} wrongly, so the problem runs uncompiled and slower"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self.do_without_xla()
-        return bool(names)
-
-    def do_without_xla(self) -> None:
-        if self.settings.compile:
-            self.settings = self.settings.model_copy(update={"compile": False})
-            for function in vars(self).values():
-                if isinstance(function, Compiled):
-                    function.do_without_xla()
-
-    @property
-    def is_warm(self) -> bool:
-        """Whether an earlier fit has left its nets."""
-        return bool(self._fits.numpy())
-
     def cut_short(self) -> None:
         """Makes the nets of an unfinished first round stand for the problem itself."""
 
+    def _optimizer(self) -> keras.optimizers.Optimizer:
+        """The user's, or a copy if that has served other variables. By default Adam."""
+        if (given := self.parts.optimizer) is None:
+            return keras.optimizers.Adam(self.settings.learning_rate, **self.adam)
+        if not isinstance(given, keras.optimizers.Optimizer):
+            raise InputError(f"training_optimizer: expected a Keras optimizer, got {given!r:.60}")
+        return given.from_config(given.get_config()) if given.built else given
+
+    def prepare(self, contracts: Contracts) -> None:
+        """Keeps the nets as a warm start if they suit `contracts`, and have not diverged."""
+        self.use(contracts)
+        if not (self.rounds and self.caution == 1 and self.suits()):
+            self.start()
+
+    def train(self, count: int, pace: float) -> Iterator[Epoch]:
+        """A round, in which the learning rate falls to zero over `count` steps."""
+        self.programs.descent.reset()  # It would remember the large gradients of worse nets.
+        for epoch in self.descend(self.next_batches(), pace * annealing(count, WARM_UP)):
+            yield epoch
+            if epoch.losses.mean() < self.settings.tolerance:
+                return
+
+    def next_batches(self) -> Iterator[Noise]:
+        """Those of a new round."""
+        self.rounds += 1
+        return self.batches(generator(self.seed, Stream.TRAINING, self.rounds))
+
+    def descend(self, batches: Iterator[Noise], factors: np.ndarray) -> Iterator[Epoch]:
+        """A step on a new batch for each factor on the learning rate."""
+        descent, batches = self.programs.descent, map(self.model.padded, batches)
+        for first in range(0, len(factors), EVERY):
+            own = self.caution * factors[first : first + EVERY]
+            losses = descent.run(batches, self.terms, own)
+            if not losses.max() < self.blow_up:  # XLA drops assertions, so it is checked here.
+                raise DivergenceError(f"training diverged, with a loss of {losses.max():.3g}")
+            rate = float(descent.optimizer.learning_rate) * float(own[-1])
+            yield Epoch(losses.astype(float), rate, len(factors) - first - len(own))
+
+    def gently(self, attempt: Callable[[], None]) -> None:
+        """The one answer to a divergence: go back, and try again at a lower learning rate."""
+        before = self.snapshot()
+        for left in reversed(range(_RETRIES + 1)):
+            try:
+                return attempt()
+            except DivergenceError as error:
+                self.restore(before)
+                if not left:
+                    tried = f"also at {self.caution:.1g} times the learning rate"
+                    raise DivergenceError(f"{error}, {tried}") from None
+                self.caution *= _GENTLER
+
+    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
+        def attempt() -> None:
+            batches = self.batches(generator(self.seed, Stream.TRAINING, 0, *key))
+            pace = search.inner_learning_rate / self.settings.learning_rate
+            for epoch in self.descend(batches, pace * annealing(search.inner_steps)):
+                if epoch.losses.min() < self.settings.tolerance:
+                    return
+
+        self.use(contracts)
+        self.distrusts_the_compiler()  # A resumed search starts here.
+        self.caution = 1.0
+        self.gently(attempt)
+
     def forget(self) -> None:
         """Makes the next fit start afresh."""
-        self._y_size.assign(tf.zeros_like(self._y_size))
-        self._fits.assign(0)
+        self.rounds = 0
+        """How many the nets have had. Each draws from a random stream of its own."""
 
-    def _reset_adam(self, y_size: np.ndarray) -> None:
-        """Takes up a new scale for the loss, which makes Adam's moments meaningless."""
-        self._y_size.assign(y_size.astype(self.settings.dtype))
-        for variable in self._optimizer.variables:
-            _assign(variable, np.zeros(variable.shape, variable.dtype))
+    def _set_y_size(self, y_size: np.ndarray) -> None:
+        """Takes up a new scale for the loss, which makes the optimiser's memory meaningless."""
+        self.model.y_size.assign(y_size.astype(self.settings.dtype))
+        self.programs.descent.reset()
 
     def snapshot(self) -> list[np.ndarray]:
-        return [variable.numpy() for variable in self._variables()]
+        return [*(variable.numpy() for variable in self._variables()), np.array(self.rounds)]
 
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
-        # A checkpoint from before a variable was added ends early, and leaves that one as it is.
-        for variable, value in zip(self._variables(), snapshot, strict=False):
-            _assign(variable, value)
-
-    def export_model(self) -> DeepBSDE:
-        copy = self._build_nets()
-        copy.set_weights(self.nets.get_weights())
-        return copy
+        self.rounds = int(snapshot[-1])
+        for variable, value in zip(self._variables(), snapshot[:-1], strict=True):
+            variable.assign(value, read_value=False)
 
     def _variables(self) -> list[Any]:
-        weights = {id(v): v for v in [*self.nets.weights, *self._trained_variables()]}
-        return [*weights.values(), *self._optimizer.variables, self._y_size, self._fits]
+        """TensorFlow's, since the `assign` of Keras's takes several times as long."""
+        nets = [variable.value for variable in self.nets.variables]
+        return [*nets, *self.programs.descent.memory, self.model.y_size]
 
 
-def _assign(variable: Any, value: np.ndarray) -> None:
-    """To TensorFlow's variable inside Keras's, whose own `assign` takes several times as long."""
-    plain = variable if isinstance(variable, tf.Variable) else variable.value
-    plain.assign(value, read_value=False)
+def logged(epochs: Iterable[Epoch], progress: Progress, earlier: int = 0) -> dict[str, list[float]]:
+    """Trains, and returns a row of `training.csv` for each epoch, after so many `earlier` steps."""
+    history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
+    for losses, rate, left in epochs:
+        earlier += len(losses)
+        for column, value in zip(history.values(), (earlier, losses.mean(), rate), strict=True):
+            column.append(float(value))
+        progress("equilibrium", earlier, earlier + left, f"loss {losses.mean():.2e}")
+    return history

@@ -19,6 +19,7 @@ from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import (
     FORMAT_VERSION,
+    Cause,
     Convergence,
     History,
     PopulationSummary,
@@ -86,7 +87,8 @@ def load_model(path: str | Path) -> keras.Model:
     import deepbsde_pa.networks  # noqa: F401  (registers the classes)
 
     try:
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
+        model = keras.saving.load_model(path, compile=False, safe_mode=True)
+        return model.migrated() if hasattr(model, "migrated") else model
     except Exception as error:
         raise InputError(f"{path}: is not a model that can be loaded: {error}") from error
 
@@ -127,7 +129,10 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
         settings=SolverSettings(**(AS_FORMAT_1 if version == 1 else {}) | run["solver"]),
         seed=summary["seed"],
         training=Convergence(
-            run["solver_status"], summary["message"], _history(folder / "training.csv")
+            run["solver_status"],
+            summary["message"],
+            _history(folder / "training.csv"),
+            tuple(map(Cause, summary.get("causes", ()))),
         ),
         contracts=Terms(contracts, summary.get("instruments")),
         score=score,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -13,13 +13,13 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE, Tensor
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, History
+from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.han.config import NetConfig
 from deepbsde_pa.networks.classic import ClassicBSDE
-from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scales import Magnitudes
+from deepbsde_pa.networks.shooting import ShootingModel
 
 _LINEAR_BEYOND = 50.0
 
@@ -35,9 +35,7 @@ class ClassicSolver(ShootingTrainer):
     """A fixed number of Adam steps on independent paths, with no scaling and no early stop."""
 
     name = "classic"
-    nets: ClassicBSDE
     blow_up = np.inf
-    adam: ClassVar[Mapping[str, float]] = {"epsilon": 1e-8}
 
     def __init__(self, problem: FBSDE, config: NetConfig, seed: int = 0) -> None:
         self.config = config
@@ -50,30 +48,39 @@ class ClassicSolver(ShootingTrainer):
         )
         super().__init__(problem, settings, seed)
 
-    def _build_nets(self) -> ClassicBSDE:
+    def _build_model(self) -> ShootingModel:
         dim, steps = self.problem.state_dim, self.grid.steps[0]
-        return ClassicBSDE(dim, steps, self.config.num_hiddens, dtype=self.config.dtype)
+        nets = ClassicBSDE(dim, steps, self.config.num_hiddens, dtype=self.config.dtype)
+        return ShootingModel(self.problem, self.grid, nets)
 
-    def loss(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
-        return clipped_loss(self.model(noise, contracts))
+    def _optimizer(self) -> keras.optimizers.Optimizer:
+        ends, rates = [*self.config.lr_boundaries], [*self.config.lr_values]
+        schedule = keras.optimizers.schedules.PiecewiseConstantDecay
+        return keras.optimizers.Adam(schedule(ends, rates) if ends else rates[0], epsilon=1e-8)
+
+    def loss(self, noise: Noise, contracts: Any) -> Tensor:
+        return clipped_loss(self.model(noise, contracts, training=True))
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
-        config, rng = self.config, generator(self.seed, Stream.TRAINING)
+        config, total, every = (
+            self.config,
+            self.config.num_iterations,
+            self.config.logging_frequency,
+        )
         self.use(contracts)
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS), config.y_init_range)
-        progress("equilibrium", 0, config.num_iterations, "compiling")
+        progress("equilibrium", 0, total, "compiling")
         self.distrusts_the_compiler()
-        batches, total, every = self.batches(rng), config.num_iterations, config.logging_frequency
-        rates = [config.lr_values[bisect_left(config.lr_boundaries, step)] for step in range(total)]
-        losses: list[float] = []
+        batches, losses = self.batches(generator(self.seed, Stream.TRAINING)), list[float]()
         while (done := len(losses)) < total:
-            losses += self.descend(batches, rates[done : done + every])
+            for epoch in self.descend(batches, np.ones(min(every, total - done))):
+                losses += epoch.losses.tolist()
             progress("equilibrium", len(losses), total, f"loss {losses[-1]:.2e}")
-        paths = self._validation_paths()
-        self._y_size.assign(Magnitudes.of(paths).nonzero_size().astype(config.dtype))
-        history: History = {"step": list(range(1, total + 1)), "loss": losses}
-        return self._checked(Convergence("converged", f"ran all {total} iterations", history))
+        self._set_y_size(Magnitudes.of(self.validation_paths()).nonzero_size())
+        history: Any = {"step": list(range(1, total + 1)), "loss": losses}
+        failures = {Cause.FAILED_CHECK: self.failed_check()}
+        return Convergence.of(failures, f"ran all {total} iterations", history)
 
-    def batches(self, rng: np.random.Generator) -> Iterator[Noise]:
+    def batches(self, rng: np.random.Generator, paths: int = 0) -> Iterator[Noise]:
         while True:
             yield self.noise.draw(rng, self.config.batch_size, "plain")

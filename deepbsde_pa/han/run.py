@@ -23,7 +23,6 @@ TUNED = SolverSettings(
     hidden=(16, 16),
     paths=64,
     learning_rate=0.02,
-    window=50,
     anneal_steps=600,
     evaluation_paths=128,
     evaluation_batches=2,

@@ -83,6 +83,8 @@ class ClassicBSDE(keras.Model):
     ones, and divides its output by d.
     """
 
+    all_at_once = True
+
     def __init__(self, dim: int, steps: int, hidden: Sequence[int], **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.dim, self.steps, self.hidden = dim, steps, tuple(hidden)
@@ -107,11 +109,15 @@ class ClassicBSDE(keras.Model):
         for norm in self.norms:
             norm.initialize(rng)
 
-    def y0(self, x: Tensor) -> Tensor:
+    @property
+    def periods(self) -> list[ClassicBSDE]:
+        return [self]
+
+    def y0(self, x: Tensor, training: bool = False) -> Tensor:
         """[d, 1, N] → [1, 1, N]."""
         return self.y_start * tf.ones_like(x[:1])
 
-    def z_along(self, x: Tensor, training: bool = False) -> Tensor:
+    def z_along(self, x: Tensor, y: Tensor, training: bool = False) -> Tensor:
         """X at the S steps, [S, d, 1, N] → Z, [S, 1, d, 1, N]."""
         hidden = self.norms[0](tf.transpose(x[1:, :, 0], (0, 2, 1)), training=training)
         for kernel, norm in zip(self.kernels[:-1], self.norms[1:-1], strict=True):
@@ -122,7 +128,13 @@ class ClassicBSDE(keras.Model):
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """As for `DeepBSDE`; Y is ignored."""
-        return self.y0(inputs[0][0])[None], self.z_along(inputs[0][:-1])
+        return self.y0(inputs[0][0])[None], self.z_along(inputs[0][:-1], None)
+
+    def copy(self) -> ClassicBSDE:
+        """One that later training leaves alone."""
+        other = ClassicBSDE(**self.get_config())
+        other.set_weights(self.get_weights())
+        return other
 
     def get_config(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("dim", "steps", "hidden", "dtype")}

@@ -9,13 +9,14 @@ from typing import Any, Literal
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.core.contract import instruments_of
+from deepbsde_pa.core.contract import Contracts, instruments_of
 from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.preferences import Preferences
 from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor, pays, preferences_of, schedules_of
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.checked import Checked
-from deepbsde_pa.networks.mean_field import EmpiricalLaw
-from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.mean_field import EmpiricalLaw, Law
+from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.preferences import discounted, full_driver, full_target, risk_terms
 
 
@@ -34,12 +35,41 @@ class Coefficients:
     """Builds each `State`, and evaluates the problem there. Every value is a full tensor."""
 
     scenarios = 1
+    problem: FBSDE
+    grid: TimeGrid
+    checked: Checked
+    preferences: Preferences
 
     def __init__(self, problem: FBSDE, grid: TimeGrid, dtype: str) -> None:
-        self.problem, self.grid, self.dtype = problem, grid, tf.as_dtype(dtype)
-        self.law = EmpiricalLaw(problem.shares, dtype=dtype)
-        self.checked = Checked(problem, dtype)
-        self.preferences = preferences_of(problem)
+        self.dtype, self.law = (
+            tf.as_dtype(dtype),
+            EmpiricalLaw(problem.shares, dtype=dtype, name="law"),
+        )
+        self.take_up(problem, grid)
+
+    def take_up(self, problem: FBSDE, grid: TimeGrid) -> None:
+        """Another grid, or another problem with the same shares."""
+        for own in {self, self.one}:
+            if problem is not getattr(own, "problem", None):
+                own.checked, own.preferences = Checked(problem, own.dtype), preferences_of(problem)
+            own.problem, own.grid = problem, grid
+
+    def constants(self, period: int) -> dict[str, Any]:
+        """The numbers that a compiled function may be given, so that it serves for others too."""
+        numbers = {
+            "knot_factors": self.problem.knot_factors,
+            "discount_rate": self.preferences.discount_rate,
+            "risk_aversion": self.preferences.gamma,
+            "own": self.problem.constants(period),
+        }
+        return tf.nest.map_structure(lambda v: tf.constant(np.asarray(v), self.dtype), numbers)
+
+    def by_period(self, contracts: Contracts, knots: int = 0) -> Penalty:
+        """Each period's contract and `constants` along a first axis, on at least so many knots."""
+        own = penalties(contracts, self.grid, self.dtype.name)
+        knots = max(knots, *(len(one.knots) for one in own))
+        rows = (c.padded(knots)._replace(constants=self.constants(p)) for p, c in enumerate(own))
+        return tf.nest.map_structure(lambda *values: tf.stack(values), *rows)
 
     @property
     def one(self) -> Coefficients:
@@ -61,22 +91,24 @@ class Coefficients:
         crowd: Sequence[Tensor] = (),
         dt: Tensor = None,
     ) -> State:
-        """The agents' state, among themselves or among a given `crowd` of particles (X, Y).
+        """The agents' state, among themselves or among a given `crowd` of particles or laws (X, Y).
 
         A planner's agents are always their own crowd. Y and Z may be `whole_y` and `whole_z`.
         On an even grid the step is a plain number, and `dt` is ignored.
         """
         if dt is None or not self.grid.nodes:
             dt = self.grid.dt(period)
-        problem, more = self.problem, {}
+        problem, more = self.problem, dict[str, Any]()
         if y.shape[0] > (dy := problem.adjoint_dim):
             y, z, more = y[:dy], z[:dy], {"value": y[dy], "z_value": z[dy]}
         if problem.common_noise_dim:
             z, more["z_common"] = z[:, : problem.noise_dim], z[:, problem.noise_dim :]
-        crowd_x, crowd_y = crowd if crowd and not problem.cooperative else (x, y)
-        laws = self.law(crowd_x), self.law(crowd_y[:dy] if crowd_y.shape[0] > dy else crowd_y)
-        contract = contract._replace(factors=tf.constant(problem.knot_factors, self.dtype))
-        return State(t, dt, x, y, z, *laws, period, contract, None, self._at(t, contract), **more)
+        crowd = crowd if crowd and not problem.cooperative else (x, y)
+        law_x, law_y = (own if isinstance(own, Law) else self.law(own) for own in crowd)
+        law_y = law_y.marginal(*range(dy)) if law_y.particles.shape[0] > dy else law_y
+        contract = contract._replace(constants=contract.constants or self.constants(period))
+        more |= {"instruments": self._at(t, contract), "constants": contract.constants["own"]}
+        return State(t, dt, x, y, z, law_x, law_y, period, contract, **more)
 
     def _at(self, t: Tensor, contract: Penalty) -> dict[str, Tensor]:
         """The instruments at one time."""

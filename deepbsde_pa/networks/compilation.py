@@ -16,7 +16,7 @@ class Compiled:
     """A function that is traced once for each set of argument shapes."""
 
     def __init__(self, function: Callable[..., Any], use_xla: bool) -> None:
-        self._function, self._use_xla, self._has_run = function, use_xla, False
+        self._function, self.use_xla, self._has_run = function, use_xla, False
         # Unwrapped, the methods of several solvers would be warned of as one that is retraced.
         self._graph = tf.function(partial(function), jit_compile=use_xla, autograph=False)
 
@@ -26,7 +26,7 @@ class Compiled:
         return int(self._graph.experimental_get_tracing_count())
 
     def do_without_xla(self) -> None:
-        self._use_xla = False
+        self.use_xla = False
         self._graph = tf.function(partial(self._function), autograph=False)
 
     def __call__(self, *args: Any) -> Any:
@@ -36,7 +36,7 @@ class Compiled:
             if self._has_run:
                 raise
             reason = next((line for line in error.message.splitlines() if len(line) > 25), "")
-            if not self._use_xla:
+            if not self.use_xla:
                 raise InputError(f"the problem's functions failed: {error.message}") from error
             warnings.warn(
                 f"XLA cannot compile this problem, so it runs uncompiled and slower. {reason:.200}",

@@ -6,7 +6,7 @@
 
 The sum of those from step n on is a *residual*: what the path realised, less Y_n. It has mean zero
 given X_n, and is uncorrelated with ΔW_n, exactly when the nets solve the equation.
-`deep/regression.py` makes a loss of that. Y is never run forward, so its errors cannot grow.
+`regression.py` makes a loss of that. Y is never run forward, so its errors cannot grow.
 
 The target at a deadline holds the next period's Y, which is a net's. So the residual that follows
 the deadline is carried back over it. Each period then learns what the paths realise in the end, and
@@ -22,6 +22,9 @@ A driver that reads Z acts like a drift −∂ driver/∂Z of W: Y₀ hangs on t
 would produce, and regression on other paths can diverge. So training paths can be *tilted*: each
 follows the problem up to a step of its own, and from there on has that drift and is trained on.
 The equation stays the same.
+
+The time grid is held in variables with a fixed number of rows, of which the loops use as many as
+there are steps. So a finer grid needs no new compilation.
 """
 
 from __future__ import annotations
@@ -37,11 +40,11 @@ import tensorflow as tf
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.coefficients import whole_y
-from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
+from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.rollout import Rollout
-from deepbsde_pa.networks.scan import record_scan
+from deepbsde_pa.networks.rollout import End, Rollout
+from deepbsde_pa.networks.scan import record_scan, row
+from deepbsde_pa.networks.structure import Structure
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
 _FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
@@ -52,7 +55,7 @@ class Node(NamedTuple):
 
     period: Tensor
     deadline: Tensor
-    """See `Periods.deadlines`."""
+    """See `TimeGrid.step_deadlines`."""
     t: Tensor
     dt: Tensor
     behind: Tensor
@@ -77,12 +80,12 @@ class Step(NamedTuple):
     """The driver's derivative, if it has one."""
 
 
-class Sweep(NamedTuple):
-    """A batch of paths, over all M steps."""
+class Batch(NamedTuple):
+    """Paths over all M steps."""
 
     record: dict[str, Any]
     """In the shapes of `Paths`."""
-    ends: list[State]
+    ends: End
     """Each period's last node, which Y reaches by one step of its own equation."""
     mismatch: Tensor
     """[periods, adjoint_dim, K, N]"""
@@ -100,16 +103,16 @@ class FeedbackModel(Rollout):
         self,
         problem: FBSDE,
         grid: TimeGrid,
-        nets: FeedbackBSDE,
+        nets: FeedbackNets,
         crowd: Sequence[Tensor] = (),
-        alike: Sequence[int] = (),
+        structure: Structure | None = None,
         tilts: bool = False,
     ) -> None:
-        super().__init__(problem, grid, nets, crowd, alike)
+        super().__init__(problem, grid, nets, crowd, structure)
         self.tilts = tilts
         smooth = not (problem.contracts or problem.deadlines or problem.common_noise_dim)
         self.milstein = (tilts or smooth) and problem.noise_dim <= _FEW_NOISES
-        shape = sum(grid.steps), problem.state_dim, len(problem.shares), 1
+        shape = nets.rows, problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """−∂ drift/∂X under the nets' feedback, at each step: see `deep/stiffness.py`."""
         self.damping = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
@@ -118,31 +121,39 @@ class FeedbackModel(Rollout):
         """A volatility that training paths have besides their own, where they would not spread."""
         self.horizon_share = tf.Variable(tf.ones((), self.dtype), trainable=False)
         """Below 1, all moves slower, as if the horizon were so much shorter: an easier problem."""
+        tables = self._tables(grid).items()
+        self.__dict__["table"] = {k: tf.Variable(v, trainable=False) for k, v in tables}
 
-    def call(self, noise: Noise, contracts: Sequence[Penalty], training: bool = False) -> Sweep:
+    def take_up(self, problem: FBSDE, grid: TimeGrid) -> None:
+        """Another grid, and any problem whose `Structure` has the same graphs."""
+        self.grid = grid
+        self.f.take_up(problem, grid)
+        for name, values in self._tables(grid).items():
+            self.table[name].assign(values)
+
+    def call(self, noise: Noise, contracts: Penalty, training: bool = False) -> Batch:
         """There is no gradient: the loss holds these paths fixed."""
-        f, grid, nodes = self.f, self.grid, self.nodes()
-        weights = tf.nest.map_structure(tf.stop_gradient, self.nets.by_step())
-        by_step = noise.increments, self.stiffness, self.exploration, self.tilted(noise)
+        f, nodes, last = self.f, self.nodes(), self.whole("last")
+        rows = nodes, self.nets.by_step(), noise.increments, self.stiffness, self.exploration
         x = f.initial_state(noise.initial)
         body = partial(self._step_and_jump, contracts, training)
-        _, steps = record_scan(body, (x, tf.zeros_like(x)), (nodes, weights, *by_step))  # A loop.
+        _, steps = self.loop(body, (x, tf.zeros_like(x)), (*rows, self.tilted(noise)))
         record, reached, y, driver, shock, by_y = steps
         change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
+        periods = tf.range(len(self.grid.ends))
+        ends = self.end(periods, *row((reached, y + change, record["z"]), last))
 
-        ends, targets = [], []
-        for period, n in enumerate(grid.last_steps().tolist()):
-            end = self.end(contracts, period, reached[n], y[n] + change[n], record["z"][n])
-            targets.append(f.target(end, y[n if f.is_last(period) else n + 1]))
-            ends.append(end)
-        mismatch = tf.stack([*map(whole_y, ends)]) - tf.stack(targets)
-        defects = self.next_in_period(y, last=tf.stack(targets)) - y - change
+        def target(_: Any, own: tuple[End, Tensor]) -> tuple[Any, Tensor]:
+            return (), self.at_the_end(contracts, own[0], lambda s: f.target(s, own[1]))
+
+        targets = record_scan(target, (), (ends, tf.gather(y, self.whole("onward"))))[1]
+        defects = self.next_in_period(y, last=targets) - y - change
         # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
         damping = 0 * y[..., :1]
         if f.problem.adjoint_dim == f.problem.state_dim:  # It leaves those of any V as they are.
             damping = tf.concat([self.damping[:], damping[:, x.shape[0] :]], axis=1)
         damping = tf.maximum(damping, *by_y) if by_y else damping
-        return Sweep(record, ends, mismatch, y, defects, damping)
+        return Batch(record, ends, ends.y - targets, y, defects, damping)
 
     def step(
         self, period: int, contract: Penalty, training: bool, carry: Any, inputs: Any
@@ -175,22 +186,23 @@ class FeedbackModel(Rollout):
 
     def tilted(self, noise: Noise) -> Tensor:
         """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike."""
-        steps, paths = noise.increments.shape[0], noise.increments.shape[-1]
-        starts = np.resize(np.linspace(-steps / 2, steps - 1, -(-paths // 2)), paths)
-        return tf.constant(np.arange(steps)[:, None, None] >= starts, self.dtype)
+        steps, paths = tf.cast(self.whole("last")[-1], self.dtype), noise.increments.shape[-1]
+        shares = np.resize(np.linspace(0, 1, -(-paths // 2), dtype=self.dtype), paths)
+        starts = shares * (1.5 * steps + 0.5) - (steps + 1) / 2
+        return tf.cast(
+            tf.range(self.nets.rows, dtype=self.dtype)[:, None, None] >= starts, self.dtype
+        )
 
-    def residuals(self, paths: Sweep) -> tuple[Tensor, Tensor]:
+    def residuals(self, paths: Batch) -> tuple[Tensor, Tensor]:
         """Each step's defect and all later ones of its period, [M, adjoint_dim, K, N].
 
         Later ones fade at the rate `damping`. That leaves the solution as it is, and makes training
         Newton's method. Without it, a stiff problem would multiply every error of the nets. The
         second value is the share that is left, at each step, of what comes after the period.
         """
-        grid = self.grid
-        half = tf.constant(grid.step_widths()[:, None, None, None] / 2, self.dtype)
+        half = self.table["dt"][:, None, None, None] / 2
         own = 1 + paths.damping * half
         onward = (1 - self.next_in_period(paths.damping) * half) / own
-        closes = np.isin(np.arange(sum(grid.steps)), grid.last_steps())
 
         def back(later: Any, inputs: Any) -> Any:
             defect, factor, is_last = inputs
@@ -198,56 +210,63 @@ class FeedbackModel(Rollout):
             reach = factor * tf.where(is_last, tf.ones_like(factor), later[1])
             return (residual, reach), (residual, reach)
 
-        rows, start = (paths.defects / own, onward, closes), (0 * paths.defects[0], 0 * onward[0])
-        return record_scan(back, start, rows, reverse=True)[1]
+        rows = paths.defects / own, onward, self.closes()
+        return self.loop(back, (tf.zeros_like(rows[0][0]), tf.zeros_like(onward[0])), rows, True)[1]
 
-    def carried_back(self, paths: Sweep, residuals: Tensor, reach: Tensor) -> Tensor:
-        """What later periods add to the `residuals`, by way of the targets at the deadlines."""
-        if len(paths.ends) == 1:
+    def carried_back(self, paths: Batch, contracts: Penalty, within: Tensor, reach: Tensor) -> Any:
+        """What later periods add to the residuals `within` each, by way of the deadlines."""
+        if len(self.grid.ends) == 1:
             return 0.0
-        carried = [0 * residuals[0]]
-        for end, n in reversed([*zip(paths.ends, self.grid.last_steps()[:-1] + 1, strict=False)]):
-            after = residuals[n] + reach[n] * carried[0]
-            carried.insert(0, self.f.carried(end, paths.y[n], after))
-        return reach * tf.gather(tf.stack(carried), self.grid.step_periods())
+
+        def back(later: Tensor, own: Any) -> tuple[Tensor, Tensor]:
+            end, (y, residual, share) = own
+
+            def over_the_deadline(s: State) -> Tensor:
+                is_last, change = self.f.is_last(s.period), residual + share * later
+                return tf.zeros_like(later) if is_last else self.f.carried(s, y, change)
+
+            return (self.at_the_end(contracts, end, over_the_deadline),) * 2
+
+        after = row((paths.y, within, reach), self.whole("onward"))
+        carried = record_scan(back, tf.zeros_like(within[0]), (paths.ends, after), reverse=True)[1]
+        return reach * tf.gather(carried, self.whole("period"))
 
     def next_in_period(self, values: Tensor, last: Tensor = None) -> Tensor:
         """Each step's successor in `values`, [M, ...]. A period's last gets `last`, or itself."""
-        steps, closing = sum(self.grid.steps), self.grid.last_steps()
-        index = np.arange(steps) + 1
-        index[closing] = closing if last is None else steps + np.arange(len(closing))
-        return tf.gather(values if last is None else tf.concat([values, last], axis=0), index)
+        if last is None:
+            return tf.gather(values, self.whole("next"))
+        index = tf.where(self.closes(), self.nets.rows + self.whole("period"), self.whole("next"))
+        return tf.gather(tf.concat([values, last], axis=0), index)
 
-    def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
-        """The fields of `Paths`, and each period's first `residual`, in the shape of a mismatch."""
-        paths, grid = self(noise, contracts), self.grid
-        first = tf.gather(self.residuals(paths)[0], grid.last_steps() + 1 - grid.steps)
-        fields = self.path_fields(paths.record, paths.ends, paths.mismatch, self._spans())
-        return fields | {"residual": first}
+    def simulate(self, noise: Noise, contracts: Penalty) -> dict[str, Any]:
+        """For `as_paths`, with each period's first `residual`, in the shape of a mismatch."""
+        paths = self.call(noise, contracts)
+        first = tf.gather(self.residuals(paths)[0], self.whole("first"))
+        found = self.recorded(contracts, paths.record, paths.ends, paths.mismatch)
+        return found | {"residual": first}
 
     def _step_and_jump(
-        self, contracts: Sequence[Penalty], training: bool, carry: Any, inputs: Any
+        self, contracts: Penalty, training: bool, carry: Any, inputs: Any
     ) -> tuple[Any, Any]:
         """A `step` in its own period, and X's jump if it ends at a deadline."""
-        node, contract = inputs[0], self.periods.contract(contracts, inputs[0].period)
+        node, contract = inputs[0], row(contracts, inputs[0].period)
         carry, found = self.periods.during(
             node.period, lambda period: self.step(period, contract, training, carry, inputs)
         )
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
             y = found.y + found.driver * node.dt + found.shock
-            end = self.end(contracts, period, found.reached, y, found.record["z"])
-            return self.f.x_after(end), tf.zeros_like(end.x)
+            _, t, dt, *fields, crowd = self.end(node.period, found.reached, y, found.record["z"])
+            s = self.f.state(t, *fields, period, contract, crowd, dt)
+            return self.f.x_after(s), tf.zeros_like(s.x)
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found
 
-    def end(
-        self, contracts: Sequence[Penalty], period: int, x: Tensor, y: Tensor, z: Tensor
-    ) -> State:
-        """The state at a period's last node."""
-        (times, steps), node = self.f.clock(period), self.grid.last_nodes()[period]
-        crowd = [particles[node] for particles in self.crowd]
-        return self.f.state(times[-1], x, y, z, period, contracts[period], crowd, steps[-1])
+    def end(self, period: Tensor, x: Tensor, y: Tensor, z: Tensor) -> End:
+        """The last node of one period, or of several."""
+        step = tf.gather(self.whole("last"), period)
+        t, dt = tf.gather(self.table["end"], period), tf.gather(self.table["dt"], step)
+        return End(period, t, dt, x, y, z, row([*self.crowd], step + period + 1))
 
     def _milstein(self, weights: Any, s: State, dw: Tensor) -> Tensor:
         """Milstein's term in ∫ Z dW. Its mean is zero, so it only lessens the residuals' noise."""
@@ -273,17 +292,57 @@ class FeedbackModel(Rollout):
         by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
         return drift, f.diffusion(s, dw), driver, by_y, by_z, {} if training else f.record(s)
 
-    def nodes(self) -> Node:
-        grid, starts = self.grid, self.grid.step_nodes()
-        behind = np.concatenate([np.r_[0, grid.widths(p)[:-1] / 2] for p in grid.periods])
-        clock = grid.times()[starts], grid.step_widths(), behind, self._spans()[starts]
-        numbers = map(tf.constant, (grid.step_periods(), self.periods.deadlines()))
-        crowd = [tf.gather(particles, starts) for particles in self.crowd]
-        return Node._make([*numbers, *(tf.constant(v, self.dtype) for v in clock), crowd])
+    def loop(self, step: Any, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
+        """`record_scan` over the M steps."""
+        return record_scan(step, carry, rows, reverse, count=self.whole("last")[-1] + 1)
 
-    def _spans(self) -> np.ndarray:
-        """The trapezoidal rule, but for each period's last step, which is Euler's. [nodes]"""
-        spans, ends = self.grid.trapezoid(), np.array(self.grid.last_nodes())
-        spans[ends - 1] += spans[ends]
-        spans[ends] = 0
-        return spans
+    def nodes(self) -> Node:
+        clock = (self.table[name][:] for name in ("t", "dt", "behind", "span"))
+        crowd = row([*self.crowd], self.whole("node"))
+        return Node._make([self.whole("period"), self.whole("deadline"), *clock, crowd])
+
+    def closes(self) -> Tensor:
+        """Whether a step is the last of its period, [M]."""
+        return self.whole("next") == tf.range(self.nets.rows)
+
+    def whole(self, name: str) -> Tensor:
+        """Whole numbers from the `table`."""
+        return tf.cast(self.table[name], tf.int32)
+
+    def padded(self, noise: Noise) -> Noise:
+        return noise._replace(increments=self.in_rows(noise.increments))
+
+    def in_rows(self, values: np.ndarray) -> np.ndarray:
+        """Values by step, followed by zeros."""
+        rows = np.zeros((self.nets.rows, *values.shape[1:]), self.dtype)
+        rows[: len(values)] = values
+        return rows
+
+    def cost_weights(self) -> np.ndarray:
+        return _spans(self.grid)
+
+    def _tables(self, grid: TimeGrid) -> dict[str, np.ndarray]:
+        """The grid as arrays by step and by period."""
+        starts, last = grid.step_nodes(), grid.last_steps()
+        by_step = {
+            "node": starts,
+            "period": grid.step_periods(),
+            "deadline": grid.step_deadlines(),
+            "next": np.minimum(np.arange(len(starts)) + 1, last[grid.step_periods()]),
+            "t": grid.times()[starts],
+            "dt": grid.step_widths(),
+            "behind": np.concatenate([np.r_[0, grid.widths(p)[:-1] / 2] for p in grid.periods]),
+            "span": _spans(grid)[starts],
+        }
+        by_period = {"first": last + 1 - grid.steps, "last": last, "end": np.array(grid.ends)}
+        by_period["onward"] = np.minimum(last + 1, last[-1])  # The step after the deadline.
+        found = {name: self.in_rows(values) for name, values in by_step.items()}
+        return found | {name: values.astype(self.dtype) for name, values in by_period.items()}
+
+
+def _spans(grid: TimeGrid) -> np.ndarray:
+    """The trapezoidal rule, but for each period's last step, which is Euler's. [nodes]"""
+    spans, ends = grid.trapezoid(), np.array(grid.last_nodes())
+    spans[ends - 1] += spans[ends]
+    spans[ends] = 0
+    return spans

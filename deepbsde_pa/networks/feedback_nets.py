@@ -2,262 +2,239 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
-from scipy.interpolate import make_interp_spline
+from scipy.linalg import block_diag
 
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.mean_field import CrowdState
+from deepbsde_pa.networks.own_nets import Network, OwnNets, stored
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
-from deepbsde_pa.networks.subnets import Curves, Subnets, by_step
+from deepbsde_pa.networks.subnets import SPLINES, dense_layers, time_basis
 
 MANY = 10
 """Beyond so many components of X, the linear path has so many weights that it limits training."""
 _FEW = 3
 _MOST_GAIN = 3.0  # On the linear path's inputs. More would only magnify Adam's noise.
 _REACH = 5.0  # In standard deviations. Beyond it, a square would let an outlying path run away.
+_FADING = 0.4
+
+Arrays = dict[str, np.ndarray]
+"""Weights by name, with a first axis for the coefficients in time; and what there is by step."""
 
 
-class NodeWeights(NamedTuple):
+class StepWeights(NamedTuple):
     """What the net of one step needs. With a leading axis, those of all steps."""
 
-    dense: list[Tensor]
-    direct: list[Tensor]
-    own: Tensor
-    centre: Tensor
-    spread: Tensor
-    level: Tensor
-    y_unit: Tensor
-    z_unit: Tensor
+    weights: Tensor
+    """All in one vector."""
+    offset: Tensor
+    """Of Y's level, [adjoint_dim, K, 1]."""
+    scales: dict[str, Tensor]
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
-class FeedbackNets(keras.Model):
-    """Y and Z at the S steps of one period, as two heads of one net for each population.
+class FeedbackNets(DeepBSDE):
+    """A `DeepBSDE` that gives Y at every step: Y and Z are two heads of a net for each population.
+
+    Each weight is a spline in time, within each period. All their coefficients are one variable,
+    `curves`, so the optimiser compiles once however many periods there are.
 
     A linear path runs beside the hidden layers. If each component of X has a noise, its Z also gets
     a quadratic in that component: in many dimensions, a narrow net could not carry them all. Nor
     could it carry their products, so Y gets terms XᵢZᵢ, as it would from integrating its gradient.
-    Y has a level besides: a smooth function of time, plus an offset for each step. Under a common
-    noise the laws are random, so the nets see the state of the crowd too.
+    Y has a level besides: a spline, plus an offset for each step. Under a common noise the laws are
+    random, so the nets see the state of the crowd too. The inputs have a trainable factor: a steep
+    target draws the paths together, and Y's slope then grows a hundredfold, which a weight would
+    take too long to follow.
 
-    If it `zooms`, the inputs have a trainable factor in time. A steep target draws the paths
-    together, and Y's slope then grows a hundredfold, which a weight would take too long to follow.
+    Args:
+        scenarios: Those of a common noise in a batch.
+        rows: The most steps that it can take up, so that finer grids need no new shapes.
+        network: Makes the user's own net, in place of the hidden layers. It sees the time too.
+        **layout: The arguments of `DeepBSDE`.
     """
 
     def __init__(
-        self,
-        dims: Sequence[int],
-        populations: int,
-        steps: int,
-        hidden: Sequence[int],
-        architecture: str,
-        activation: str,
-        scenarios: int = 1,
-        zooms: bool = False,
-        **kwargs: Any,
+        self, scenarios: int = 1, rows: int = 0, network: Network | None = None, **layout: Any
     ) -> None:
-        super().__init__(**kwargs)
-        self.dims = dx, dy, dw = tuple(dims)
-        self.crowd = CrowdState(scenarios, dtype=self.dtype) if scenarios > 1 else None
-        seen = dx + (dx * CrowdState.width(populations) if self.crowd else 0)
-        layout = steps, populations, "per_step" if architecture == "per_step" else "spline"
-        self.dense = Subnets((seen, *hidden, dy + dy * dw), *layout, activation, **kwargs)
-        in_time = "modes" if dx > MANY and layout[2] == "spline" else layout[2]
-        self.direct = Subnets((seen, dy + dy * dw), steps, populations, in_time, **kwargs)
+        self.__dict__.update(scenarios=scenarios, rows=rows, _network=network)
+        super().__init__(**layout, reads_y=False)
+
+    def _build_nets(self) -> None:
+        (dx, dy, dw), count, periods = self.dims, self.populations, len(self.steps)
+        self.rows = rows = self.rows or sum(self.steps)
+        self.crowd = CrowdState(self.scenarios, dtype=self.dtype) if self.scenarios > 1 else None
+        seen, heads = dx + dx * CrowdState.width(count) * bool(self.crowd), dy + dy * dw
         self.divisor = seen**0.5 / float(np.clip((dx / MANY) ** 0.5, 1, _MOST_GAIN))
-        self.own = Curves((3, dy, dx, populations, 1), steps, layout[2], **kwargs)
-        self.own.trainable = dx == dw
-        self.trend = Curves((dy, populations, 1), steps, layout[2], **kwargs)
-        self.offsets = self.add_weight(shape=(steps, dy, populations, 1), initializer="zeros")
-        self.times = self._constant(steps + 1)
-        self.centre = self._constant(steps, dx, populations, 1)
-        self.spread = self._constant(dx, populations, 1)
-        self.y_size = self._constant(dy, populations, 1)
-        self.y_spread = self._constant(dy, populations, 1)
-        self.importance = self._constant(steps, 1, 1, 1)
-        self.sharpness = self._constant(steps, 1, 1, 1, 1)
-        if zooms:
-            self.log_zoom = Curves((dx, populations, 1), steps, layout[2], name="zoom", **kwargs)
-        self.zooms, self.built = zooms, True
-
-    def _constant(self, *shape: int) -> Any:
-        return self.add_weight(shape=shape, initializer="ones", trainable=False)
-
-    def set(self, **values: Any) -> None:
-        for name, value in values.items():
-            variable = getattr(self, name)
-            variable.assign(np.broadcast_to(value, variable.shape).astype(variable.dtype))
-
-    def place(self, times: np.ndarray, jumps: bool, stiffness: float = 0.0) -> None:
-        """Takes up the period's S + 1 nodes, and the size that Z has beside Y's spread.
-
-        That grows towards the end if Y's target `jumps` in X, and with the period's `stiffness`.
-        """
-        roots, left = np.sqrt(np.diff(times)), times[-1] - times[:-1]
-        growth = np.sqrt((left[0] / left) ** (0.5 * jumps) + 2 * stiffness)
-        self.set(
-            times=times - times[0],
-            importance=(roots / roots.sum())[:, None, None, None],
-            sharpness=(growth / np.sqrt(self.dims[2] * left[0]))[:, None, None, None, None],
+        clock, self.own = 1 + periods * (periods > 1), None
+        shapes = {"linear": (count, heads, seen), "linear_bias": (count, heads, 1)}
+        if self._network:
+            self.own = OwnNets(self._network, (seen + clock, heads), 1, count, dtype=self.dtype)
+            shapes["gain"] = count, heads, 1
+        for i, (fan_in, out) in enumerate(
+            () if self.own else pairwise((seen, *self.hidden, heads))
+        ):
+            shapes |= {f"kernel_{i}": (count, out, fan_in), f"bias_{i}": (count, out, 1)}
+        shapes |= {"trend": (dy, count, 1), "log_zoom": (dx, count, 1)}
+        self.__dict__["shapes"] = shapes | (
+            {"quadratic": (3, dy, dx, count, 1)} if dx == dw else {}
         )
+        coefficients = rows if self.architecture == "per_step" else periods * SPLINES
+        size = sum(map(np.prod, self.shapes.values()))
+        self.curves = self.add_weight(shape=(coefficients, size), initializer="zeros")
+        self.offsets = self.add_weight(shape=(rows, dy, count, 1), initializer="zeros")
+        by_step = {
+            "basis": (coefficients,),
+            "period": (periods,),
+            "clock": (clock, 1, 1),
+            "importance": (1, 1, 1),
+            "sharpness": (1, 1, 1, 1),
+            **dict.fromkeys(("centre", "spread"), (dx, count, 1)),
+            **dict.fromkeys(("y_size", "y_spread"), (dy, count, 1)),
+        }
+        self.__dict__["fixed"] = {
+            name: self.add_weight(shape=(rows, *shape), initializer="ones", trainable=False)
+            for name, shape in by_step.items()
+        }
+        self.take_up_steps(self.steps)
+
+    def take_up_steps(self, steps: Sequence[int]) -> None:
+        """So many in each period."""
+        self.steps = tuple(steps)
+        period = np.repeat(np.eye(len(steps)), steps, axis=0)
+        elapsed = np.concatenate([np.arange(n) / n for n in steps])[:, None]
+        clock = np.hstack([3.5 * (elapsed - 0.5), period])[:, : self.fixed["clock"].shape[1]]
+        basis = block_diag(*(time_basis(n, "spline") for n in steps))
+        basis = np.eye(sum(steps), self.rows) if self.architecture == "per_step" else basis
+        self.write({"basis": basis, "period": period, "clock": clock[..., None, None]})
+
+    def periods_of_curves(self) -> np.ndarray:
+        """The period of each row of a weight in `read`."""
+        counts = self.steps if self.architecture == "per_step" else SPLINES
+        return np.repeat(np.arange(len(self.steps)), counts)
+
+    def read(self) -> Arrays:
+        curves = self.curves.numpy()[: len(self.periods_of_curves())]
+        by_step = {"offsets": self.offsets, **self.fixed}.items()
+        found = {name: variable.numpy()[: sum(self.steps)] for name, variable in by_step}
+        return self._named(curves, np) | found
+
+    def write(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Any of the values by step, and either all weights or none."""
+        variables = {"offsets": self.offsets, "curves": self.curves, **self.fixed}
+        if "trend" in arrays:
+            columns = [arrays[name].reshape(len(arrays[name]), -1) for name in self.shapes]
+            arrays = {**arrays, "curves": np.hstack(columns)}
+        for name in arrays.keys() & variables.keys():
+            # Rows beyond the last step count for nothing, but some are divided by.
+            values = np.full(variables[name].shape, name in ("spread", "y_size"), self.dtype)
+            values[: len(arrays[name])] = arrays[name]
+            variables[name].value.assign(values, read_value=False)
 
     def initialize(self, rng: np.random.Generator) -> None:
-        """Y = 0 and Z = 0."""
-        for subnets in (self.dense, self.direct):
-            subnets.initialize(rng, bias=1.0)
-        self.own.set(0)
-        self.trend.set(0)
-        if self.zooms:
-            self.log_zoom.set(0)
-        self.set(offsets=0, centre=0, spread=1, y_size=1, y_spread=1)
+        """Random hidden layers, the same at every step. Y and Z are 0 until they are scaled."""
+        arrays = {name: np.zeros_like(values) for name, values in self.read().items()}
+        for name in self.layer_names()[:-2]:
+            size = arrays[name].shape[-1] ** -0.5
+            arrays[name] += size * rng.standard_normal(arrays[name].shape[1:])
+        for name in arrays.keys() & {"gain", "spread", "y_size"}:
+            arrays[name] += 1
+        placed = "basis", "period", "clock", "importance", "sharpness"
+        self.write({name: values for name, values in arrays.items() if name not in placed})
+        if self.own:
+            self.own.initialize()
 
-    def rescale(self, y_size: np.ndarray, y_spread: np.ndarray) -> None:
-        """Changes the units of the outputs, each [adjoint_dim, K, 1], but not Y and Z."""
-        level, shape = self.y_size.numpy() / y_size, self.y_spread.numpy() / y_spread
-        heads = np.concatenate([shape, np.repeat(shape, self.dims[2], axis=0)])
-        for stack in (*self.dense.stacks[-2:], *self.direct.stacks):
-            stack.assign(stack.numpy() * heads.swapaxes(0, 1).astype(self.dtype))
-        own = self.own.stack.numpy()
-        own[:, :2] *= shape[:, None].astype(own.dtype)
-        self.own.set(own)
-        self.trend.set(self.trend.stack.numpy() * level)
-        self.set(offsets=self.offsets.numpy() * level, y_size=y_size, y_spread=y_spread)
+    def layer_names(self) -> list[str]:
+        """The kernels and biases of the hidden layers and the heads, in turn."""
+        return [name for name in self.shapes if name.startswith(("kernel", "bias"))]
 
-    def move_inputs(self, centre: np.ndarray, spread: np.ndarray) -> None:
-        """Changes the inputs' scales, but not Y's slope."""
-        widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, state_dim]
-        for kernel in (self.dense.stacks[0], self.direct.stacks[0]):
-            kernel.assign(kernel.numpy() * np.tile(widen, kernel.shape[-1] // self.dims[0]))
-        self.set(centre=centre, spread=spread)
+    def by_step(self) -> StepWeights:
+        """With a row for each of `rows`."""
+        fixed = {name: tf.convert_to_tensor(values) for name, values in self.fixed.items()}
+        basis, period, importance = (fixed.pop(name) for name in ("basis", "period", "importance"))
+        # A path's residuals at all steps share most of their noise. Without its period's mean, an
+        # offset's gradient is free of that noise, and Y's mean path settles far sooner.
+        means = tf.tensordot(period, importance * self.offsets, (0, 0))
+        offsets = self.offsets - tf.tensordot(period, means, 1)
+        if self.architecture == "per_step":
+            return StepWeights(tf.convert_to_tensor(self.curves), offsets, fixed)
+        weights = tf.matmul(basis, self.curves)
+        if self.dims[0] > MANY:  # The linear path is in fading cosines: all steps learn together.
+            k, linear = np.arange(SPLINES), sum(map(np.prod, [*self.shapes.values()][:2]))
+            cosines = np.cos(np.pi * np.outer((k + 0.5) / SPLINES, k)) * _FADING**k
+            modes = basis @ np.kron(np.eye(len(self.steps)), cosines).astype(self.dtype)
+            weights = tf.concat([modes @ self.curves[:, :linear], weights[:, linear:]], axis=1)
+        return StepWeights(weights, offsets, fixed)
 
-    def raise_level(self, amounts: np.ndarray) -> None:
-        """Adds these to Y, [S, adjoint_dim, K, 1]."""
-        lost = amounts / self.y_size.numpy()
-        self.trend.set(self.trend.stack.numpy() + (self.importance.numpy() * lost).sum(axis=0))
-        self.set(offsets=self.offsets.numpy() + lost)
-
-    def take_over(self, other: FeedbackNets) -> None:
-        """Starts from the function that nets on another grid, or narrower ones, have learned."""
-        for name in ("dense", "direct", "own", "trend", *["log_zoom"] * self.zooms):
-            getattr(self, name).take_over(getattr(other, name))
-        ours, theirs = (nets.times.numpy()[:-1].astype(float) for nets in (self, other))
-        theirs, rows = np.unique(theirs, return_index=True)  # Rounding can merge the last nodes.
-
-        def along(values: Tensor, degree: int) -> np.ndarray:
-            curve = make_interp_spline(theirs, np.array(values)[rows], min(degree, len(rows) - 1))
-            return curve(np.minimum(ours, theirs[-1])) if len(rows) > 1 else np.array(values)[:1]
-
-        self.set(centre=along(other.centre, 2), offsets=along(_centred_offsets([other]), 1))
-        self.set(**{n: getattr(other, n).numpy() for n in ("spread", "y_size", "y_spread")})
-
-    def by_step(self) -> NodeWeights:
-        return _node_weights([self])
-
-    def at(self, weights: NodeWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
+    def at(self, step: StepWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
         """X, [..., state_dim, K, N], at one step or at all → Y and Z in the shapes of `Paths`.
 
         The agents are their own `crowd`, unless one is given.
         """
-        (dx, dy, dw), inputs = self.dims, (x - weights.centre) / weights.spread
-        seen = inputs
+        (dx, dy, dw), scales, w = self.dims, step.scales, self._named(step.weights, tf)
+        centre, spread = scales["centre"], self.input_spread(step)
+        seen = inputs = (x - centre) / spread
         if self.crowd:
-            others = inputs if crowd is None else (crowd - weights.centre) / weights.spread
+            others = inputs if crowd is None else (crowd - centre) / spread
             seen = tf.concat([inputs, self.crowd(others, agents=x.shape[-1])], axis=-3)
-        heads = self.dense.apply(weights.dense, seen)
-        heads += self.direct.apply(weights.direct, seen / self.divisor)
+        heads = dense_layers([w["linear"], w["linear_bias"]], seen / self.divisor, self.activation)
+        if self.own:
+            heads += keras.ops.swapaxes(w["gain"], -3, -2) * self._own_heads(seen, scales["clock"])
+        else:
+            heads += dense_layers([w[name] for name in self.layer_names()], seen, self.activation)
         z = tf.reshape(heads[..., dy:, :, :], (*x.shape[:-3], dy, dw, *x.shape[-2:]))
         y = heads[..., :dy, :, :]
         if dx == dw:
             near = tf.clip_by_value(inputs, -_REACH, _REACH)[..., None, :, :, :]
-            slope, bend, tie = tf.unstack(weights.own, axis=-5)
+            slope, bend, tie = tf.unstack(w["quadratic"], axis=-5)
             z += slope * near + bend * (near**2 - 1) / 2
             if dx > _FEW:
                 y += tf.reduce_sum(tie * near * tf.stop_gradient(z), axis=-3) / dx**0.5
-        return weights.level + weights.y_unit * y, weights.z_unit * z
+        steepest = tf.exp(tf.reduce_max(tf.stop_gradient(w["log_zoom"]), -3, keepdims=True))
+        z_unit = scales["sharpness"] * (scales["y_spread"] * steepest)[..., None, :, :]
+        return scales["y_size"] * (w["trend"] + step.offset) + scales["y_spread"] * y, z_unit * z
+
+    def input_spread(self, step: StepWeights) -> Tensor:
+        """What X is divided by, [..., state_dim, K, 1]."""
+        return step.scales["spread"] * tf.exp(-self._named(step.weights, tf)["log_zoom"])
+
+    def used_steps(self) -> StepWeights:
+        """`by_step`, with a row for each of the M steps."""
+        return tf.nest.map_structure(lambda rows: rows[: sum(self.steps)], self.by_step())
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        """As for `PeriodNets`. Y is ignored."""
-        y, z = self.at(self.by_step(), inputs[0][:-1])
-        return y[0], z
+        """As for `DeepBSDE`. Y is ignored."""
+        period = np.repeat(np.arange(len(self.steps)), self.steps)
+        y, z = self.at(self.used_steps(), tf.gather(inputs[0], np.arange(len(period)) + period))
+        return tf.gather(y, np.cumsum(self.steps) - self.steps), z
 
+    def _own_heads(self, seen: Tensor, clock: Tensor) -> Tensor:
+        """[..., in, K, N] → [..., out, K, N]. Any steps join the paths in the net's batch."""
+        inputs = tf.concat([seen, clock + 0 * seen[..., :1, :, :]], axis=-3)
+        by_step = tf.reshape(inputs, (-1, *inputs.shape[-3:]))
+        steps, size, count, paths = by_step.shape
+        heads = self.own(tf.reshape(tf.transpose(by_step, (1, 2, 0, 3)), (1, size, count, -1)))
+        heads = tf.transpose(tf.reshape(heads, (-1, count, steps, paths)), (2, 0, 1, 3))
+        return tf.reshape(heads, (*seen.shape[:-3], -1, count, paths))
 
-def _node_weights(periods: Sequence[FeedbackNets]) -> NodeWeights:
-    def layer(name: str) -> list[Tensor]:
-        return by_step([getattr(nets, name) for nets in periods])
-
-    centre, y_unit = joined(periods, "centre"), repeated(periods, "y_spread")
-    zoom = tf.exp(layer("log_zoom")[0]) if periods[0].zooms else tf.ones_like(centre)
-    steepest = tf.stop_gradient(tf.reduce_max(zoom, axis=1, keepdims=True))  # Z grows with it.
-    return NodeWeights(
-        dense=layer("dense"),
-        direct=layer("direct"),
-        own=layer("own")[0],
-        centre=centre,
-        spread=repeated(periods, "spread") / zoom,
-        level=repeated(periods, "y_size") * (layer("trend")[0] + _centred_offsets(periods)),
-        y_unit=y_unit,
-        z_unit=joined(periods, "sharpness") * (y_unit * steepest)[:, :, None],
-    )
-
-
-def joined(periods: Sequence[FeedbackNets], name: str) -> Tensor:
-    """A variable with a row for each step, over all these periods."""
-    return tf.concat([tf.convert_to_tensor(getattr(nets, name)) for nets in periods], axis=0)
-
-
-def repeated(periods: Sequence[FeedbackNets], name: str) -> Tensor:
-    """A variable of each period, with a row for each of its steps."""
-    rows = tf.stack([tf.convert_to_tensor(getattr(nets, name)) for nets in periods])
-    return tf.gather(rows, _period_of_each_step(periods))
-
-
-def _period_of_each_step(periods: Sequence[FeedbackNets]) -> np.ndarray:
-    return np.repeat(np.arange(len(periods)), [nets.offsets.shape[0] for nets in periods])
-
-
-def _centred_offsets(periods: Sequence[FeedbackNets]) -> Tensor:
-    # A path's residuals at all steps share most of their noise. Without its period's mean, an
-    # offset's gradient is free of that noise, and Y's mean path settles far sooner.
-    offsets = joined(periods, "offsets")
-    member = np.eye(len(periods), dtype=periods[0].dtype)[_period_of_each_step(periods)]
-    means = tf.tensordot(member.T, joined(periods, "importance") * offsets, 1)
-    return offsets - tf.tensordot(member, means, 1)
-
-
-@keras.saving.register_keras_serializable("deepbsde_pa")
-class FeedbackBSDE(DeepBSDE):
-    """A `DeepBSDE` whose nets give Y at every step, and not only at the start of a period."""
-
-    def __init__(self, *args: Any, scenarios: int = 1, zooms: bool = False, **kwargs: Any) -> None:
-        self.__dict__.update(scenarios=scenarios, zooms=zooms)  # The next line builds the nets.
-        super().__init__(*args, **kwargs)
-        self._along = tf.function(partial(self._at_all_steps), autograph=False)
-
-    def by_step(self) -> NodeWeights:
-        """At all M steps."""
-        return _node_weights(self.periods)
-
-    def at(self, weights: NodeWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
-        """As for `FeedbackNets`. The periods differ by their weights alone."""
-        return self.periods[0].at(weights, x, crowd)
-
-    def along(self, x: np.ndarray, crowd: np.ndarray) -> list[np.ndarray]:
-        """Y, Z and the inputs' spread at all M steps, for X and its crowd, [M, state_dim, K, N]."""
-        return [values.numpy() for values in self._along(x, crowd)]
-
-    def _at_all_steps(self, x: Tensor, crowd: Tensor) -> list[Tensor]:
-        weights = self.by_step()
-        return [*self.at(weights, x, crowd), weights.spread]
+    def _named(self, vector: Any, library: Any) -> dict[str, Any]:
+        """[..., all weights] → each, [..., its shape], by NumPy or by TensorFlow."""
+        ends = np.cumsum([0, *map(np.prod, self.shapes.values())]).tolist()
+        return {
+            name: library.reshape(vector[..., start:end], (*vector.shape[:-1], *shape))
+            for (name, shape), (start, end) in zip(self.shapes.items(), pairwise(ends), strict=True)
+        }
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scenarios": self.scenarios, "zooms": self.zooms}
+        own = {"scenarios": self.scenarios, "rows": self.rows}
+        return self._layout() | own | {"network": self.own and self.own.template}
 
-    def _period_nets(self, steps: int) -> FeedbackNets:
-        shape = self.hidden, self.architecture, self.activation, self.scenarios, self.zooms
-        return FeedbackNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> FeedbackNets:
+        return cls(**{**config, "network": stored(config["network"])})

@@ -15,7 +15,7 @@ from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.own_agent import of_the_crowd
 from deepbsde_pa.networks.smoothing import kernel_densities, smoothed_quantile
 
-STATISTICS = "variance", "quantile", "density"
+STATISTICS = "variance", "quantile", "density", "expectation"
 """What a finite sample biases. A graph that reads one has it as a name scope, after `law_`."""
 
 
@@ -38,7 +38,8 @@ class Law(_Sample):
 
     def expect(self, values: Tensor) -> Tensor:
         """The crowd's mean of a function of `particles`, or of `s.x`: [..., K, N] → [..., 1, 1]."""
-        return of_the_crowd(self.average(values), *self.particles.shape[::2])
+        with tf.name_scope("law_expectation"):
+            return of_the_crowd(self.average(values), *self.particles.shape[::2])
 
     def average(self, values: Tensor) -> Tensor:
         """Of these very values, weighted by the shares. A problem's methods use `expect`."""
@@ -186,9 +187,10 @@ class ClearingPrice(keras.layers.Layer):
         self.trading_costs = tuple(float(cost) for cost in trading_costs)
         self.component = component
 
-    def call(self, law_y: Law) -> Tensor:
-        """The price, a scalar."""
-        liquidity = law_y.shares / np.array(self.trading_costs)[:, None]  # [K, 1]
+    def call(self, law_y: Law, trading_costs: Tensor = None) -> Tensor:
+        """The price, a scalar. Other `trading_costs`, [K, 1], may take the place of its own."""
+        costs = np.array(self.trading_costs)[:, None] if trading_costs is None else trading_costs
+        liquidity = law_y.shares / costs  # [K, 1]
         demand = -liquidity * law_y.population_means[self.component]
         return tf.reduce_sum(demand) / tf.reduce_sum(liquidity)
 

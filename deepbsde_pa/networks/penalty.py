@@ -23,8 +23,8 @@ class Penalty(NamedTuple):
     smoothing: Tensor
     instruments: dict[str, Tensor]
     """The principal's other choices, which reach the coefficients in the same way."""
-    factors: Tensor
-    """On the knots: 1, or one for each population, [K, 1]."""
+    constants: dict[str, Any]
+    """The problem's numbers in this period, as `Coefficients.constants` names them."""
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Penalty(NamedTuple):
         values = contract.knots, contract.weight_vector(), contract.sign, contract.smoothing
         named = {name: tf.constant(value, dtype) for name, value in (instruments or {}).items()}
         knots, weights, sign, smoothing = (tf.constant(value, dtype) for value in values)
-        return cls(knots, weights, sign, smoothing, named, tf.ones((), dtype))
+        return cls(knots, weights, sign, smoothing, named, {})
 
     def padded(self, knots: int) -> Penalty:
         """The same ĝ on so many knots."""
@@ -59,7 +59,8 @@ class Penalty(NamedTuple):
         return self.sign * tf.reduce_sum(self.weights * exercised, axis=-1)
 
     def _depth(self, x: Tensor) -> Tensor:
-        return self.sign * (x[..., None] - self.factors[..., None] * self.knots)
+        factors = self.constants["knot_factors"][..., None] if self.constants else 1
+        return self.sign * (x[..., None] - factors * self.knots)
 
     def _width(self) -> Tensor:
         # The branch that `tf.where` drops must stay finite too, or its gradient is NaN.

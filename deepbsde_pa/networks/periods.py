@@ -11,45 +11,40 @@ import tensorflow as tf
 
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.structure import Structure
 
 
 class Periods:
-    """Calls a function of the period from inside a loop over all M steps of a grid.
+    """Calls a function of the period, given as a tensor. It is traced once for each kind of period.
 
-    Args:
-        grid: The time steps.
-        alike: For each period, the first one in which the methods do the same between deadlines;
-            see `Structure`. By default all differ.
+    Without a `structure` that says which are alike, each is of its own kind. So it is on an even
+    grid, where a period's step is a constant in its methods.
     """
 
-    def __init__(self, grid: TimeGrid, alike: Sequence[int] = ()) -> None:
-        self.grid = grid
-        # On an even grid a period's step is a constant in its methods, and sets it apart.
-        kinds = alike if alike and grid.nodes else grid.periods
-        self._traced, self._branch = np.unique(kinds, return_inverse=True)
+    def __init__(self, grid: TimeGrid, structure: Structure | None = None) -> None:
+        distinct = (*grid.periods,)
+        shared = structure if grid.nodes else None
+        self._inside = shared.alike if shared else distinct
+        self._at_the_end = shared.alike_at_the_end if shared else distinct
 
     def during(self, period: Tensor, function: Callable[[int], Any]) -> Any:
-        """`function(period)`, which is traced once for all periods that are alike."""
-        branches = [partial(function, traced) for traced in self._traced.tolist()]
-        if len(branches) == 1:
-            return branches[0]()
-        return tf.switch_case(tf.gather(self._branch.astype(np.int32), period), branches)
+        """`function(period)`, which calls the methods that act between deadlines."""
+        return _chosen(self._inside, period, function)
+
+    def ending(self, period: Tensor, function: Callable[[int], Any]) -> Any:
+        """The same, for any methods."""
+        return _chosen(self._at_the_end, period, function)
 
     def after(self, deadline: Tensor, function: Callable[[int], Any], otherwise: Any) -> Any:
-        """`function(deadline)` after a step that ends at one, as `deadlines` numbers them."""
-        branches = [partial(function, period) for period in self.grid.periods[:-1]]
-        return tf.switch_case(deadline, [*branches, lambda: otherwise]) if branches else otherwise
+        """`function(deadline)` after a step that ends at one; see `TimeGrid.step_deadlines`."""
+        last = len(self._at_the_end) - 1
+        kinds = *self._at_the_end[:-1], last
+        return _chosen(kinds, deadline, lambda own: otherwise if own == last else function(own))
 
-    def deadlines(self) -> np.ndarray:
-        """The period that each step ends, or else the last period, [M]."""
-        found = np.full(sum(self.grid.steps), self.grid.periods[-1], np.int32)
-        found[self.grid.last_steps()] = self.grid.periods
-        return found
 
-    @staticmethod
-    def contract(contracts: Sequence[Penalty], period: Tensor) -> Penalty:
-        """`contracts[period]`."""
-        knots = max(contract.knots.shape[0] for contract in contracts)
-        padded = (contract.padded(knots) for contract in contracts)
-        return tf.nest.map_structure(lambda *own: tf.gather(tf.stack(own), period), *padded)
+def _chosen(kinds: Sequence[int], period: Tensor, function: Callable[[int], Any]) -> Any:
+    traced, branch = np.unique(kinds, return_inverse=True)
+    branches = [partial(function, own) for own in traced.tolist()]
+    if len(branches) == 1:
+        return branches[0]()
+    return tf.switch_case(tf.gather(branch.astype(np.int32), period), branches)

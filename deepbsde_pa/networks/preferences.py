@@ -29,8 +29,8 @@ Coefficients = Any
 
 def discounted(f: Coefficients, s: State, money: Tensor) -> Tensor:
     """What money at `s.t` is worth at the start."""
-    rate = f.preferences.discount_rate
-    return money * tf.exp(-rate * tf.cast(s.t, f.dtype)) if rate else money
+    rate = _constant(s, "discount_rate")
+    return money * tf.exp(-rate * tf.cast(s.t, f.dtype)) if f.preferences.discount_rate else money
 
 
 def risk_terms(f: Coefficients, s: State) -> tuple[Tensor, Tensor]:
@@ -42,13 +42,14 @@ def risk_terms(f: Coefficients, s: State) -> tuple[Tensor, Tensor]:
     z_value = tape.gradient(shock, dw, unconnected_gradients=tf.UnconnectedGradients.ZERO)  # σᵀY
     if s.z_value is not None:
         z_value = tf.concat([z_value[:own], s.z_value[own:]], axis=0)
-    theta = discounted(f, s, tf.constant(f.preferences.gamma, f.dtype) * z_value)
+    theta = discounted(f, s, _constant(s, "risk_aversion") * z_value)
     return theta, tf.reduce_sum(theta * z_value, axis=0) / 2
 
 
 def full_driver(f: Coefficients, s: State, driver: Tensor) -> Tensor:
     """The drift of Y, and of V if the state has it, from the game's own `driver`."""
-    if rate := f.preferences.discount_rate:
+    rate = _constant(s, "discount_rate")
+    if f.preferences.discount_rate:
         driver += rate * s.y
     if pays(f.problem, "running_payment"):
         driver += f.slope(f.with_controls(s), partial(f.checked.per_agent, "running_payment"))
@@ -71,3 +72,8 @@ def full_target(f: Coefficients, s: State, target: Tensor, y_after: Tensor) -> T
     if s.value is None:
         return target
     return tf.concat([target, [f.net_final_cost(s) + (0 if is_last else y_after[-1])]], axis=0)
+
+
+def _constant(s: State, name: str) -> Tensor:
+    contract: Any = s.contract
+    return contract.constants[name]

@@ -2,28 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, learned_dim
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.coefficients import whole_y, whole_z
+from deepbsde_pa.networks.compilation import Compiled
+from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.periods import Periods
-from deepbsde_pa.networks.scan import record_scan
+from deepbsde_pa.networks.scan import record_scan, row
 from deepbsde_pa.networks.scenarios import coefficients
+from deepbsde_pa.networks.structure import Structure
+
+
+class End(NamedTuple):
+    """The last node of a period. With a leading axis, those of all periods."""
+
+    period: Tensor
+    t: Tensor
+    dt: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor
+    crowd: list[Tensor]
 
 
 class Rollout(keras.Model):
     """A model whose `call(noise, contracts)` runs a problem forward in time.
 
-    It holds the problem's code, so it cannot be saved. Its `nets` can.
+    `contracts` holds each period's, as `f.by_period` gives them. The model holds the problem's
+    code, so it is its `nets` that are saved.
 
     Args:
         problem: Its methods are called through `f`, in the shapes that `State` gives.
@@ -31,7 +47,7 @@ class Rollout(keras.Model):
         nets: A `DeepBSDE`, which gives Y and Z.
         crowd: Fixed particles X and Y at every node, for the laws. By default the laws are those
             of the simulated agents themselves.
-        alike: The periods that can share their compiled methods; see `Periods`.
+        structure: Tells which periods can share their compiled methods.
     """
 
     def __init__(
@@ -40,76 +56,104 @@ class Rollout(keras.Model):
         grid: TimeGrid,
         nets: Any,
         crowd: Sequence[Tensor] = (),
-        alike: Sequence[int] = (),
+        structure: Structure | None = None,
     ) -> None:
         super().__init__(dtype=nets.dtype, autocast=False)
         self.f = coefficients(problem, grid, nets.dtype, getattr(nets, "scenarios", 1))
         """The problem's functions: φ, σ, ρ and the terminal condition."""
         self.grid, self.nets, self.crowd = grid, nets, crowd
-        self.periods = Periods(grid, alike)
+        self.periods = Periods(grid, structure)
         self.law = self.f.law
         """The `EmpiricalLaw` layer, which makes `s.law_x` and `s.law_y` at every node."""
         self.price = getattr(problem, "price_layer", None)
         """The `ClearingPrice` layer, if the problem's methods take their price from one."""
+        self.y_size = tf.Variable(tf.ones(learned_dim(problem), self.dtype), trainable=False)
+        """The size of each component of Y, by which a mismatch is measured."""
         self.built = True
 
-    def path_fields(
-        self, record: Any, ends: Sequence[State], mismatch: Tensor, weights: np.ndarray
-    ) -> dict[str, Any]:
-        """The fields of `Paths`, from all recorded steps, and each period's last node and mismatch.
+    def save(self, *args: Any, **options: Any) -> None:
+        """Saves the nets, as a run folder does. A file holds no problem code."""
+        self.nets.save(*args, **options)
 
-        Running costs are summed by `weights`, [nodes].
-        """
-        f, grid = self.f, self.grid
-        order = np.argsort(np.r_[grid.step_nodes(), grid.last_nodes()])
-        fields = tf.nest.map_structure(
-            lambda *parts: tf.gather(tf.concat(parts, axis=0), order),
-            record,
-            self._last_records(ends, mismatch),
-        )
-        spans, final = tf.constant(weights, f.dtype), f.costs(ends[-1], "terminal")
-        costs = {k: tf.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
-        return {**fields, **costs, "mismatch": mismatch, "terminal_cost": final["agent_cost"]}
+    def save_weights(self, *args: Any, **options: Any) -> None:
+        self.nets.save_weights(*args, **options)
 
-    def as_paths(self, tensors: Mapping[str, Any], whole: bool = False) -> tuple[Paths, np.ndarray]:
-        """What `simulate` gives; and the mismatch, had Y run forward from each period's start.
+    def load_weights(self, *args: Any, **options: Any) -> None:
+        """From a file of `save` or `save_weights`."""
+        self.nets.load_weights(*args, **options)
 
-        The paths hold Y alone, unless `whole` asks for all that the nets learn.
-        """
-        fields = tf.nest.map_structure(np.asarray, tensors)
-        for name in () if whole else ("y", "z", "mismatch"):
-            fields[name] = fields[name][:, : self.f.problem.adjoint_dim]
-        price, residual = fields.pop("price"), fields.pop("residual", None)
-        if (scenarios := self.f.scenarios) > 1:
-            fields |= {"scenarios": scenarios, "by_scenario": {"price": price[0]} if price else {}}
-            price = [each.mean(axis=-1) for each in price]
-        paths = Paths(grid=self.grid, price=price[0] if price else None, **fields)
-        return paths, paths.mismatch if residual is None else -residual
+    def get_config(self) -> dict[str, Any]:
+        raise InputError("this model holds its problem's code; `model.save` stores its nets")
 
-    def _last_records(self, ends: Sequence[State], mismatch: Tensor) -> Any:
-        """Those of the periods' last nodes, stacked."""
-        f, contracts = self.f, list[Any](end.contract for end in ends)
+    def padded(self, noise: Noise) -> Noise:
+        """As `call` takes it."""
+        return noise
+
+    def cost_weights(self) -> np.ndarray:
+        """The time for which each node's running costs count, [nodes]."""
+        return self.grid.trapezoid()
+
+    def at_the_end(self, contracts: Penalty, end: End, function: Callable[[State], Any]) -> Any:
+        """A function of the state at one period's last node."""
+        contract = row(contracts, end.period)
+
+        def in_period(period: int) -> Any:
+            fields = end.t, end.x, end.y, end.z
+            return function(self.f.state(*fields, period, contract, end.crowd, end.dt))
+
+        return self.periods.ending(end.period, in_period)
+
+    def recorded(self, contracts: Penalty, steps: Any, ends: End, mismatch: Tensor) -> Any:
+        """What `simulate` returns, from the records of all steps and each period's last node."""
+        f = self.f
 
         def record(s: State, mismatch: Tensor) -> Any:
             found = f.one.record(s)
             if f.scenarios > 1:  # The nets blur a kink. What a scenario's price ends at is known.
                 target = s.y - mismatch[: s.y.shape[0]]
                 found["price"] = f.one.price(replace(s, y=target, law_y=self.law(target), memo={}))
-            return found
+            return found, f.one.costs(s, "terminal") if f.is_last(s.period) else found["costs"]
 
-        def step(_: Any, row: Any) -> Any:
-            period, mismatch, (t, dt, x, y, z, *crowd) = row
-            state = partial(f.state, t, x, y, z, crowd=crowd, dt=dt)
-            contract = self.periods.contract(contracts, period)
-            return (), self.periods.during(
-                period, lambda p: f.each(record, state(p, contract), mismatch)
-            )
+        def step(_: Any, own: Any) -> Any:
+            return (), self.at_the_end(contracts, own[0], lambda s: f.each(record, s, own[1]))
 
-        if len(ends) == 1:
-            return tf.nest.map_structure(lambda v: v[None], f.each(record, ends[0], mismatch[0]))
-        nodes = [
-            (s.t, tf.convert_to_tensor(s.dt, f.dtype), s.x, whole_y(s), whole_z(s)) for s in ends
-        ]
-        columns = [*map(tf.stack, zip(*nodes, strict=True))]
-        columns += [tf.gather(particles, self.grid.last_nodes()) for particles in self.crowd]
-        return record_scan(step, (), (tf.range(len(ends)), mismatch, columns))[1]
+        last, final = record_scan(step, (), (ends, mismatch))[1]
+        return {"steps": steps, "last": last, "final": row(final, -1), "mismatch": mismatch}
+
+    def as_paths(self, tensors: Mapping[str, Any], whole: bool = False) -> tuple[Paths, np.ndarray]:
+        """What `simulate` gives; and the mismatch, had Y run forward from each period's start.
+
+        The paths hold Y alone, unless `whole` asks for all that the nets learn.
+        """
+        grid, found = self.grid, tf.nest.map_structure(np.asarray, tensors)
+
+        def at_all_nodes(steps: np.ndarray, last: np.ndarray) -> np.ndarray:
+            parts = ((steps[grid.step_slice(p)], last[p, None]) for p in grid.periods)
+            return np.concatenate([part for pair in parts for part in pair])
+
+        fields = tf.nest.map_structure(at_all_nodes, found["steps"], found["last"])
+        spans, final = self.cost_weights().astype(self.dtype), found["final"]
+        fields |= {k: np.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
+        fields |= {"mismatch": found["mismatch"], "terminal_cost": final["agent_cost"]}
+        for name in () if whole else ("y", "z", "mismatch"):
+            fields[name] = fields[name][:, : self.f.problem.adjoint_dim]
+        price = fields.pop("price")
+        if (scenarios := self.f.scenarios) > 1:
+            fields |= {"scenarios": scenarios, "by_scenario": {"price": price[0]} if price else {}}
+            price = [each.mean(axis=-1) for each in price]
+        paths = Paths(grid=grid, price=price[0] if price else None, **fields)
+        return paths, -found["residual"] if "residual" in found else paths.mismatch
+
+
+class Simulation(Compiled):
+    """A model's `simulate`, from NumPy to NumPy."""
+
+    def __init__(self, model: Rollout, use_xla: bool) -> None:
+        super().__init__(model.simulate, use_xla)
+        self.model = model
+
+    def paths(
+        self, noise: Noise, contracts: Penalty, whole: bool = False
+    ) -> tuple[Paths, np.ndarray]:
+        """As `Rollout.as_paths` gives them."""
+        return self.model.as_paths(self(self.model.padded(noise), contracts), whole)

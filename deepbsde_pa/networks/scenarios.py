@@ -19,6 +19,7 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 
 _BY_PATH = "x", "y", "z", "z_common", "value", "z_value"
+_SHARED = "t", "dt", "cell", "contract", "instruments", "constants"
 
 
 def coefficients(problem: FBSDE, grid: TimeGrid, dtype: str, scenarios: int) -> Coefficients:
@@ -31,8 +32,8 @@ class ScenarioCoefficients(Coefficients):
     """Its states span all scenarios, and a price has an entry for each."""
 
     def __init__(self, problem: FBSDE, grid: TimeGrid, dtype: str, scenarios: int) -> None:
-        super().__init__(problem, grid, dtype)
         self.scenarios, self._one = scenarios, Coefficients(problem, grid, dtype)
+        super().__init__(problem, grid, dtype)
 
     @property
     def one(self) -> Coefficients:
@@ -82,7 +83,7 @@ class ScenarioCoefficients(Coefficients):
         distinct = {id(field): field for field in fields}  # Agents who are the crowd stay so.
         found: list[Any] = []
         # The gradient reruns `function`. In a branch, it can read only that branch's tensors.
-        shared = {name: getattr(s, name) for name in ("t", "dt", "contract", "instruments")}
+        shared = {name: getattr(s, name) for name in _SHARED}
         s = replace(s, **tf.nest.map_structure(_copied, shared))
 
         def in_one(parts: list[Tensor]) -> list[Tensor]:

@@ -5,13 +5,13 @@
     (3.7)  Y_{m+1} = Y_m + ρ(t, X, law of X, Y, law of Y) Δt + Z_m ΔW,  with Z_m from a net
     (3.8)  Y_0 from a net
 
-`call` runs them, and returns how far Y ends from its terminal condition. The loss (3.9) is the
-mean square of that mismatch: see `deep/shooting.py`.
+`call` runs them, and returns how far Y ends from its terminal condition. `HanE` adds the loss.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,9 +21,8 @@ from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.rollout import Rollout
+from deepbsde_pa.networks.rollout import End, Rollout
 from deepbsde_pa.networks.scan import record_scan, row, scan
-from deepbsde_pa.networks.shooting_nets import StepWeights
 
 Pair = tuple[Tensor, Tensor]
 """X, [state_dim, K, N], and Y, [adjoint_dim, K, N]."""
@@ -42,36 +41,37 @@ class ShootingModel(Rollout):
     ) -> None:
         super().__init__(problem, grid, nets, crowd)
         self.full_gradient = full_gradient
+        self.compiles_loops = False
+        """Whether the loops over time use XLA by themselves, where the whole call does not."""
+        known = all(contract.weights is not None for contract in problem.contracts)
+        self.__dict__["contracts"] = self.f.by_period(problem.contracts if known else ())
 
-    def call(self, noise: Noise, contracts: Sequence[Penalty]) -> Tensor:
+    def call(
+        self, noise: Noise, contracts: Any = None, training: bool = False, record: bool = False
+    ) -> Any:
         """Y less its target at the end of each period, [periods, adjoint_dim, K, N]."""
-        now, mismatches = self.start(noise), []
-        for period, contract in enumerate(contracts):
-            weights, steps, end = self._inputs(noise, period)
-            now = scan(partial(self.step, period, contract), now, weights, steps)  # A for loop.
-            mismatch, now = self.close(self.state(period, contract, now, row(weights, -1), end))
-            mismatches.append(mismatch)
-        return tf.stack(mismatches)
+        f, contracts, kept = self.f, contracts or self.contracts, []
 
-    def start(self, noise: Noise) -> Pair:
-        x = self.f.initial_state(noise.initial)  # (3.6)
-        return x, self.nets.periods[0].y0(x)  # (3.8)
+        def step(period: int, now: Pair, weights: Any, data: Any) -> tuple[Pair, Any]:
+            (x, y), (t, dw, crowd) = now, data
+            laws = [self.law(particles) for particles in crowd or (x, y)]  # (2.2), (2.3)
+            s = f.state(t, x, y, self._no_z(y), period, row(contracts, period), laws)
+            s, changed = self.with_z(s, weights, training)  # From this step's net.
+            return self.euler(s, dw), (f.record(s) if record else {"z": s.z}, changed)
 
-    def step(self, period: int, contract: Penalty, now: Pair, weights: Any, data: Any) -> Pair:
-        node, dw = data
-        return self.euler(self.state(period, contract, now, weights, node), dw)
-
-    def state(
-        self, period: int, contract: Penalty, now: Pair, weights: StepWeights, node: Any
-    ) -> State:
-        """All that φ and ρ may read at one node: X and Y, their laws, and Z from its net."""
-        (x, y), (t, *crowd) = now, node
-        # A kink leaves a mismatch that no net can remove. Through Z's inputs it would pull on
-        # Y₀ and bias the solution. Without that path, training stops where the mismatch has mean
-        # zero given X₀ and is uncorrelated with every ΔW, which is the equation to be solved.
-        seen = now if self.full_gradient else (tf.stop_gradient(x), tf.stop_gradient(y))
-        z = self.nets.periods[period].z(weights, *seen)
-        return self.f.state(t, x, y, z, period, contract, crowd)  # It calls the layer `self.law`.
+        x = f.initial_state(noise.initial)  # (3.6)
+        y = self.nets.periods[0].y0(x, training)  # (3.8)
+        for period, nets in enumerate(self.nets.periods):
+            rows = self._weights(period, noise, contracts, training), self._data(period, noise)
+            (x, y), (steps, changed) = scan(
+                partial(step, period), (x, y), *rows, self.compiles_loops
+            )
+            if training and changed:
+                nets.z_nets.remember(changed)
+            end = End(period, *self._last_node(period, x, y, steps["z"][-1]))
+            mismatch, (x, y) = self.close(end, row(contracts, period), training)
+            kept.append((steps, end, mismatch))
+        return kept if record else tf.stack([mismatch for *_, mismatch in kept])
 
     def euler(self, s: State, dw: Tensor) -> Pair:
         """One step, for increments `dw` of shape [noise_dim, K, N]."""
@@ -79,42 +79,61 @@ class ShootingModel(Rollout):
         y = s.y + self.f.driver(s) * s.dt + tf.reduce_sum(s.z * dw, axis=1)  # (3.7)
         return x, y
 
-    def close(self, s: State) -> tuple[Tensor, Pair]:
+    def with_z(self, s: State, weights: Any, training: bool) -> tuple[State, list[Tensor]]:
+        """The state with its Z; and what that call has changed in a net, such as running means."""
+        nets = self.nets.periods[s.period]
+        if nets.all_at_once:
+            return replace(s, z=weights), []
+        # A kink leaves a mismatch that no net can remove. Through Z's inputs it would pull on
+        # Y₀ and bias the solution. Without that path, training stops where the mismatch has mean
+        # zero given X₀ and is uncorrelated with every ΔW, which is the equation to be solved.
+        seen = (s.x, s.y) if self.full_gradient else map(tf.stop_gradient, (s.x, s.y))
+        z, changed = nets.z(weights, *seen, training)
+        return replace(s, z=z), changed
+
+    def close(self, end: End, contract: Penalty, training: bool) -> tuple[Tensor, Pair]:
         """The mismatch at the end of a period, and (X, Y) at the start of the next."""
+        f, period = self.f, end.period
+        s = f.state(end.t, end.x, end.y, end.z, period, contract, end.crowd)
         # Each period's nets answer for that period's mismatch alone. Otherwise they would bend
         # the solution to shrink the part of a neighbour's mismatch that no net can remove.
-        x = tf.stop_gradient(self.f.x_after(s))
-        y = s.y if self.f.is_last(s.period) else self.nets.periods[s.period + 1].y0(x)
-        target = self.f.target(s, tf.stop_gradient(y))  # At the horizon, ∂ₓĝ(X_T).
+        x = tf.stop_gradient(f.x_after(s))
+        y = s.y if f.is_last(period) else self.nets.periods[period + 1].y0(x, training)
+        target = f.target(s, tf.stop_gradient(y))  # At the horizon, ∂ₓĝ(X_T).
         return s.y - target, (x, y)
 
-    def simulate(self, noise: Noise, contracts: Sequence[Penalty]) -> dict[str, Any]:
-        """The same paths as `call` follows, recorded as the fields of `Paths`."""
-        now, records, ends, mismatches = self.start(noise), [], [], []
-        for period, contract in enumerate(contracts):
-            weights, steps, end = self._inputs(noise, period)
-            step = partial(self._recorded_step, period, contract)
-            now, record = record_scan(step, now, (weights, steps))
-            ends.append(self.state(period, contract, now, row(weights, -1), end))
-            mismatch, now = self.close(ends[-1])
-            records.append(record)
-            mismatches.append(mismatch)
-        record = tf.nest.map_structure(lambda *parts: tf.concat(parts, axis=0), *records)
-        return self.path_fields(record, ends, tf.stack(mismatches), self.grid.trapezoid())
+    def simulate(self, noise: Noise, contracts: Penalty) -> dict[str, Any]:
+        """The paths that `call` follows, for `as_paths`."""
+        steps, ends, mismatches = zip(*self.call(noise, contracts, record=True), strict=True)
+        steps = tf.nest.map_structure(lambda *parts: tf.concat(parts, axis=0), *steps)
+        stacked = tf.nest.map_structure(lambda *parts: tf.stack(parts), *ends)
+        return self.recorded(contracts, steps, stacked, tf.stack(mismatches))
 
-    def _recorded_step(
-        self, period: int, contract: Penalty, now: Pair, inputs: Any
-    ) -> tuple[Pair, dict[str, Any]]:
-        weights, (node, dw) = inputs
-        s = self.state(period, contract, now, weights, node)
-        return self.euler(s, dw), self.f.record(s)
+    def _weights(self, period: int, noise: Noise, contracts: Penalty, training: bool) -> Any:
+        """Those of the Z nets, by step. Or Z itself, if X can run ahead without it.
 
-    def _inputs(self, noise: Noise, period: int) -> tuple[StepWeights, Any, Any]:
-        """What the loop over a period reads: the Z nets' weights, and (node, ΔW), by step.
-
-        A node is its time, followed by the particles of any fixed `crowd`. The last comes third.
+        All steps' nets are then one batched product.
         """
-        times = tf.constant(self.grid.period_times(period), self.dtype)
-        nodes = [times, *(particles[self.grid.node_slice(period)] for particles in self.crowd)]
-        steps = [field[:-1] for field in nodes], noise.increments[self.grid.step_slice(period)]
-        return self.nets.periods[period].by_step(), steps, row(nodes, -1)
+        nets, f = self.nets.periods[period], self.f
+        if not nets.all_at_once:
+            return nets.by_step()
+        start = f.initial_state(noise.initial)
+        y = tf.zeros((f.problem.adjoint_dim, *start.shape[1:]), start.dtype)
+
+        def step(x: Tensor, data: Any) -> Pair:
+            s = f.state(data[0], x, y, self._no_z(y), period, row(contracts, period))
+            return f.next_x(s, data[1]), x
+
+        return nets.z_along(record_scan(step, start, self._data(period, noise))[1], None, training)
+
+    def _data(self, period: int, noise: Noise) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The time, ΔW, and the particles of any fixed `crowd`, at each step of a period."""
+        crowd = [particles[self.grid.node_slice(period)][:-1] for particles in self.crowd]
+        return self.f.clock(period)[0][:-1], noise.increments[self.grid.step_slice(period)], crowd
+
+    def _last_node(self, period: int, *fields: Tensor) -> tuple[Any, ...]:
+        crowd = [particles[self.grid.last_nodes()[period]] for particles in self.crowd]
+        return *(column[-1] for column in self.f.clock(period)), *fields, crowd
+
+    def _no_z(self, y: Tensor) -> Tensor:
+        return tf.zeros((y.shape[0], self.f.problem.noise_dim, *y.shape[1:]), y.dtype)

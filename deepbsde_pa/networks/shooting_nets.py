@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.networks.own_nets import Network, OwnNets, stored
 from deepbsde_pa.networks.subnets import Subnets
 from deepbsde_pa.networks.symmetric import STATISTICS, symmetric_z
 
@@ -30,7 +31,7 @@ class Scales(NamedTuple):
 class StepWeights(NamedTuple):
     """What the Z net of a step needs. With a leading axis, those of all steps."""
 
-    dense: list[Tensor]
+    dense: list[Any]
     centre: Tensor
 
 
@@ -47,20 +48,26 @@ class PeriodNets(keras.Model):
         architecture: str,
         activation: str,
         reads_y: bool = True,
+        y0_net: Network | None = None,
+        z_net: Network | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.state_dim, self.adjoint_dim, self.noise_dim = dx, dy, dw = dims
-        self.y0_net = Subnets((dx, *hidden, dy), 1, populations, "per_step", activation, **kwargs)
+
+        def nets(own: Network | None, sizes: Sequence[int], steps: int, in_time: str) -> Any:
+            if own:
+                return OwnNets(own, sizes, steps, populations, **kwargs)
+            return Subnets(sizes, steps, populations, in_time, activation, **kwargs)
+
+        self.y0_net = nets(y0_net, (dx, *hidden, dy), 1, "per_step")
         # Saturating units alone would flatten Y₀ in the tails of X₀.
-        self.y0_linear = Subnets((dx, dy), 1, populations, **kwargs)
+        self.y0_linear = None if y0_net else Subnets((dx, dy), 1, populations, **kwargs)
         self.reads_y, self.symmetric = reads_y, architecture == "symmetric"
-        sizes = (
-            (STATISTICS, *hidden, STATISTICS)
-            if self.symmetric
-            else (dx + dy * reads_y, *hidden, dy * dw)
-        )
-        self.z_nets = Subnets(sizes, steps, populations, architecture, activation, **kwargs)
+        self.all_at_once = not (reads_y or z_net)
+        """Whether Z is best taken along a whole path of X."""
+        ends = (STATISTICS, STATISTICS) if self.symmetric else (dx + dy * reads_y, dy * dw)
+        self.z_nets = nets(z_net, (ends[0], *hidden, ends[1]), steps, architecture)
         self.centre = self._constant(steps, dx + dy, populations, 1)
         self.spread = self._constant(dx + dy, populations, 1)
         self.y_unit = self._constant(dy, 1, 1)
@@ -71,8 +78,8 @@ class PeriodNets(keras.Model):
         return self.add_weight(shape=shape, initializer="ones", trainable=False)
 
     def initialize(self, rng: np.random.Generator) -> None:
-        for subnets in (self.y0_net, self.y0_linear, self.z_nets):
-            subnets.initialize(rng)
+        for nets in self.layers:
+            nets.initialize(rng)
 
     def set_scales(self, scales: Scales) -> None:
         for name, value in scales._asdict().items():
@@ -80,10 +87,13 @@ class PeriodNets(keras.Model):
             variable.assign(np.broadcast_to(value, variable.shape).astype(variable.dtype))
 
     def rescale(self, spread: np.ndarray, y_unit: np.ndarray) -> None:
-        """Changes the scales, and the first and last layers so that Y₀ and Z stay as they are."""
+        """Changes the scales, and the first and last layers so that Y₀ and Z stay as they are.
+
+        A user's own nets are left to adapt.
+        """
         widen = (spread / self.spread.numpy()).transpose(1, 2, 0)  # [K, 1, inputs]
         enlarge = y_unit / self.y_unit.numpy()
-        for subnets in (self.y0_net, self.y0_linear, self.z_nets):
+        for subnets in (nets for nets in self.layers if isinstance(nets, Subnets)):
             first, outputs = subnets.stacks[0], subnets.sizes[-1]
             first.assign(first.numpy() * widen[..., : subnets.sizes[0]].astype(self.dtype))
             per_output = np.repeat(enlarge[:, 0], outputs // self.adjoint_dim, axis=0)
@@ -92,28 +102,32 @@ class PeriodNets(keras.Model):
         z_unit = self.z_unit.numpy() * enlarge[..., None]
         self.set_scales(Scales(self.centre.numpy(), spread, y_unit, z_unit))
 
-    def y0(self, x: Tensor) -> Tensor:
+    def y0(self, x: Tensor, training: bool = False) -> Tensor:
         """Y at the start of the period: [state_dim, K, N] → [adjoint_dim, K, N]."""
         dx = self.state_dim
         inputs = ((x - self.centre[0, :dx]) / self.spread[:dx])[None]
-        return self.centre[0, dx:] + self.y_unit * (self.y0_net(inputs) + self.y0_linear(inputs))[0]
+        linear = self.y0_linear(inputs) if self.y0_linear else 0.0
+        outputs = self.y0_net(inputs, training=training) + linear
+        return self.centre[0, dx:] + self.y_unit * outputs[0]
 
     def by_step(self) -> StepWeights:
         return StepWeights(self.z_nets.by_step(), tf.convert_to_tensor(self.centre))
 
-    def z(self, weights: StepWeights, x: Tensor, y: Tensor) -> Tensor:
-        """Z(X, Y), [..., adjoint_dim, noise_dim, K, N], at one step or at all."""
-        inputs = tf.concat([x, y], axis=-3) if self.reads_y else x
-        used = inputs.shape[-3]
-        inputs = (inputs - weights.centre[..., :used, :, :]) / self.spread[:used]
-        flat = self.z_nets.apply(weights.dense, inputs)
-        shape = (*flat.shape[:-3], self.adjoint_dim, self.noise_dim, *flat.shape[-2:])
-        return self.z_unit * tf.reshape(flat, shape)
+    def z(
+        self, weights: StepWeights, x: Tensor, y: Tensor, training: bool = False
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Z at one step, [adjoint_dim, noise_dim, K, N]; and what `OwnNets.apply` has changed."""
+        inputs = self._standardised(x, y, weights.centre)
+        if isinstance(self.z_nets, Subnets):
+            return self._as_z(self.z_nets.apply(weights.dense, inputs)), []
+        outputs, changed = self.z_nets.apply(weights.dense, inputs, training)
+        return self._as_z(outputs), changed
 
-    def z_along(self, x: Tensor, training: bool = False) -> Tensor:
-        """Z at all S steps, from X alone, [S, state_dim, K, N], for nets that do not read Y."""
+    def z_along(self, x: Tensor, y: Tensor, training: bool = False) -> Tensor:
+        """Z at all S steps, from X and Y, [S, components, K, N]."""
         if not self.symmetric:
-            return self.z(self.by_step(), x, None)
+            inputs = self._standardised(x, y, self.centre)
+            return self._as_z(self.z_nets(inputs, training=training))
         centre = tf.reduce_mean(self.centre[:, : self.state_dim], axis=1, keepdims=True)
         spread = tf.reduce_mean(self.spread[: self.state_dim], axis=0)
         return self.z_unit * symmetric_z(self.z_nets, (x - centre) / spread)[:, None]
@@ -121,8 +135,16 @@ class PeriodNets(keras.Model):
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """(X, Y) at the period's S + 1 nodes → Y at its first node, and Z at its S steps."""
         x, y = inputs
-        z = self.z(self.by_step(), x[:-1], y[:-1]) if self.reads_y else self.z_along(x[:-1])
-        return self.y0(x[0]), z
+        return self.y0(x[0]), self.z_along(x[:-1], y[:-1])
+
+    def _standardised(self, x: Tensor, y: Tensor, centre: Tensor) -> Tensor:
+        inputs = tf.concat([x, y], axis=-3) if self.reads_y else x
+        used = inputs.shape[-3]
+        return (inputs - centre[..., :used, :, :]) / self.spread[:used]
+
+    def _as_z(self, outputs: Tensor) -> Tensor:
+        shape = (*outputs.shape[:-3], self.adjoint_dim, self.noise_dim, *outputs.shape[-2:])
+        return self.z_unit * tf.reshape(outputs, shape)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -137,6 +159,8 @@ class DeepBSDE(keras.Model):
         architecture: One of those of `SolverSettings`.
         activation: The name of a Keras activation.
         reads_y: Whether Z is a function of (X, Y), or of X alone.
+        y0_net: Makes the user's own net for Y₀, in place of the package's.
+        z_net: The same for Z, at each step.
     """
 
     def __init__(
@@ -148,18 +172,24 @@ class DeepBSDE(keras.Model):
         architecture: str,
         activation: str,
         reads_y: bool = True,
+        y0_net: Network | None = None,
+        z_net: Network | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.dims, self.populations, self.steps = tuple(dims), populations, tuple(steps)
         self.hidden, self.architecture, self.activation = tuple(hidden), architecture, activation
         self.reads_y = reads_y
-        self.periods = [self._period_nets(count) for count in steps]
+        self.__dict__["_own"] = y0_net, z_net
+        self._build_nets()
         self.built = True
 
-    def _period_nets(self, steps: int) -> Any:
-        shape = self.hidden, self.architecture, self.activation, self.reads_y
-        return PeriodNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+    def _build_nets(self) -> None:
+        shape = self.hidden, self.architecture, self.activation, self.reads_y, *self._own
+        self.periods = [
+            PeriodNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+            for steps in self.steps
+        ]
 
     def initialize(self, rng: np.random.Generator) -> None:
         """Resets the nets in place, so that functions compiled for them stay valid."""
@@ -180,15 +210,22 @@ class DeepBSDE(keras.Model):
         y0, z = zip(*(nets((x[p], y[p])) for p, nets in enumerate(self.periods)), strict=True)
         return tf.stack(y0), tf.concat(z, axis=0)
 
+    def copy(self) -> DeepBSDE:
+        """One that later training leaves alone."""
+        other = type(self).from_config(self.get_config())
+        other.set_weights(self.get_weights())
+        return other
+
     def get_config(self) -> dict[str, Any]:
-        own = (
-            "dims",
-            "populations",
-            "steps",
-            "hidden",
-            "architecture",
-            "activation",
-            "reads_y",
-            "dtype",
-        )
+        first = self.periods[0]
+        own = {"y0_net": getattr(first, "y0_net", None), "z_net": getattr(first, "z_nets", None)}
+        templates = {name: nets.template for name, nets in own.items() if isinstance(nets, OwnNets)}
+        return self._layout() | {"reads_y": self.reads_y} | templates
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> DeepBSDE:
+        return cls(**{**config, **{name: stored(config.get(name)) for name in ("y0_net", "z_net")}})
+
+    def _layout(self) -> dict[str, Any]:
+        own = "dims", "populations", "steps", "hidden", "architecture", "activation", "dtype"
         return {name: getattr(self, name) for name in own}

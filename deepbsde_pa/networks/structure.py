@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.contract import Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, State, Tensor, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
@@ -17,6 +18,7 @@ from deepbsde_pa.networks.checked import METHOD, RANDOM
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.mean_field import STATISTICS
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.scan import row
 
 _PATHS = 64  # Any number would do, but an error about shapes shows it.
 _ARGUMENTS = ("t", "dt", "x", "y", "z", "dw", "law_x", "law_y")
@@ -29,9 +31,13 @@ class Structure:
     uneven_steps: bool
     """False if the problem hands `s.dt` to NumPy or to an `if`, and so needs a plain number."""
     statistics: frozenset[str] = frozenset()
-    """Which of a law's `variance`, `quantile` and `density` it reads. Few particles bias them."""
+    """Which of a law's `STATISTICS` it reads. Few particles bias them."""
     alike: tuple[int, ...] = ()
     """For each period, the first whose methods have the same graph, apart from its deadline's."""
+    alike_at_the_end: tuple[int, ...] = ()
+    """The same, with the deadline's."""
+    graphs: tuple[Any, ...] = field(default=(), repr=False)
+    """Those of all periods. Two problems with equal ones differ by their `constants` at most."""
 
     @classmethod
     def of(cls, problem: FBSDE, dtype: str) -> Structure:
@@ -66,22 +72,26 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     specs = [tf.TensorSpec(shape, dtype) for shape in [(), (), *shapes]]
     reads: dict[str, set[str]] = {}
     statistics: set[str] = set()
-    graphs: dict[int, Any] = {}
+    inside, whole = dict[int, Any](), dict[int, Any]()
+    contract = row(f.by_period(Terms((), instruments_of(problem.contracts))), 0)
+    contract = tf.nest.map_structure(tf.TensorSpec.from_tensor, contract)
 
-    def inspect(period: int, *arguments: Tensor) -> None:
-        s = _state(f, period, *arguments)
+    def inspect(period: int, contract: Penalty, *arguments: Tensor) -> None:
+        s = _state(f, period, contract, *arguments)
         found = _running(f, s, arguments[5])
-        graphs[period] = s.x.graph.as_graph_def()
+        inside[period] = s.x.graph.as_graph_def()
         for name, outputs in (found | _closing(f, s)).items():
             sources = _ancestors(outputs)
             pairs = zip(_ARGUMENTS, arguments, strict=True)
             reads.setdefault(name, set()).update(key for key, v in pairs if v.op in sources)
 
     # Layers are built in their first call, which would set the first period apart.
-    for period in (*grid.periods, 0)[: 2 * len(grid.periods) - 1]:
+    for period in (*grid.periods, 0):
         function = tf.function(partial(inspect, period), autograph=False)
-        traced = function.get_concrete_function(*specs)
-        graphs[period] = graphs[period], [tensor.ref() for tensor in traced.captured_inputs]
+        traced = function.get_concrete_function(contract, *specs)
+        captured = [tensor.ref() for tensor in traced.captured_inputs]
+        inside[period] = inside[period], captured
+        whole[period] = traced.graph.as_graph_def(), captured
         for op in traced.graph.get_operations():
             statistics |= {name for name in STATISTICS if f"law_{name}" in op.name}
             methods = re.findall(f"{METHOD}([a-z_]*[a-z])", op.name)
@@ -92,17 +102,19 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     normal, y, z, noise, *_ = (tf.constant(rng.standard_normal(shape), dtype) for shape in shapes)
     for period in {0, grid.periods[-1]}:
         times, steps = f.clock(period)
-        s = _state(f, period, times[1], steps[1], f.initial_state(normal), y, z, noise)
+        fields = times[1], steps[1], f.initial_state(normal), y, z, noise
+        s = _state(f, period, Penalty.of(None, dtype), *fields)
         _running(f, s, noise), _closing(f, s)
     if problem.cooperative:  # A planner makes its laws from X itself.
         reads["driver"].add("law_x")
-    alike = tuple(map([*graphs.values()].index, graphs.values()))
-    return Structure(reads, bool(grid.nodes), frozenset(statistics), alike)
+    inner, outer = (tuple(map([*own.values()].index, own.values())) for own in (inside, whole))
+    graphs = tuple(whole.values())
+    return Structure(reads, bool(grid.nodes), frozenset(statistics), inner, outer, graphs)
 
 
-def _state(f: Coefficients, period: int, *arguments: Tensor) -> State:
+def _state(f: Coefficients, period: int, contract: Penalty, *arguments: Tensor) -> State:
     t, dt, x, y, z, _, *crowd = arguments
-    return f.state(t, x, y, z, period, Penalty.of(None, f.dtype.name), crowd, dt)
+    return f.state(t, x, y, z, period, contract, crowd, dt)
 
 
 def _running(f: Coefficients, s: State, dw: Tensor) -> dict[str, list[Tensor]]:

@@ -40,7 +40,7 @@ class ValueNets(keras.Model):
     ) -> None:
         super().__init__(**kwargs)
         self.dims = dx, dy, dw = tuple(dims)
-        self.steps, self.shared = steps, architecture == "shared"
+        self.steps, self.shared, self.all_at_once = steps, architecture == "shared", False
         layout = 1 if self.shared else steps, populations, "per_step", activation
         sizes = {"u": dy, "z": dy * dw} if architecture == "pairs" else {"u": dy}
         self.nets = {
@@ -91,7 +91,7 @@ class ValueNets(keras.Model):
         zero = tf.UnconnectedGradients.ZERO
         return y, tf.stack([tape.gradient(moved, dw, slope, zero) for slope in slopes])
 
-    def y0(self, x: Tensor) -> Tensor:
+    def y0(self, x: Tensor, training: bool = False) -> Tensor:
         return self.value(self.named([s[0] for s in self.stacks()], 0.0), x)
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -119,25 +119,17 @@ class ValueNets(keras.Model):
 class ValueBSDE(DeepBSDE):
     """A `DeepBSDE` of `ValueNets`."""
 
-    def _period_nets(self, steps: int) -> ValueNets:
+    def _build_nets(self) -> None:
         shape = self.hidden, self.architecture, self.activation
-        return ValueNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+        self.periods = [
+            ValueNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+            for steps in self.steps
+        ]
 
 
 class ValueModel(ShootingModel):
     """Euler's scheme, in which each step begins at the nets' Y and not at the last step's."""
 
-    def _recorded_step(
-        self, period: int, contract: Any, now: Pair, inputs: Any
-    ) -> tuple[Pair, dict[str, Any]]:
-        weights, (node, dw) = inputs
-        s = self.state(period, contract, now, weights, node, reset=True)
-        return self.euler(s, dw), self.f.record(s)
-
-    def state(
-        self, period: int, contract: Any, now: Pair, weights: Any, node: Any, reset: bool = False
-    ) -> State:
-        (x, y), (t, *crowd), nets = now, node, self.nets.periods[period]
-        zero = tf.zeros((y.shape[0], self.f.problem.noise_dim, *y.shape[1:]), y.dtype)
-        fresh, z = nets.at(weights, self.f.state(t, x, y, zero, period, contract, crowd), self.f)
-        return self.f.state(t, x, fresh if reset else y, z, period, contract, crowd)
+    def with_z(self, s: State, weights: Any, training: bool) -> tuple[State, list[Tensor]]:
+        y, z = self.nets.periods[s.period].at(weights, s, self.f)
+        return replace(s, y=y, z=z, law_y=s.law_y if self.crowd else self.law(y), memo={}), []

@@ -17,11 +17,11 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.deep.stiffness import RateMeter, stiff_part
 from deepbsde_pa.files.run_reader import load_model
-from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.decoupled import DecoupledModel
+from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.feedback import FeedbackModel
-from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
+from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.penalty import penalties
+from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.shooting import ShootingModel
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.networks.structure import Structure
@@ -48,17 +48,18 @@ class Trained:
             )
         self.problem: Any = result.problem
         self.contracts = penalties(result.contracts, self.grid, self.dtype)
+        self.terms = Coefficients(self.problem, self.grid, self.dtype).by_period(result.contracts)
         self.noise = NoiseSource(self.problem, self.grid, self.dtype, self.paths.scenarios)
 
     def require_feedback(self) -> None:
-        if not isinstance(self.nets, FeedbackBSDE):
+        if not isinstance(self.nets, FeedbackNets):
             who = "shooting" if self.result.solver == "deep" else f"the {self.result.solver} solver"
             raise InputError(f"{who} gives no Y away from its own paths; {_WHO_CAN}")
 
     def feedback(self, crowd: Sequence[np.ndarray] = ()) -> FeedbackModel:
         """With the laws of a `crowd`, X and Y at all nodes; by default those of its own agents."""
         particles = [tf.constant(values, self.dtype) for values in crowd]
-        return FeedbackModel(self.problem, self.grid, self.nets, particles, self._structure.alike)
+        return FeedbackModel(self.problem, self.grid, self.nets, particles, self._structure)
 
     def stable(self, crowd: Sequence[np.ndarray] = ()) -> FeedbackModel:
         """`feedback`, with the stiffness that its time steps need. The nets do not hold that."""
@@ -72,7 +73,7 @@ class Trained:
 
     @cached_property
     def _stiffness(self) -> np.ndarray:
-        rates = RateMeter(self.feedback(), self._structure)(self.paths, self.contracts)
+        rates = RateMeter(self.feedback(), self._structure)(self.paths, self.terms)
         return stiff_part(self.grid, rates).astype(self.dtype)
 
     def population(self, given: int | str) -> int:
@@ -103,16 +104,15 @@ class Trained:
         check_memory(self.problem, self.result.settings.model_copy(update=sizes))
         scenario = scenario if scenario is None else self.scenario(scenario)
         model, noise = self._scheme(), self._draw(count, seed, scenario)
-        paths = model.as_paths(Compiled(model.simulate, False)(noise, self.contracts))[0]
+        paths = Simulation(model, use_xla=False).paths(noise, self.terms)[0]
         if scenario is not None:
             paths = replace(paths, scenarios=1, by_scenario={})
         return replace(paths, names=self.paths.names, state_names=self.paths.state_names)
 
     def _scheme(self) -> Any:
-        if isinstance(self.nets, FeedbackBSDE):
+        if isinstance(self.nets, FeedbackNets):
             return self.stable()
-        kind = ShootingModel if self.nets.reads_y else DecoupledModel
-        kind = ValueModel if isinstance(self.nets, ValueBSDE) else kind
+        kind = ValueModel if isinstance(self.nets, ValueBSDE) else ShootingModel
         return kind(self.problem, self.grid, self.nets)
 
     def _draw(self, count: int, seed: int, scenario: int | None) -> Noise:

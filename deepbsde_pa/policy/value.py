@@ -47,21 +47,21 @@ def value(points: Points) -> np.ndarray:
         x, y = paths.x.copy(), paths.y.copy()
         if scenarios > 1:
             start = np.tile(points.crowd(paths.x, node), scenarios)
-            visits = Walk(trained.stable(), trained.contracts)(node, start, increments)
+            visits = PathsFromANode(trained.stable(), trained.terms)(node, start, increments)
             x[node:], y[node:] = zip(*((v.x, v.y[: y.shape[1]]) for v in visits), strict=True)
         return [x, y]
 
-    walks: dict[int, Walk] = {}
+    rollouts: dict[int, PathsFromANode] = {}
 
     def at_node(node: int, x: np.ndarray) -> np.ndarray:
-        if (key := node * (scenarios > 1)) not in walks:
-            walks[key] = Walk(trained.stable(crowd_from(node)), trained.contracts)
+        if (key := node * (scenarios > 1)) not in rollouts:
+            rollouts[key] = PathsFromANode(trained.stable(crowd_from(node)), trained.terms)
         found, most = [], max(_AT_ONCE // own[0, 0].size, 1)
         for first in range(0, x.shape[-1], most):
             start, dw = x[:, :, None, first : first + most, None], own
             agents = np.broadcast_shapes(start.shape[1:], dw.shape[2:])
             start, dw = (_flat(values, agents) for values in (start, dw))
-            cost = sum(visit.cost for visit in walks[key](node, start, dw))
+            cost = sum(visit.cost for visit in rollouts[key](node, start, dw))
             found.append(np.reshape(cost, agents).mean(axis=(1, 3), dtype=float))
         discount = preferences_of(trained.problem).discount(paths.t[node])
         return np.concatenate(found, axis=-1)[points.population] / discount
@@ -75,10 +75,10 @@ def _flat(values: np.ndarray, agents: Sequence[int]) -> np.ndarray:
     return full.reshape(*full.shape[:-3], -1)
 
 
-class Walk:
+class PathsFromANode:
     """The model's own steps, from any node."""
 
-    def __init__(self, model: FeedbackModel, contracts: Sequence[Penalty]) -> None:
+    def __init__(self, model: FeedbackModel, contracts: Penalty) -> None:
         self.model, self.contracts = model, contracts
         self.rows = model.nodes(), model.nets.by_step(), model.stiffness.numpy()
         self._step = tf.function(partial(self._costed_step), autograph=False)
@@ -109,7 +109,8 @@ class Walk:
 
     def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Any]:
         """What is paid at the end of a period, and the carry of the next."""
-        f, end = self.model.f, self.model.end(self.contracts, period, x, y, z)
+        f, (_, t, dt, *fields, crowd) = self.model.f, self.model.end(period, x, y, z)
+        end = f.state(t, *fields, period, row(self.contracts, period), crowd, dt)
         return discounted(f, end, f.net_final_cost(end)), (f.x_after(end), tf.zeros_like(x))
 
     def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:
@@ -118,7 +119,7 @@ class Walk:
         Y · σ ΔW has mean zero, and takes nearly all the noise out of the cost.
         """
         model, (node, _, dw, *_) = self.model, inputs
-        contract = model.periods.contract(self.contracts, node.period)
+        contract = row(self.contracts, node.period)
 
         def step(period: int) -> tuple[Any, ...]:
             after, (record, _, y, driver, shock, _) = model.step(

@@ -91,7 +91,7 @@ class RoundSearch(ABC):
             if state.small_steps >= settings.patience and not self._goes_on():
                 return
             yield state.round
-            clock.heeded = True
+            clock.can_stop = True
             if state.fitted_total >= 0:  # Or else time ran out in the middle of its training.
                 save()
 

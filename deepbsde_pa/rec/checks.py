@@ -11,6 +11,7 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.preferences import NEUTRAL
 from deepbsde_pa.core.problem import preferences_of
 from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.settings import MOST_BIAS
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
@@ -100,7 +101,7 @@ class MarketSpecialist(Specialist):
         found = super().failed_checks(solution, result)
         applies = result.means.by_scenario and not preferences_of(self.game).is_averse
         gap = max(martingale_gap(result)) if applies else 0.0
-        if gap > solution.settings.bias_tolerance:
+        if gap > MOST_BIAS:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")
         return found
 

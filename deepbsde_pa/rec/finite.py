@@ -62,28 +62,27 @@ def price_errors(
         )
     if len(firms) == 0 or not all(1 <= n <= MAX_FIRMS for n in firms) or markets < 2:
         raise InputError(f"firms: each must be from 1 to {MAX_FIRMS}, and markets at least 2")
-    from deepbsde_pa.networks.compilation import Compiled
     from deepbsde_pa.networks.feedback import FeedbackModel
-    from deepbsde_pa.networks.feedback_nets import FeedbackBSDE
-    from deepbsde_pa.networks.penalty import penalties
+    from deepbsde_pa.networks.feedback_nets import FeedbackNets
+    from deepbsde_pa.networks.rollout import Simulation
     from deepbsde_pa.networks.shooting import ShootingModel
     from deepbsde_pa.networks.value import ValueBSDE, ValueModel
 
-    kinds: dict[type, Any] = {FeedbackBSDE: FeedbackModel, ValueBSDE: ValueModel}
+    kinds: dict[type, Any] = {FeedbackNets: FeedbackModel, ValueBSDE: ValueModel}
     kind = kinds.get(type(model), ShootingModel)
     grid, dtype, rows = result.means.grid, result.settings.dtype, []
-    contracts = penalties(result.contracts, grid, dtype)
     scale = np.abs(result.prices).max() or 1.0
     for n in map(int, firms):
         counts = head_counts(game.shares, n)
         places, rng = int(counts.max()), generator(seed, Stream.CHECKS, 3, n)
         rollout = kind(FiniteGame(game.market, counts), grid, model)
-        simulate, squares = Compiled(rollout.simulate, use_xla=False), np.zeros(0)
+        simulation, squares = Simulation(rollout, use_xla=False), np.zeros(0)
+        contracts = rollout.f.by_period(result.contracts)
         while len(squares) < markets:
             noise = NoiseSource(game, grid, dtype).draw(
                 rng, places * max(1, _PATHS_AT_ONCE // places), "plain"
             )
-            prices = simulate(noise, contracts)["controls"]["price"].numpy()[:, 0, ::places]
+            prices = simulation.paths(noise, contracts)[0].controls["price"][:, 0, ::places]
             gaps = np.square((prices - limit[:, None]) / scale)
             squares = np.r_[squares, np.average(gaps, axis=0, weights=grid.trapezoid())]
         error = float(np.sqrt(squares.mean()))

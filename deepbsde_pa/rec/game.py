@@ -98,7 +98,7 @@ class RECGame(Game):
     def price_layer(self) -> ClearingPrice:
         from deepbsde_pa.networks import ClearingPrice
 
-        return ClearingPrice(self.gamma[:, 0].tolist())
+        return ClearingPrice(self.gamma[:, 0].tolist(), name="price")
 
     def price(self, s: State) -> Tensor:
         """Equation (4.12)."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -60,6 +60,13 @@ class Solver(ABC):
         self.contracts: Contracts = problem.contracts
         """The contracts of the latest fit."""
 
+    @cached_property
+    def structure(self) -> Any:
+        """The problem's `Structure`."""
+        from deepbsde_pa.networks.structure import Structure
+
+        return Structure.of(self.problem, self.settings.dtype)
+
     @property
     def second_order(self) -> bool:
         """Whether its time steps are of second order. Euler's would bias a search's gradients."""
@@ -84,9 +91,9 @@ class Solver(ABC):
         """A `fit` for a search to start from. It need not know its own error."""
         self.fit(contracts, progress)
 
-    def getting_ready(self, contracts: Contracts) -> AbstractContextManager[None]:
-        """Does nothing. It stays for programs that call it."""
-        return nullcontext()
+    def for_problem(self, problem: FBSDE) -> Solver:
+        """A new solver like this one."""
+        return type(self)(problem, self.settings, self.seed)
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         """A quick `fit` for a contract near the last. Equal keys give equal random draws."""
@@ -95,10 +102,6 @@ class Solver(ABC):
     def snapshot(self) -> list[np.ndarray]:
         """All that a warm start begins from."""
         return []
-
-    def warm_start(self) -> list[np.ndarray]:
-        """A `snapshot` from which the fit of a similar problem can begin."""
-        return self.snapshot()
 
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:  # noqa: B027
         """Goes back to a `snapshot`."""
@@ -151,7 +154,7 @@ class Solver(ABC):
         require_weights(chosen)
         with timed(self.settings.time_limit) as clock:
             result = diagnose(self, self.report(self.fit(chosen, progress)), progress)
-        if clock.limit and not clock.heeded and clock.left(_GRACE) < 0:
+        if clock.limit and not clock.can_stop and clock.left(_GRACE) < 0:
             late = f"the {self.name} solver cannot stop early, and ran past time_limit"
             result = replace(result, warnings=(*result.warnings, late))
         return result

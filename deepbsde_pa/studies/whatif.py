@@ -131,7 +131,7 @@ def _started_from(first: Solver, market: Market, other: Market) -> Solver:
         return first
     second = api.make_solver(other, first.name, first.settings, first.seed)
     if _layout(first.problem) == _layout(second.problem):
-        second.restore(first.warm_start())
+        second.restore(first.snapshot())
     return second
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import cycle, product
 from typing import Any, NamedTuple
 
 import keras
@@ -18,20 +18,20 @@ from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.networks.compilation import Compiled
-from deepbsde_pa.networks.penalty import Penalty, penalties
+from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.periods import Periods
 from deepbsde_pa.networks.preferences import discounted
+from deepbsde_pa.networks.reuse import borrowed
 from deepbsde_pa.networks.scales import Magnitudes, scales_of
-from deepbsde_pa.networks.scan import scan
+from deepbsde_pa.networks.scan import row, scan
 from deepbsde_pa.networks.scenarios import coefficients
-from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.subnets import Subnets, time_basis
+from deepbsde_pa.networks.training import Descent, annealing, gradient_of
 from deepbsde_pa.verification.coverage import MAX_TILT
 from deepbsde_pa.verification.solution import Solution
 
 _TRAINING_BATCHES, _TEST_BATCHES, _PROBES = 16, 16, 3
-_LEARNING_RATE, _HIDDEN = 0.005, (16, 16)
+_LEARNING_RATE, _HIDDEN, _EVERY = 0.005, (16, 16), 20
 _SLIPS = (-1.0, 0.5, 2.0)
 """Factors on a component of Y to start from. A control that a wrong sign clips has no gradient."""
 
@@ -47,6 +47,19 @@ class Crowd(NamedTuple):
     """What each path counts for, [K, N]: see `risk_weights`."""
 
 
+class Given(NamedTuple):
+    """What all batches share."""
+
+    contracts: Penalty
+    factors: Tensor
+    """On Y, [adjoint_dim, K, 1]."""
+    centre: Tensor
+    """Of X and Y at each step, and next their spread, [M, state_dim + adjoint_dim, K, 1]."""
+    spread: Tensor
+    unit: Tensor
+    """Of the net's outputs, [adjoint_dim, 1, 1]."""
+
+
 class Deviator:
     """Has the noise of an agent in the crowd, but acts as if Y were factors · Y + net(t, X, Y).
 
@@ -55,98 +68,96 @@ class Deviator:
     the loss that the solver minimised. A planner moves all agents in this way, and the laws too.
     """
 
-    def __init__(self, solver: Solution, like: Paths) -> None:
+    def __init__(self, solver: Solution) -> None:
         problem, settings, self.grid = solver.problem, solver.settings, solver.grid
         self.f = coefficients(problem, self.grid, settings.dtype, solver.noise.scenarios)
-        self.contracts = penalties(solver.contracts, self.grid, settings.dtype)
-        alike = Structure.of(problem, settings.dtype).alike if problem.deadlines else ()
-        self.periods = Periods(self.grid, alike)
+        self.periods = Periods(self.grid, solver.structure)
         dx, dy, count = problem.state_dim, problem.adjoint_dim, len(problem.shares)
         # A net at each of a few times in each period, between which the weights are interpolated.
         self._basis = block_diag(*(time_basis(steps, "spline") for steps in self.grid.steps))
         self.nets = Subnets(
             (dx + dy, *_HIDDEN, dy), self._basis.shape[1], count, dtype=settings.dtype
         )
+        variables = self.nets.trainable_variables
+        adam = keras.optimizers.Adam(_LEARNING_RATE, beta_2=0.99, epsilon=1e-20)
+        self.descent = Descent(
+            gradient_of(self._loss, variables), variables, adam, settings.compile
+        )
+
+    def start(self, solver: Solution, like: Paths) -> Given:
+        """With the equilibrium strategy, in the scales of these paths."""
+        self.f.take_up(solver.problem, self.grid)
         self.nets.initialize(generator(solver.seed, Stream.CHECKS))
         unit = Magnitudes.of(like).y_unit()
         scales = [scales_of(like, period, unit) for period in self.grid.periods]
         spreads = np.array([own.spread for own in scales])[self.grid.step_periods()]
-        self._scales = np.concatenate([own.centre for own in scales]), spreads
-        self._unit = unit.astype(settings.dtype)
-        self._variables = self.nets.trainable_variables
-        self._optimizer = keras.optimizers.Adam(beta_2=0.99, epsilon=1e-20)
-        self._optimizer.build(self._variables)
-        self.improve = Compiled(self._improve, settings.compile)
+        factors = np.ones((*like.y.shape[1:3], 1))
+        arrays = factors, np.concatenate([own.centre for own in scales]), spreads, unit
+        tensors = (tf.constant(array, self.f.dtype) for array in arrays)
+        return Given(self.f.by_period(solver.contracts), *tensors)
 
-    def _improve(self, crowd: Crowd, rate: Tensor, factors: Tensor) -> Tensor:
-        """One Adam step; returns the mean gain before it, [K]. `factors` is [adjoint_dim, K, 1]."""
-        with tf.GradientTape() as tape:
-            extra = self._extra_cost(crowd, factors)
-            if self.f.preferences.is_averse:  # In utility, and back in money to first order.
-                gamma = tf.constant(self.f.preferences.gamma, self.f.dtype)
-                utility = tf.math.divide_no_nan(tf.math.expm1(gamma * extra), gamma)
-                extra = crowd.weights * tf.where(gamma > 0, utility, extra)
-            extra = tf.reduce_mean(extra, axis=-1)
-            total = extra * (self.f.problem.shares if self.f.problem.cooperative else 1.0)
-        self._optimizer.learning_rate = rate
-        self._optimizer.apply(tape.gradient(total, self._variables), self._variables)
-        return -extra
+    def gains(self, crowds: Iterable[Crowd], count: int, given: Given) -> np.ndarray:
+        """On so many batches, [B, K]. Steps of length zero save compiling a second function."""
+        losses = self.descent.run(iter(crowds), given, np.zeros(count))
+        self.descent.reset()
+        return -losses.astype(float) / self._weights
 
-    def gains(self, crowds: Iterable[Crowd], factors: np.ndarray) -> np.ndarray:
-        """[B, K]. A step at rate zero changes no weight, and saves compiling a second function."""
-        arguments = tf.constant(0.0), tf.constant(factors, self.f.dtype)
-        return np.array([self.improve(crowd, *arguments) for crowd in crowds], float)
-
-    def best_factors(self, crowds: Sequence[Crowd]) -> np.ndarray:
+    def with_best_factors(self, crowds: Sequence[Crowd], given: Given) -> Given:
         """Tries `_SLIPS` on each component in turn, and keeps what gains in all `crowds`."""
-        problem, fresh = self.f.problem, [v.numpy() for v in self._optimizer.variables]
-        best, most = np.ones((problem.adjoint_dim, len(problem.shares), 1)), np.zeros(1)
+        problem, best, most = self.f.problem, given.factors.numpy(), np.zeros(1)
         for component, slip in product(range(problem.adjoint_dim), _SLIPS):
             tried = best.copy()
             tried[component] = slip
-            found = self.gains(crowds, tried)
+            found = self.gains(crowds, len(crowds), given._replace(factors=tf.constant(tried)))
             found = found @ np.array(problem.shares)[:, None] if problem.cooperative else found
             saves = np.atleast_1d((found > most).all(axis=0))
             best, most = np.where(saves[:, None], tried, best), np.where(saves, found, most)
-        self._optimizer.set_weights(fresh)
-        return best
+        return given._replace(factors=tf.constant(best))
 
-    def _extra_cost(self, crowd: Crowd, factors: Tensor) -> Tensor:
+    @property
+    def _weights(self) -> Any:
+        """Of the populations in the loss. Only a planner sets one against another."""
+        return np.array(self.f.problem.shares) if self.f.problem.cooperative else 1.0
+
+    def _loss(self, crowd: Crowd, given: Given) -> Tensor:
+        """What deviating costs each population, [K]."""
+        extra = self._extra_cost(crowd, given)
+        if self.f.preferences.is_averse:  # In utility, and back in money to first order.
+            gamma = given.contracts.constants["risk_aversion"][0]
+            utility = tf.math.divide_no_nan(tf.math.expm1(gamma * extra), gamma)
+            extra = crowd.weights * tf.where(gamma > 0, utility, extra)
+        return tf.reduce_mean(extra, axis=-1) * self._weights
+
+    def _extra_cost(self, crowd: Crowd, given: Given) -> Tensor:
         """Each deviator's whole cost, less that of its twin in the crowd, [K, N].
 
         Only the offset between their states is simulated. So without a deviation they stay
         together, whatever scheme made the crowd's paths.
         """
         grid, starts = self.grid, self.grid.step_nodes()
-        x, y, z = (tf.gather(field, starts) for field in crowd[:3])
-        columns = grid.times()[starts], grid.step_widths(), *self._scales
-        t, dt, centre, spread = (tf.constant(column, self.f.dtype) for column in columns)
-        discounts = self.f.preferences.discount(grid.times())[:, None, None, None]
-        present, periods = crowd.y * discounts, grid.step_periods()
-        dy = tf.gather(present, starts + 1) - tf.gather(present, starts)
-        rows = (
-            periods,
-            self.periods.deadlines(),
-            (t, dt, x, y, z),
-            centre,
-            spread,
-            dy,
-            crowd.increments,
+        times = tf.constant(grid.times(), self.f.dtype)
+        steps = np.insert(
+            grid.step_widths(), grid.last_steps() + 1, grid.step_widths()[grid.last_steps()]
         )
+        nodes = times, tf.constant(steps, self.f.dtype), *crowd[:3]
+        rate = given.contracts.constants["discount_rate"][0]
+        present = crowd.y * tf.exp(-rate * times)[:, None, None, None]
+        dy = tf.gather(present, starts + 1) - tf.gather(present, starts)
+        places = grid.step_periods(), grid.step_deadlines(), row(nodes, starts)
+        rows = *places, given.centre, given.spread, dy, crowd.increments
         basis = tf.constant(self._basis, self.f.dtype)
         weights = [tf.tensordot(basis, stack, 1) for stack in self.nets.by_step()]
-        start = tf.zeros_like(x[0]), tf.zeros_like(x[0, 0])
-        offset, extra = scan(partial(self._step, crowd, factors), start, weights, rows)
-        own, twin = self._ends(crowd, grid.periods[-1], offset)
+        start, ends = (tf.zeros_like(crowd.x[0]), 0 * crowd.weights), row(nodes, grid.last_nodes())
+        offset, extra = scan(partial(self._step, given, ends), start, weights, rows)[0]
+        last = grid.periods[-1]
+        own, twin = self._states(last, row(given.contracts, last), offset, 0.0, row(ends, last))
         return extra + self._final_cost(own) - self._final_cost(twin)
 
-    def _step(
-        self, crowd: Crowd, factors: Tensor, carry: Any, weights: list[Tensor], data: Any
-    ) -> tuple[Tensor, Tensor]:
+    def _step(self, given: Given, ends: Any, carry: Any, weights: list[Tensor], data: Any) -> Any:
         (offset, extra), (period, deadline, node, centre, spread, dy, dw) = carry, data
-        (x, y), contract = node[2:4], self.periods.contract(self.contracts, period)
+        (x, y), contract, end = node[2:4], row(given.contracts, period), row(ends, period)
         seen = (tf.concat([x + offset, y], axis=0) - centre) / spread
-        shift = self._unit * self.nets.apply(weights, seen) + (factors - 1) * y
+        shift = given.unit * self.nets.apply(weights, seen) + (given.factors - 1) * y
 
         def differences(period: int) -> list[Tensor]:
             states = self._states(period, contract, offset, shift, node)
@@ -159,11 +170,11 @@ class Deviator:
         offset, extra = offset + push + kick, extra + cost - tf.reduce_sum(push * dy, axis=0) / 2
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
-            own, twin = self._ends(crowd, period, offset)
+            own, twin = self._states(period, contract, offset, 0.0, end)
             paid = self._final_cost(own) - self._final_cost(twin)
             return self.f.x_after(own) - self.f.x_after(twin), extra + paid
 
-        return self.periods.after(deadline, jump, otherwise=(offset, extra))
+        return self.periods.after(deadline, jump, otherwise=(offset, extra)), ()
 
     def _terms(self, s: State, dw: Tensor) -> list[Tensor]:
         """What a step adds to X by its drift and by its noise, and to the cost."""
@@ -173,12 +184,6 @@ class Deviator:
 
     def _final_cost(self, s: State) -> Tensor:
         return discounted(self.f, s, self.f.net_final_cost(s))
-
-    def _ends(self, crowd: Crowd, period: int, offset: Tensor) -> tuple[State, State]:
-        """`_states` at the last node of a period."""
-        last = self.grid.last_nodes()[period]
-        node = [*(column[-1] for column in self.f.clock(period)), *(v[last] for v in crowd[:3])]
-        return self._states(period, self.contracts[period], offset, 0.0, node)
 
     def _states(
         self, period: int, contract: Penalty, offset: Tensor, shift: Tensor, node: Any
@@ -212,14 +217,16 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
         noise = solver.noise.draw(rng, settings.evaluation_paths, "sobol")
         paths = solver.simulate(noise)
         fields = paths.x, paths.y, paths.z, noise.increments, risk_weights(paths, noise.increments)
-        return paths, Crowd(*(tf.constant(f[..., agents], settings.dtype) for f in fields))
+        return paths, Crowd(*(np.asarray(f[..., agents], settings.dtype) for f in fields))
 
-    deviator = Deviator(solver, like=draw()[0])
-    crowds, steps = [draw()[1] for _ in range(_TRAINING_BATCHES)], settings.best_response_steps
-    factors = deviator.best_factors(crowds[:_PROBES])
-    scaled = tf.constant(factors, settings.dtype)
-    rates = _LEARNING_RATE * np.cos(np.linspace(0, np.pi / 2, steps, endpoint=False)) ** 2
-    for step, rate in enumerate(running_clock().until_up(rates, least=1)):
-        deviator.improve(crowds[step % len(crowds)], tf.constant(rate, tf.float32), scaled)
-        progress("best response", step + 1, steps, "")
-    return deviator.gains((draw()[1] for _ in range(_TEST_BATCHES)), factors)
+    problem, steps = solver.problem, settings.best_response_steps
+    sizes = solver.grid, len(agents), solver.noise.scenarios, settings.dtype, settings.compile
+    key = Deviator, sizes, problem.shares, problem.cooperative, solver.structure
+    deviator = borrowed(key, partial(Deviator, solver), draw)
+    given = deviator.start(solver, like=draw()[0])
+    crowds = [draw()[1] for _ in range(_TRAINING_BATCHES)]
+    given, batches = deviator.with_best_factors(crowds[:_PROBES], given), cycle(crowds)
+    for first in running_clock().until_up(range(0, steps, _EVERY), least=1):
+        deviator.descent.run(batches, given, annealing(steps)[first : first + _EVERY])
+        progress("best response", min(first + _EVERY, steps), steps, "")
+    return deviator.gains((draw()[1] for _ in range(_TEST_BATCHES)), _TEST_BATCHES, given)

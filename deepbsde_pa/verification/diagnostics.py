@@ -14,7 +14,7 @@ from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import Game, preferences_of
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.result import Cause, Result
 from deepbsde_pa.core.settings import USUAL_ACCURACY
 from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.solution import Solution
@@ -61,8 +61,7 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
     if result.converged and not failed and (miss := _far_from_reference(result)):
         failed["reference"] = f"{miss}; {_advice(result)}"
     if failed:
-        message = "; ".join([*failed.values(), *result.failures])
-        training = Convergence("not_converged", message, result.training.history)
+        training = result.training.failing(Cause.FAILED_CHECK, "; ".join(failed.values()))
         result = replace(
             result, training=training, diagnostics=found | {"failed_checks": [*failed]}
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.noise import Noise, NoiseSource
@@ -23,6 +23,9 @@ class Solution(Protocol):
     grid: TimeGrid
     noise: NoiseSource
     contracts: Contracts
+
+    @property
+    def structure(self) -> Any: ...
 
     def simulate(self, noise: Noise) -> Paths: ...
 

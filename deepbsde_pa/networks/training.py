@@ -1,0 +1,92 @@
+"""The one training loop: steps of a Keras optimiser, several in each compiled call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.networks.compilation import Compiled
+from deepbsde_pa.networks.scan import Nest, record_scan
+
+WARM_UP = 20
+"""Steps over which the rate of a round rises to its peak."""
+_MOST_BYTES = 2**24  # Of the batches of one call.
+
+Gradient = Callable[[Nest, Nest], tuple[Tensor, list[Tensor]]]
+"""From a batch, and what all batches share, to the loss and its gradient."""
+
+
+def annealing(steps: int, warm_up: int = 1) -> np.ndarray:
+    """Factors on the learning rate, [steps]. They rise to 1 and fall to 0 on straight lines."""
+    done = np.arange(steps)
+    falling = keras.optimizers.schedules.PolynomialDecay(1.0, max(steps, 1), 0.0)(done)
+    return np.asarray(falling) * np.minimum((done + 1) / warm_up, 1)
+
+
+def gradient_of(loss: Callable[[Nest, Nest], Tensor], variables: Sequence[Any]) -> Gradient:
+    """By automatic differentiation. If the loss has several entries, that of their sum."""
+
+    def gradient(batch: Nest, shared: Nest) -> tuple[Tensor, list[Tensor]]:
+        with tf.GradientTape() as tape:
+            value = loss(batch, shared)
+        return value, tape.gradient(value, variables)
+
+    return gradient
+
+
+class Descent(Compiled):
+    """Trains `variables`. A call costs half as much as a small step, so each takes a `block`."""
+
+    def __init__(
+        self,
+        gradient: Gradient,
+        variables: Sequence[Any],
+        optimizer: keras.optimizers.Optimizer,
+        use_xla: bool,
+        block: int = 20,
+    ) -> None:
+        super().__init__(self._steps, use_xla)
+        self._gradient, self._trained, self._block = gradient, [*variables], block
+        self.optimizer = optimizer
+        optimizer.build(self._trained)
+        self.memory = [v.value for v in optimizer.variables if v.name != "learning_rate"]
+        """What the optimiser remembers of earlier steps."""
+        self._blank = [variable.numpy() for variable in self.memory]
+
+    def run(self, batches: Iterator[Nest], shared: Nest, factors: np.ndarray) -> np.ndarray:
+        """A step on a new batch for each factor on the learning rate. Returns their losses."""
+        losses: list[np.ndarray] = []
+        while (done := len(losses)) < len(factors):
+            first = next(batches)
+            size = sum(part.nbytes for part in tf.nest.flatten(first))
+            size = int(np.clip(_MOST_BYTES // size, 1, self._block))
+            count = min(size, len(factors) - done)
+            # A short block is padded, so that one compilation serves all.
+            drawn = [first, *islice(batches, count - 1), *[first] * (size - count)]
+            stacked = tf.nest.map_structure(lambda *parts: np.stack(parts), *drawn)
+            own = np.resize(factors[done : done + count], size).astype(np.float32)
+            losses += [*self(stacked, shared, own, np.array(count, np.int32)).numpy()[:count]]
+        return np.array(losses)
+
+    def reset(self) -> None:
+        """Makes the optimiser as good as new."""
+        for variable, value in zip(self.memory, self._blank, strict=True):
+            variable.assign(value, read_value=False)
+
+    def _steps(self, batches: Nest, shared: Nest, factors: Tensor, count: Tensor) -> Tensor:
+        def step(_: Any, own: Nest) -> tuple[Any, Tensor]:
+            loss, gradients = self._gradient(own[0], shared)
+            before = [tf.identity(variable.value) for variable in self._trained]
+            self.optimizer.apply(gradients, self._trained)
+            # Scaling the move leaves the optimiser its own rate, which may be a schedule.
+            for variable, old in zip(self._trained, before, strict=True):
+                variable.assign(old + tf.cast(own[1], old.dtype) * (variable.value - old))
+            return (), loss
+
+        return record_scan(step, (), (batches, factors), count=count)[1]
