@@ -21,7 +21,9 @@ setup(
     packages=find_packages(include=["deepbsde_pa", "deepbsde_pa.*"]),
     package_data={"deepbsde_pa": ["py.typed", "examples/*.toml", "templates/*.html"]},
     install_requires=[
-        "chardet>=7.4",
+        "babel>=2.16",
+        "beautifulsoup4>=4.13",
+        "faust-cchardet>=3.2",  # With it, Beautiful Soup tells code pages apart.
         "filelock>=3.14",
         "jinja2>=3.1",
         "keras>=3.13,<4",

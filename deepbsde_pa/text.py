@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bs4 import UnicodeDammit
+
 from deepbsde_pa.core.errors import InputError
 
 MAX_FILE_BYTES = 2**20
-
-_CODE_PAGES = ("Windows-1252", "Windows-1251", "gb18030", "cp949", "cp932")
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @contextmanager
@@ -44,57 +36,24 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """A user's file, with its line ends and spaces made plain.
+    """A user's file, with its line ends and spaces made plain, and without NULs.
 
     Its encoding is that of a byte-order mark, or the one given, or that of a first line
     `# encoding: NAME`, or UTF-8. Failing those it is guessed, with a warning.
     """
-    data = read_bytes(path)
+    data = read_bytes(path) or b"\n"
     stated = re.match(rb"#.*?coding[:=] *([-\w]+)", data)
-    encoding = _unicode_form(data) or encoding or (stated[1].decode() if stated else None)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding: {encoding!r} is unknown; try cp1251 or gbk") from None
-    except UnicodeError:
-        if encoding:
-            raise InputError(f"is not text in {encoding}; save it as UTF-8") from None
-        text = data.decode(guess := _code_page(data))
-        sample = re.findall(r"\w*[^\x00-\x7f]\S{0,8}", text)[0]
+    encoding = (encoding or (stated[1].decode() if stated else "utf-8")).lower()
+    found = UnicodeDammit(data, user_encodings=[encoding, "utf-8"])
+    text, used = found.unicode_markup or "", found.original_encoding or ""
+    if "\0" in text and re.search(r"[\x01-\x08]", text):
+        raise InputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
+    if used != encoding and not used.startswith("utf"):
+        sample = "".join(re.findall(r"\w*[^\x00-\x7f]\S{0,8}", text)[:1])
         warnings.warn(
-            f"{path}: is not UTF-8, and was read as {guess}, which gives {sample!r}; if that is "
-            "wrong, save it as UTF-8, or begin it with a line such as: # encoding: gbk",
+            f"{path}: is not {encoding}, and was read as {used}, which gives {sample!r}; if that "
+            "is wrong, save it as UTF-8, or begin it with a line such as: # encoding: gbk",
             UnicodeWarning,
             stacklevel=2,
         )
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-
-
-def _unicode_form(data: bytes) -> str | None:
-    if marked := next((name for mark, name in _MARKS if data.startswith(mark)), None):
-        return marked
-    if data.count(0) > len(data) / 4:  # Unmarked UTF-16: every other byte is 0.
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return None
-
-
-def _code_page(data: bytes) -> str:
-    """Only the words that are not ASCII are shown to the detector: the rest would drown them."""
-    import chardet
-
-    fitting = [name for name in _CODE_PAGES if _decodes(data, name)]
-    if not fitting:
-        raise InputError("is not text in any usual encoding; save it as UTF-8")
-    if fitting[0] == _CODE_PAGES[0] and not re.search(rb"[\x80-\xff]{2}", data):
-        return fitting[0]  # Lone accents.
-    words = b" ".join(word for word in re.split(rb'[,;"\t\r\n]', data) if not word.isascii())
-    guess = chardet.detect(words, include_encodings=fitting, no_match_encoding=fitting[0])
-    return name if (name := guess["encoding"]) and _decodes(data, name) else fitting[0]
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
+    return re.sub("\r\n?", "\n", re.sub("[\0\ufeff]", "", text)).replace("\xa0", " ")

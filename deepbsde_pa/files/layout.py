@@ -5,20 +5,31 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Collection
-from itertools import pairwise, zip_longest
+from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import plain_key
-from deepbsde_pa.files.numerals import looks_like_number
+from deepbsde_pa.files.numerals import CURRENCY, is_number, unmarked
 from deepbsde_pa.files.sheets import Row, Sheet, transposed
 
 REMARK = "#"
 """The key of a column that is for people."""
 _REMARKS = re.compile(r"(comment|description|note|remark|source)s?|index|id|#|no\.?")
-_NAMES = re.compile(r"(population|firm|group|type|label)s?(_name)?")
-_UNIT = re.compile(r"\s*(?:[(\[](.*)[)\]]|,?\s*(?:\bin\b)?\s*(%))$")
-_FOOTNOTE = re.compile(r"(?i)(sources?|notes?|data|units?)\b[^:]*:|[*#†]|(sources?|notes?)$")
+_SPREAD = r"(std?\.?_?dev\w*|std|sd|standard_deviation)\.?"
+_BOUNDS = "high|low|min|max|floor|cap|ceiling|reserve|penalty|s?acp|open|clos|change"
+_OTHER_HEADINGS = (  # Each stands for its key only if no column has that key yet.
+    ("name", r"(population|firm|group|type|label)s?(_name)?"),
+    ("period", r"(\w+_)?(year|yr|period)s?|[cefr]y"),
+    ("period", r"vintage|date"),
+    ("price_std", rf"(\w*price_)?{_SPREAD}|{_SPREAD}_(of_)?price"),
+    ("price", rf"(?!(.*_)?({_BOUNDS}))(.*_)?prices?(_(avg|average|mean))?"),
+)
+_UNIT = re.compile(rf"(?i)[(\[](.*)[)\]]$|((?:[%/¢]|\b(?:in|per) |(?<= )(?:{CURRENCY.pattern})).*)")
+_NOTE = re.compile(r"(?i)(sources?|notes?|data|units?)\b([^:]*:|$)|[*#†‡§¹²³⁴]+|[(\[]?\w[)\]]")
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # A spreadsheet's, such as #REF!.
+_FIGURE = re.compile(r"\W*([A-Z]{1,3}\W*)?\d")  # A number or a year, however it goes on.
 
 
 class Table(NamedTuple):
@@ -26,113 +37,82 @@ class Table(NamedTuple):
     """Its cells are keys."""
     units: list[str]
     rows: list[Row]
+    above: list[Row]
     sheet: Sheet
-    keys: Collection[str]
-    """Those that it may have."""
-
-    @property
-    def known(self) -> int:
-        return _known(self.header.cells, self.keys)
+    known: int
+    """How many of its keys were looked for."""
 
 
 def find_table(sheet: Sheet, keys: Collection[str]) -> Table | None:
-    """With `keys` along a row or down a column. Titles and footnotes are dropped."""
-    found = [table for own in (sheet, transposed(sheet)) if (table := _by_rows(own, keys))]
-    best = max(found, key=lambda table: table.known, default=None)
-    if best and best.sheet is not sheet:
-        kept = [row for row in sheet.rows if not _is_footnote(row)]
-        keyed = [row for row in kept if _known(row.cells, keys)]
-        if sheet.delimiter == "," and len({_filled(row) for row in keyed}) > 1:
-            longest = max(keyed, key=_filled)
-            if sum(_filled(row) == _filled(longest) for row in keyed) < len(keyed) / 2:
-                raise _shifted(longest)
-        return _by_rows(transposed(sheet._replace(rows=kept)), keys)
-    return best
+    """With `keys` along a row or down a column. Titles and footnotes are left out."""
+    upright = _by_rows(sheet, keys)
+    rows = [row for row in sheet.rows if not (row.cells[0] and _is_prose(row))]
+    turned = _by_rows(transposed(sheet._replace(rows=rows)), keys)
+    if turned and (not upright or turned.known > upright.known):
+        return turned._replace(sheet=sheet)
+    return upright
 
 
-def refuse_shifted_rows(table: Table) -> None:
-    """A number such as 1,750 without quotes becomes two cells, and pushes the rest along."""
-    keys = table.header.cells
-    for row in table.rows if table.sheet.delimiter == "," else ():
-        joins = [
-            (index, len(b.partition(".")[0]) == 3)
-            for index, (a, b) in enumerate(pairwise(row.cells[: len(keys) + 1]))
-            if keys[index] in {*table.keys} - {"name", "period"}
-            and re.fullmatch(r"\D?\d{1,3}", a)
-            and re.fullmatch(r"\d+%?|\d{3}\.\d+", b)
-        ]
-        if not joins or not row.place.startswith("line"):
-            continue
-        others = [other for other in table.rows if other is not row]
-        usual = max([len(keys), *(len(other.cells) for other in others)])
-        in_text = any(
-            looks_like_number(cell)
-            for index, (key, cell) in enumerate(zip(keys, row.cells, strict=False))
-            if index > joins[0][0] and key in (REMARK, "name")
-        )
-        fuller = others and _numbers(row) > max(map(_numbers, others))
-        grouped = any(three and row.cells[index] != "0" for index, three in joins)
-        if len(row.cells) > usual or in_text or (fuller and grouped):
-            likely = [index for index, three in joins if three] or [index for index, _ in joins]
-            raise _shifted(row, " or ".join(",".join(row.cells[i : i + 2]) for i in likely))
+def refuse_unclear_header(table: Table) -> None:
+    place, keys = table.header
+    if twice := {key for key in keys if key and key != REMARK and keys.count(key) > 1}:
+        raise InputError(f"{place}: {', '.join(sorted(twice))} is given twice")
+    for row in table.above:
+        figures = [cell for cell in row.cells if _FIGURE.match(cell)]
+        if len(figures) >= max(2, table.known / 2) and any(map(is_number, figures)):
+            raise InputError(f"{row.place}: these numbers stand before the header in {place}")
 
 
-def _shifted(row: Row, number: str = "") -> InputError:
-    return InputError(
-        f"{row.place}: a comma seems to split a number{number and f' such as {number}'}, which "
-        "shifts the cells after it; put that number in quotes. If these are two numbers, write "
-        "the first with a decimal point"
-    )
+def keys_of(cells: list[str], wanted: Collection[str]) -> list[str]:
+    keys = [_heading(cell)[0] for cell in cells]
+    for key, pattern in _OTHER_HEADINGS:
+        if key not in keys and key in (*wanted, "name"):
+            keys = [key if other and re.fullmatch(pattern, other) else other for other in keys]
+    return keys
 
 
-def _by_rows(sheet: Sheet, known: Collection[str]) -> Table | None:
-    rows = sheet.rows
-    choices = [(row, start + 1) for start, row in enumerate(rows)]
-    for start, (top, bottom) in enumerate(pairwise(rows)):  # Wrapped, or with a row of units.
-        if not any(looks_like_number(cell) and cell != "1" for cell in bottom.cells):
-            pairs = zip_longest(top.cells, bottom.cells, fillvalue="")
-            choices.append((Row(top.place, [_joined(*pair, known) for pair in pairs]), start + 2))
-    if not choices:
+def _by_rows(sheet: Sheet, wanted: Collection[str]) -> Table | None:
+    """The header has the most keys. Of equal ones it is the first, with any row of units."""
+    rows, choices = sheet.rows, []
+    for start, row in enumerate(rows):
+        choices.append((_known(row.cells, wanted), -start, start + 1, row.cells))
+        below = rows[start + 1].cells if start + 1 < len(rows) else []
+        figures = [cell for cell in below if _FIGURE.match(cell) or is_number(cell)]
+        is_units = len(figures) < len(wanted) // 3 and all(re.match("1($|/)", f) for f in figures)
+        if below and is_units:  # Or the rest of a wrapped header.
+            pairs = zip_longest(row.cells, below, fillvalue="")
+            cells = [_joined(top, bottom, wanted) for top, bottom in pairs]
+            known = _known(cells, wanted)
+            is_title = known == _known(below, wanted)
+            choices.append((known - is_title, -start, start + 2, cells))
+    known, start, first, cells = max(choices, default=(0, 0, 0, []))
+    if known < 2:
         return None
-
-    def merit(choice: tuple[Row, int]) -> tuple[int, int, int]:
-        """Of equal headers the first; with the row below it, if that can be its units."""
-        place = next(index for index, row in enumerate(rows) if row.place == choice[0].place)
-        own = _known(rows[choice[1] - 1].cells, known)
-        whole = _known(choice[0].cells, known)
-        spare = choice[1] - place == 2 and own == whole  # The row above is then a title.
-        return whole - spare, -place, choice[1]
-
-    header, first = max(choices, key=merit)
-    keys, units = map(list, zip(*map(_heading, header.cells), strict=True))
-    body = [row for row in rows[first:] if not _is_footnote(row)]
-    table = Table(header._replace(cells=_with_names(keys, body)), units, body, sheet, known)
-    return table if table.known >= 2 else None
+    header = rows[-start]
+    body = [row for row in rows[first:] if not _is_prose(row) and row.cells != header.cells]
+    keys, units = _with_names(keys_of(cells, wanted), body), [_heading(cell)[1] for cell in cells]
+    return Table(header._replace(cells=keys), units, body, rows[:-start], sheet, known)
 
 
-def _joined(top: str, bottom: str, keys: Collection[str]) -> str:
-    is_unit = bottom and _heading(top)[0] in (*keys, REMARK)
-    return f"{top} ({bottom.strip('()[]')})" if is_unit else f"{top} {bottom}".strip()
+def _joined(top: str, bottom: str, wanted: Collection[str]) -> str:
+    """`bottom` is a unit, unless the two make a key together."""
+    whole = f"{top} {bottom}".strip()
+    is_unit = keys_of([top], wanted)[0] in (*wanted, REMARK) and not _known([whole], wanted)
+    return f"{top} ({bottom.strip('()[]')})" if is_unit else whole
 
 
+@lru_cache(maxsize=1024)
 def _heading(cell: str) -> tuple[str, str]:
     """The key and the unit."""
-    text = " ".join(unicodedata.normalize("NFKC", cell).split())
+    text = " ".join(unicodedata.normalize("NFKC", unmarked(cell)).replace("_", " ").split())
     unit = _UNIT.search(text)
-    key = re.sub("_+", "_", plain_key(text[: unit.start()] if unit else text))
-    key = (
-        ""
-        if key.startswith("unnamed:_") or re.fullmatch(r"(parameter|key|variable)s?", key)
-        else key
-    )
-    key = "period" if re.fullmatch(r"(energy_|compliance_)?year", key) else key
-    key = "name" if _NAMES.fullmatch(key) else REMARK if _REMARKS.fullmatch(key) else key
-    return key, "".join(filter(None, unit.groups())) if unit else ""
+    key = re.sub("_+", "_", plain_key(text[: unit.start() if unit else None].strip(", ")))
+    key = "" if re.fullmatch(r"unnamed:.*|(parameter|key|variable)s?", key) else key
+    return REMARK if _REMARKS.fullmatch(key) else key, unit[1] or unit[2] or "" if unit else ""
 
 
 def _with_names(keys: list[str], rows: list[Row]) -> list[str]:
     """Before the first key, a column without a header is an index, or else holds the names."""
-    keys = [*keys]
     for index, key in enumerate(keys):
         if key and key != REMARK:
             break
@@ -143,17 +123,17 @@ def _with_names(keys: list[str], rows: list[Row]) -> list[str]:
     return keys
 
 
-def _known(cells: list[str], keys: Collection[str]) -> int:
-    return len({_heading(cell)[0] for cell in cells} & {*keys})
+def _known(cells: list[str], wanted: Collection[str]) -> int:
+    return len({*keys_of([cell for cell in cells if not cell[:1].isdecimal()], wanted)} & {*wanted})
 
 
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _numbers(row: Row) -> int:
-    return sum(map(looks_like_number, row.cells))
-
-
-def _is_footnote(row: Row) -> bool:
-    return bool(_FOOTNOTE.match(next(filter(None, row.cells)))) and _numbers(row) < 4
+def _is_prose(row: Row) -> bool:
+    """Whether it is a footnote or a subheading. A row with a figure of its own never is."""
+    first, *rest = filter(None, row.cells)
+    note = _NOTE.match(first)
+    if note and (note[1] or not _FIGURE.match(first[note.end() :])) and not _ERROR.match(first):
+        is_dated = rest and re.search(r"\b(19|20)\d\d\b", rest[-1])  # "Source: PJM, 2026"
+        return not any(map(_FIGURE.match, rest[:-1] if is_dated else rest))
+    words, numbers = re.findall(r"[^\W\d]{2,}", first), re.findall(r"\d+", first)
+    is_text = not numbers or len(words) + bool(note) > len(numbers)
+    return is_text and not rest and not _ERROR.match(first)

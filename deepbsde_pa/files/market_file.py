@@ -11,7 +11,7 @@ import tomli_w
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.settings import AS_PRINTED
 from deepbsde_pa.core.validated import Validated, plain_key
-from deepbsde_pa.files.spreadsheet import read_populations
+from deepbsde_pa.files.populations import read_populations
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.text import blaming, read_text
 

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.validated import NonNegative, Real, Validated, Whole
-from deepbsde_pa.files.layout import REMARK
-from deepbsde_pa.files.spreadsheet import TOTAL, Records, faults, read_table, records_of, respelled
+from deepbsde_pa.core.validated import NonNegative, Real, Validated
+from deepbsde_pa.files import spreadsheet
+from deepbsde_pa.files.layout import REMARK, keys_of
+from deepbsde_pa.files.numerals import is_number, numeral
+from deepbsde_pa.files.sheets import Row, Sheet, sheet_of
+from deepbsde_pa.files.years import named_by, periods_of
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.text import blaming
 
@@ -28,65 +34,90 @@ class Observed(Validated):
         price_std: The standard deviation of the price at the period's deadline.
     """
 
-    period: Whole
+    period: str
     price: Real | None = None
     price_std: NonNegative | None = None
+
+
+_KEYS = [*Observed.model_fields]
+_UNITS = "unit", "units", "currency"  # Columns that give the unit of the price.
 
 
 def observed_prices(source: Any, market: Market) -> np.ndarray:
     """Each of `FIGURES` in each period, [2, periods]; NaN where it was not observed.
 
-    `source` is a path, a pandas table, a dictionary of columns, or a list of all periods' prices.
+    `source` is a path, a pandas table or series, a dictionary by year or of columns, or a list.
+    All are read by their labels. What has none must have a price for every period.
     """
-    if not isinstance(source, str | Path):
-        return _by_period(_given_records(source), market)
-    with blaming(Path(source)):
-        return _by_period(_file_records(Path(source), market), market)
+    is_file = isinstance(source, str | Path)
+    with blaming(path := Path(source if is_file else "prices")):
+        sheets = spreadsheet.read_sheets(path) if is_file else [_sheet(source, len(market.periods))]
+        return _by_period(_records(sheets, market, path), market)
 
 
-def _file_records(path: Path, market: Market) -> Records:
-    keys = [*Observed.model_fields]
-    table = read_table(path, keys, "prices")
-    header = table.header.cells
-    header = [key if key in keys or not key else REMARK for key in header]
-    if ignored := sorted({*table.header.cells} - {*header, "name"}):
-        warnings.warn(f"{path}: these columns are not used: {', '.join(ignored)}", stacklevel=2)
-    table = table._replace(header=table.header._replace(cells=header))
-    rows = {
-        place: row
-        for place, row in records_of(table).items()
-        if not TOTAL.fullmatch(row.pop("name", row.get("period", "")))
-    }
-    return respelled(table, rows, beside=" ".join(market.market.units.model_dump().values()))
-
-
-def _given_records(source: Any) -> dict[str, Any]:
+def _sheet(source: Any, count: int) -> Sheet:
+    """Python's data, as a file would hold them."""
     try:
-        if not (isinstance(source, Mapping) or hasattr(source, "columns")):
-            source = {"period": 1 + np.arange(len(source)), "price": source}
-        columns = {
-            key: np.array(source[key], float) for key in Observed.model_fields if key in source
-        }
-        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    except (TypeError, ValueError):
-        raise InputError("prices: expected a file, a table of numbers, or a list of them") from None
+        by_year = isinstance(source, Mapping) and all(re.search(r"\d", str(k)) for k in source)
+        if by_year or not isinstance(source, Mapping | pd.DataFrame):
+            series = pd.Series(source)
+            entries = [v if isinstance(v, Mapping) else {"price": v} for v in series]
+            source = pd.DataFrame(entries, series.index)
+        frame = pd.DataFrame(source)
+        frame = frame.reset_index() if frame.index.nlevels > 1 else frame
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a file, a table of numbers, or a list: {error}") from None
+    if "period" not in keys_of([*map(str, frame.columns)], _KEYS):
+        is_unlabelled = frame.index.equals(pd.RangeIndex(len(frame)))
+        if is_unlabelled and len(frame) != count:
+            raise InputError(
+                f"there are {len(frame)} for {count} periods, and no label says which they are; "
+                "give a dictionary by period or year, or None for each period without a price"
+            )
+        frame = frame.assign(period=range(1, count + 1) if is_unlabelled else frame.index)
+    rows = enumerate(frame.itertuples(index=False), start=1)
+    body = (Row(f"row {number}", [*map(_cell, row)]) for number, row in rows)
+    return sheet_of(chain([Row("header", [*map(str, frame.columns)])], body))
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value) is True:
+        return ""
+    return numeral(value) if isinstance(value, float | np.floating) else str(value)
+
+
+def _records(sheets: list[Sheet], market: Market, path: Path) -> spreadsheet.Records:
+    table = spreadsheet.table_in(sheets, _KEYS)
+    if ignored := sorted({*table.header.cells} - {*_KEYS, *_UNITS, "name", REMARK, ""}):
+        warnings.warn(f"{path}: these columns are not used: {', '.join(ignored)}", stacklevel=2)
+    keys = [REMARK if key in ignored else key for key in table.header.cells]
+    table = table._replace(header=table.header._replace(cells=keys))
+    records = spreadsheet.records_of(table)
+    stated = {record.pop(key, "") for record in records.values() for key in _UNITS}
+    if "price" in keys:
+        table.units[keys.index("price")] += "".join(f" {u}" for u in stated if not is_number(u))
+    if unseen := spreadsheet.hidden(records):
+        raise InputError(f"{unseen}; show what is to be fitted, and delete the rest")
+    units = " ".join(market.market.units.model_dump().values())
+    records = spreadsheet.respelled(table, records, fractions=(), beside=units)
+    for record in records.values():  # A row that names its period is no total.
+        label = f"{record.pop('name', '')} {record.get('period', '')}".strip()
+        record["name"] = "" if named_by(record.get("period", "")) else label
+    totals = spreadsheet.totals(records, "price")
     return {
-        f"prices, row {number}": {key: float(v) for key, v in row.items() if not np.isnan(v)}
-        for number, row in enumerate(rows, start=1)
+        place: {key: cell for key, cell in record.items() if key != "name"}
+        for place, record in records.items()
+        if place not in totals
     }
 
 
-def _by_period(records: Records, market: Market) -> np.ndarray:
-    if wrong := [*faults(records, Observed)]:
-        raise InputError("\n".join(wrong))
-    count, year = len(market.periods), market.market.first_year
-    found, seen = np.full((len(FIGURES), count), np.nan), set[int]()
-    for place, record in records.items():
-        row = Observed.of(record)
-        index = row.period - (year if year and row.period > count else 1)
-        if not 0 <= index < count:
-            years = f", or a year from {year} to {year + count - 1}" if year else ""
-            raise InputError(f"{place}, period: must be from 1 to {count}{years}")
+def _by_period(records: spreadsheet.Records, market: Market) -> np.ndarray:
+    spreadsheet.refuse_faults(records, Observed)
+    # A period that is listed without a figure need not be one of the market's.
+    labels = {p: r["period"] for p, r in records.items() if len(r) > 1 or not named_by(r["period"])}
+    found, seen = np.full((len(FIGURES), len(market.periods)), np.nan), set[int]()
+    for place, index in periods_of(labels, market).items():
+        row = Observed.of(records[place])
         if index in seen:
             raise InputError(f"{place}, period: {row.period} is given twice; give its average")
         seen.add(index)

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import csv
 import io
-from pathlib import Path
+from collections.abc import Iterator
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.text import read_bytes, read_text
+from deepbsde_pa.files.numerals import is_number
+
+MAX_ROWS, MAX_COLUMNS = 2000, 256
+
+
+class Hidden(str):
+    """A cell that a reader of the workbook does not see."""
 
 
 class Row(NamedTuple):
@@ -22,35 +29,40 @@ class Sheet(NamedTuple):
     """Those that are not empty."""
     delimiter: str = ""
     name: str = ""
+    is_cut: bool = False
+    """Whether it goes on past the limits."""
+
+    @property
+    def is_hidden(self) -> bool:
+        return all(isinstance(c, Hidden) for row in self.rows for c in filter(None, row.cells))
 
 
-def read_sheets(path: Path, encoding: str | None = None) -> list[Sheet]:
-    """A workbook's sheets, or a text file's cells under each delimiter that it might use."""
-    data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("is an old or a locked workbook; save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        from deepbsde_pa.files.workbook import read_workbook
+def sheet_of(rows: Iterator[Row], delimiter: str = "", name: str = "") -> Sheet:
+    """Takes no more of the rows than the limits allow."""
+    taken = [*islice((row for row in rows if any(row.cells)), MAX_ROWS + 1)]
+    is_cut = len(taken) > MAX_ROWS or any(any(row.cells[MAX_COLUMNS:]) for row in taken)
+    kept = [Row(place, cells[:MAX_COLUMNS]) for place, cells in taken if any(cells[:MAX_COLUMNS])]
+    return Sheet(kept, delimiter, name, is_cut)
 
-        sheets = read_workbook(data).items()
-        return [
-            Sheet([Row(f"row {n}", row) for n, row in rows], name=name) for name, rows in sheets
-        ]
-    text = read_text(path, encoding)
-    return [Sheet(_split(text, delimiter), delimiter) for delimiter in ",;\t|，"]
+
+def text_sheets(text: str) -> list[Sheet]:
+    """A text's cells under each delimiter that it might use."""
+    return [sheet_of(_lines(text, delimiter), delimiter) for delimiter in ",;\t|，"]
 
 
 def transposed(sheet: Sheet) -> Sheet:
-    width = max((len(row.cells) for row in sheet.rows), default=0)
-    padded = [row.cells + [""] * (width - len(row.cells)) for row in sheet.rows]
-    columns = [Row(f"column {n}", [*c]) for n, c in enumerate(zip(*padded, strict=True), start=1)]
-    return sheet._replace(rows=[column for column in columns if any(column.cells)])
+    columns = enumerate(zip_longest(*(row.cells for row in sheet.rows), fillvalue=""), start=1)
+    return sheet._replace(rows=[Row(f"column {n}", [*cells]) for n, cells in columns if any(cells)])
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def _lines(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [Row(f"line {reader.line_num}", [cell.strip() for cell in row]) for row in reader]
-    except csv.Error:
-        return []
-    return [row for row in rows if any(row.cells)]
+        for cells in reader:
+            place = f"line {reader.line_num}"
+            quoted = (line for cell in cells if "\n" in cell for line in cell.split("\n"))
+            if any(sum(map(is_number, line.split(delimiter))) > 1 for line in quoted):
+                raise InputError(f"{place}: a quotation mark before it is not closed on its line")
+            yield Row(place, [cell.strip() for cell in cells])
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: is not CSV: {error}") from None

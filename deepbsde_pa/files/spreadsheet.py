@@ -1,152 +1,179 @@
-"""Tables from a CSV file or a workbook, and that of the populations."""
+"""The records of a table in a CSV file or a workbook, with their numbers spelled plainly."""
 
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Collection, Iterable
-from decimal import Decimal, InvalidOperation
+from collections.abc import Collection
+from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import Validated
-from deepbsde_pa.files.layout import REMARK, Table, find_table, refuse_shifted_rows
-from deepbsde_pa.files.numerals import decimal_marks, plain_number
-from deepbsde_pa.files.sheets import read_sheets
+from deepbsde_pa.files.commas import rejoined
+from deepbsde_pa.files.layout import REMARK, Table, find_table, refuse_unclear_header
+from deepbsde_pa.files.numerals import CURRENCY, number_and_unit, readings, unmarked
+from deepbsde_pa.files.sheets import MAX_COLUMNS, MAX_ROWS, Hidden, Sheet, text_sheets
 from deepbsde_pa.files.units import is_percent, refuse_unclear_units
-from deepbsde_pa.rec.records import Population
-from deepbsde_pa.text import blaming
+from deepbsde_pa.text import read_bytes, read_text
 
-TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|all|average|mean)( of)?( \w+)?:?")
-_MOST_DIGITS = 300  # Of an exponent.
-_MOST_ROUNDING = Decimal("0.02")  # In the sum of the shares.
+_LABELS = "name", "period"
+_MISSING = re.compile(r"(?i)[#<]?n[./]? ?[ad][.>]?|nan|null|none|missing|tb[acd]|[-–—.…?]*")
+_TOTAL = re.compile(
+    r"(?i)(grand |sub-?|weighted )?(totals?|sum|all|overall|average|avg|mean)\b(?! other).*"
+)
+MOST_ROUNDING = Decimal("0.02")  # Of a sum.
 
 Records = dict[str, dict[str, str]]
 """Each row's keys, by its place in the file."""
 
 
-def read_populations(
-    path: Path, encoding: str | None = None, sheet: str | None = None
-) -> list[dict[str, str]]:
-    """Each population's keys, with numbers respelled plainly. Empty cells take defaults."""
-    with blaming(path):
-        table = read_table(path, Population.model_fields, "populations", encoding, sheet)
-        records = _without_totals(respelled(table, records_of(table)))
-        if not records:
-            raise InputError(f"{table.header.place}: no population follows this header")
-        if wrong := [*faults(records)]:
-            raise InputError("\n".join(wrong))
-    return _with_whole_shares([*records.values()], path)
+def read_sheets(path: Path, encoding: str | None = None, name: str | None = None) -> list[Sheet]:
+    """Those that may hold a table: all, or the one of this `name`."""
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old or a locked workbook; save it as .xlsx or CSV")
+    if data.startswith(b"PK\x03\x04"):
+        from deepbsde_pa.files.workbook import read_workbook
+
+        sheets = read_workbook(data)
+    else:
+        sheets = text_sheets(read_text(path, encoding))
+    if named := [sheet for sheet in sheets if name is None or sheet.name.lower() == name.lower()]:
+        return named
+    names = ", ".join(filter(None, (sheet.name for sheet in sheets))) or "none"
+    raise InputError(f"has no sheet {name!r}; its sheets are: {names}")
 
 
-def read_table(
-    path: Path,
-    keys: Collection[str],
-    noun: str,
-    encoding: str | None = None,
-    name: str | None = None,
-) -> Table:
-    """The one table of `noun` in a file, or in its sheet of this `name`."""
-    sheets = read_sheets(path, encoding)
-    if name is not None:
-        names = ", ".join(filter(None, (sheet.name for sheet in sheets))) or "none"
-        if not (sheets := [sheet for sheet in sheets if sheet.name.lower() == name.lower()]):
-            raise InputError(f"has no sheet {name!r}; its sheets are: {names}")
-    is_firms = noun == "populations"
-    if not (tables := [table for sheet in sheets if (table := find_table(sheet, keys))]):
-        usual = "share and volatility" if is_firms else " and ".join([*keys][:2])
-        raise InputError(f"has no header row with keys such as {usual}")
+def table_in(sheets: list[Sheet], keys: list[str], advice: str = "keep one") -> Table:
+    """The one table with these keys. `advice` is for when several sheets have one."""
+    tables = [table for sheet in sheets if (table := find_table(sheet, keys))]
+    tables = [table for table in tables if not table.sheet.is_hidden] or tables
     if tables[1:] and tables[0].sheet.name:
-        advice = f'write populations = {{ file = "{path.name}", sheet = "NAME" }}'
-        raise InputError(
-            f"the sheets {' and '.join(table.sheet.name for table in tables)} all hold {noun}; "
-            + (advice if is_firms else "keep one")
-        )
-    table = max(tables, key=lambda table: table.known)
-    own = [key for key in table.header.cells if key and key != REMARK]
-    if twice := {key for key in own if own.count(key) > 1}:
-        raise InputError(f"{table.header.place}: {', '.join(twice)} is given twice")
-    refuse_shifted_rows(table)
-    return table
+        names = " and ".join(table.sheet.name for table in tables)
+        raise InputError(f"the sheets {names} all hold such a table; {advice}")
+    table = max(tables, key=lambda table: table.known, default=None)
+    if any(sheet.is_cut for sheet in ([table.sheet] if table else sheets)):
+        raise InputError(f"is past the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS} columns")
+    if not table:
+        raise InputError(f"has no header row with keys such as {keys[0]} and {keys[1]}")
+    refuse_unclear_header(table)
+    return table._replace(rows=rejoined(table))
 
 
 def records_of(table: Table) -> Records:
+    """Without remarks, and without cells that are empty or say that they are."""
     records = {}
     for place, cells in table.rows:
         pairs = zip_longest(table.header.cells, cells, fillvalue="")
         records[place] = record = {key: cell for key, cell in pairs if cell and key != REMARK}
+        for key in record.keys() - {*_LABELS, "obligation"}:  # No obligation is not the default.
+            if _MISSING.fullmatch(unmarked(record[key])):
+                del record[key]
         if "" in record:
             raise InputError(f"{place}: {record['']!r} stands in a column with no header")
-        if "name" not in record and TOTAL.fullmatch(cells[0]):  # In an index's column.
+        if "name" not in record and _TOTAL.fullmatch(cells[0]):  # In a column of remarks.
             record["name"] = cells[0]
     return records
 
 
-def respelled(table: Table, records: Records, beside: str = "") -> Records:
-    """With plain numbers. `beside` names units that the table's must agree with."""
-    cells = [cell for record in records.values() for key, cell in record.items() if key != "name"]
-    pairs = zip(table.header.cells, table.units, strict=True)
-    units = {key: unit for key, unit in pairs if key not in (REMARK, "name")}
-    refuse_unclear_units(table.header.place, units, cells, beside)
-    marks = decimal_marks(cells)
+def hidden(records: Records) -> str:
+    """Names the numbers that a reader of the workbook does not see, if there are any."""
+    cells = [
+        f"{place}, {key}"
+        for place, record in records.items()
+        for key, cell in record.items()
+        if key not in _LABELS and isinstance(cell, Hidden)
+    ]
+    more = f", and {len(cells) - 1} more" * (len(cells) > 1)
+    return f"{cells[0]}{more}: hidden, or filtered out, in the workbook" if cells else ""
+
+
+def respelled(
+    table: Table, records: Records, fractions: Collection[str], beside: str = ""
+) -> Records:
+    """With plain numbers. Only `fractions` may be in percent, and units must fit `beside`."""
+    cells = [(k, c) for record in records.values() for k, c in record.items() if k not in _LABELS]
+    headed = zip(table.header.cells, table.units, strict=True)
+    units = {key: unit for key, unit in headed if key not in (REMARK, *_LABELS)}
+    own = {(key, " ".join([*CURRENCY.findall(c), number_and_unit(c)[1]])) for key, c in cells}
+    refuse_unclear_units(table.header.place, [*units.items(), *sorted(own), ("", beside)])
+    marks = {mark for _, cell in cells if len(found := readings(cell)) == 1 for mark in found}
 
     def number(place: str, key: str, cell: str) -> str:
+        where, values = f"{place}, {key}", readings(cell)
+        if cell.startswith("="):
+            raise InputError(
+                f"{where}: the formula {cell:.40} has not been calculated; open the file in a "
+                "spreadsheet program and save it, or write the number"
+            )
+        if key in _LABELS or not values:
+            return cell  # The record's own checks name the key.
         # Where commas part the cells, points are the custom, unless this file departs from it.
         custom = table.sheet.delimiter == "," and not (marks and "," in cell)
         mark = next(iter(marks)) if len(marks) == 1 else "." * custom
-        percent = is_percent(units.get(key, ""))
-        try:
-            if cell.startswith("=") and key != "name":
-                raise InputError(
-                    f"the formula {cell:.40} has not been calculated; open the file in a "
-                    "spreadsheet program and save it, or write the number"
-                )
-            return cell if key == "name" else plain_number(cell, mark, percent)
-        except InputError as error:
-            raise InputError(f"{place}, {key}: {error}") from None
+        if len({*values.values()}) > 1 and not mark:
+            raise InputError(
+                f"{where}: {cell} could have a decimal mark or a thousands separator; "
+                "write it with no separator, or with another number of decimals"
+            )
+        value = values.get(mark, next(iter(values.values())))
+        percent = is_percent(f"{number_and_unit(cell)[1]} {units[key]}")
+        if percent and key not in fractions:
+            raise InputError(f"{where}: {cell} is in percent, but of what? Write the amount itself")
+        return f"{value.scaleb(-2) if percent else value:f}"
 
     return {
-        place: {key: number(place, key, cell) for key, cell in record.items()}
-        for place, record in records.items()
+        place: {key: cell if key == "name" else number(place, key, cell) for key, cell in r.items()}
+        for place, r in records.items()
     }
 
 
-def _share(record: dict[str, str]) -> Decimal:
-    try:
-        share = Decimal(record.get("share", 0))
-    except InvalidOperation:
-        return Decimal(0)
-    return share if share.is_finite() and abs(share.adjusted()) < _MOST_DIGITS else Decimal(0)
+def amounts(records: Records, key: str) -> dict[str, Decimal]:
+    """The numbers in one column of respelled records."""
+    found = {place: readings(record.get(key, "")) for place, record in records.items()}
+    return {place: values["."] for place, values in found.items() if "." in values}
 
 
-def _total(records: Iterable[dict[str, str]]) -> Decimal:
-    return sum(map(_share, records), Decimal(0))
+def totals(records: Records, key: str, label: str = "name") -> set[str]:
+    """The places of the rows that are called totals or means, and whose `key` bears that out.
+
+    It is empty, or else the sum or the mean of all other rows, or of those since the last total.
+    """
+    values, found = amounts(records, key), set[str]()
+    called = {place for place, r in records.items() if _TOTAL.fullmatch(r.get(label, ""))}
+    rest, run = [values[p] for p in values if p not in called], list[Decimal]()
+    for place, record in records.items():
+        is_sum = place in called and place in values and _sums_up(values[place], rest, run)
+        if is_sum or (place in called and key not in record):
+            found.add(place)
+            run = []
+        elif place in values:
+            run.append(values[place])
+            rest += [values[place]] * (place in called)
+    return found
 
 
-def _without_totals(records: Records) -> Records:
-    """A row that is called a total is one, if the other rows' shares leave no room for it."""
-    rest = {p: r for p, r in records.items() if not TOTAL.fullmatch(r.get("name", ""))}
-    whole = abs(_total(records.values()) - 1) < Decimal("1e-6")
-    complete = not any(faults({p: r for p, r in records.items() if p not in rest}))
-    is_full = abs(_total(rest.values()) - 1) <= _MOST_ROUNDING
-    return rest if is_full and not (whole and complete) else records
+def _sums_up(total: Decimal, *groups: list[Decimal]) -> bool:
+    return any(
+        abs(total - sum(parts) / Decimal(count))
+        <= min(rounding(total) + sum(map(rounding, parts)) / count, MOST_ROUNDING * abs(total))
+        for parts in filter(None, groups)
+        for count in (1, len(parts))
+    )
 
 
-def faults(records: Records, kind: type[Validated] = Population) -> Iterable[str]:
+def rounding(value: Decimal) -> Decimal:
+    """Half of its last digit, where a computer's own digits end at the ninth."""
+    return Decimal("0.5").scaleb(max(int(value.as_tuple().exponent), value.adjusted() - 9))
+
+
+def refuse_faults(records: Records, kind: type[Validated]) -> None:
+    faults = []
     for place, record in records.items():
         try:
             kind.of(record)
         except InputError as error:
-            yield from (f"{place}, {line}" for line in str(error).splitlines())
-
-
-def _with_whole_shares(records: list[dict[str, str]], path: Path) -> list[dict[str, str]]:
-    """Shares that miss 1 by no more than their rounding are rescaled."""
-    shares = [_share(record) for record in records]
-    digit = Decimal(10) ** min(int(share.normalize().as_tuple().exponent) for share in shares)
-    total = _total(records)
-    if not Decimal("1e-6") < abs(total - 1) <= min(len(shares) * digit / 2, _MOST_ROUNDING):
-        return records
-    warnings.warn(f"{path}: the shares sum to {total}, and were rescaled to 1", stacklevel=2)
-    return [r | {"share": repr(float(s / total))} for r, s in zip(records, shares, strict=True)]
+            faults += [f"{place}, {line}" for line in str(error).splitlines()]
+    if faults:
+        raise InputError("\n".join(faults))

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.files.numerals import currencies, without_currencies
+from deepbsde_pa.files.numerals import CURRENCY
 
 _PERCENT = re.compile(r"(?i)%|per ?cent(age)?|pct")
-_WORD = re.compile(r"\d+(?:\.\d+)?|[^\W\d_]+\d?e?|[¢‰]")
+_WORD = re.compile(rf"(?i){CURRENCY.pattern}|" r"\d+(?:\.\d+)?|[^\W\d_]+\d?e?|[¢‰]")
 _KINDS = {
-    "money": {"dollars?": "$", "euros?": "€", "pounds?": "£", "yen|yuan": "¥"},
+    "money": {
+        "dollars?|usd|us[$]|[$]": "$",
+        "euros?|eur|€": "€",
+        "pounds?|gbp|£": "£",
+        "yen|yuan|jpy|cny|¥": "¥",
+    },
     "amount": {
         **{f"{prefix}wh": f"{prefix.upper().replace('K', 'k')}Wh" for prefix in "kmgt"},
         "s?recs?": "MWh",
@@ -41,7 +46,8 @@ _OWN = {
     "expansion_cost": "β|beta",
     "initial_mean": "v",
     "initial_std": "η|eta",
-    "price": "average|mean|s",
+    "price": "average|avg|mean|weighted|nominal|s",
+    "price_std": "nominal",
     "expansion_delay": "δ|delta",
 }
 
@@ -50,18 +56,12 @@ def is_percent(unit: str) -> bool:
     return bool(_PERCENT.search(unit))
 
 
-def refuse_unclear_units(
-    place: str, units: Mapping[str, str], cells: list[str], beside: str = ""
-) -> None:
-    """`units` is the text beside each key. Every word of it must be understood.
-
-    `beside` names further units, which count as far as they are understood.
-    """
+def refuse_unclear_units(place: str, units: Iterable[tuple[str, str]]) -> None:
+    """`units` has keys, and a text beside each. Every word must be understood, if it has a key."""
     used: dict[str, set[str]] = {kind: set() for kind in _KINDS}
-    used["money"] = currencies([*units.values(), *cells, beside])
-    for key, unit in {**units, "": beside}.items():
+    for key, unit in units:
         bare = re.sub(r"(?i)p\.a\.?", "pa", _PERCENT.sub(" ", unit))
-        for word in _WORD.findall(without_currencies(bare).lower()):
+        for word in _WORD.findall(bare.lower()):
             if _NEUTRAL.fullmatch(word) or re.fullmatch(_OWN.get(key, ""), word):
                 continue
             meanings = [
@@ -69,7 +69,7 @@ def refuse_unclear_units(
                 for kind, names in _KINDS.items()
                 for pattern, name in names.items()
                 if re.fullmatch(f"(?:{pattern})[23]?", word)
-            ]
+            ] or [("money", sign.upper()) for sign in CURRENCY.findall(word)]
             if not meanings and key:
                 raise InputError(
                     f"{place}, {key}: {word!r} in the unit {unit!r} may be a scale, and only "
@@ -79,4 +79,5 @@ def refuse_unclear_units(
                 used[kind].add(name)
     for names in used.values():
         if len(names) > 1:
-            raise InputError(f"{place}: the table mixes {' and '.join(sorted(names))}; use one")
+            mixed = " and ".join(sorted(names))
+            raise InputError(f"{place}: the data mixes {mixed}; write all in the market's units")

@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from helpers import write_market
+from helpers import ROOT, write_market
 
 import deepbsde_pa as dp
 from deepbsde_pa.rec.examples import example_names, example_text
@@ -51,7 +51,7 @@ def test_a_bad_key_is_named(tmp_path, old, new, message):
         load(tmp_path, TEXT.replace(old, new))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_files_as_windows_saves_them(tmp_path, encoding):
     text = TEXT.replace("Population 1", "Électricité")
@@ -82,12 +82,35 @@ def test_files_as_people_type_them(tmp_path, old, new):
         ("Größe", "cp1252"),
     ],
 )
-def test_a_code_page_is_guessed_aloud_or_stated(tmp_path, name, encoding):
+def test_a_code_page_is_stated_or_guessed_aloud(tmp_path, name, encoding):
     text = re.sub(r"#.*", "", TEXT).replace("Population 1", name)
     market = load(tmp_path, text)
     assert load(tmp_path, f"# encoding: {encoding}\n{text}", encoding) == market
     with pytest.warns(UnicodeWarning, match="was read as"):
-        assert load(tmp_path, text, encoding) == market
+        guessed = load(tmp_path, text, encoding)
+    assert guessed.populations[0].replace(name=name) == market.populations[0]
+    if encoding in ("cp1251", "cp1252"):  # One short word does not tell the others apart.
+        assert guessed == market
+
+
+@pytest.mark.parametrize("name", ["€215", "−3", "ÉÉÀ", "Мева", "概舵", "✅"])
+@pytest.mark.filterwarnings("error")
+def test_utf_8_is_never_taken_for_a_code_page(tmp_path, name):
+    assert load(tmp_path, TEXT.replace("Population 1", name)).populations[0].name == name
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_a_mark_is_read_or_named(tmp_path, encoding):
+    assert load(tmp_path, re.sub(r"#.*", "", TEXT), encoding) == load(tmp_path, TEXT)
+    with pytest.raises(dp.InputError, match="UTF-16 without a byte-order mark"):
+        load(tmp_path, f"# λ\n{TEXT}", encoding)
+    stated = dp.load_market(tmp_path / "market.toml", encoding=encoding)
+    assert stated == load(tmp_path, TEXT)
+
+
+def test_chardet_is_no_dependency():
+    """Beside it, an older `requests` warns on every import."""
+    assert '"chardet' not in (ROOT / "setup.py").read_text(encoding="utf-8")
 
 
 def test_all_faults_are_named_at_once(tmp_path):

@@ -66,6 +66,12 @@ def with_spreadsheet(tmp_path, table):
         EUROPEAN.replace("1,75", "1,75 €"),
         f"Firms\n{CSV}Total,1\nSource: the regulator, 2026\n",
         f"{CSV}Total,100%,0.7,0.25,3,3,2,0.8,0.2\n",
+        f"{CSV}Total,,0.7\nAverage,0.5,0.35\n",
+        f"{HEADER}\nAll firms,1\n{FIRST}\nSubtotal,0.25\n{SECOND}\nSubtotal,0.75\n",
+        f"{HEADER}\nLarge firms\n{FIRST}\n{HEADER}\n{SECOND}\n(a) revised in 2026\n",
+        f"{HEADER},common_volatility\n{FIRST},NA\n{SECOND},n/a\n",
+        CSV.replace("1.75", "1.75*").replace("0.6", "0.6 (est.)").replace("share", "share†"),
+        CSV.replace("0.6", "0.6 MWh").replace("1.25", "1.25 $/MWh"),
         TURNED,
         f"Our firms\n{TURNED}Source: the regulator\n",
         CSV.replace("0.25", "０．２５").replace("0.75", "７５％"),
@@ -113,6 +119,17 @@ def test_thousands_follow_the_files_decimal_mark(tmp_path, table, cell):
         (CSV.replace("name", "banana_rate"), "banana_rate: unknown key$"),
         (CSV.replace("0.6", "10²"), "line 2, initial_mean"),
         (CSV.replace("0.25", "0.23"), "must sum to 1"),
+        (f"{CSV}All others,0.02\n", "line 4, volatility: is required"),
+        (f"{CSV}Total,0.02\n", "line 4, volatility: is required"),
+        (f"{CSV}* new entrants,0.02\n", "line 4, volatility: is required"),
+        (f"{CSV}#REF!,#REF!\n", "line 4, share: .*#REF!"),
+        (f"{CSV}{FIRST.replace('Population 1,0.25', 'All others,0.02')}", "sum to 1, not 1.02"),
+        (f"{FIRST}\n{HEADER}\n{SECOND}\n", "line 1: these numbers stand before the header"),
+        (f"{HEADER},obligation\n{FIRST},none\n{SECOND},1\n", "line 2, obligation"),
+        (CSV.replace("0.6,0.1", "4000,10%"), "line 2, initial_std: 10% is in percent"),
+        (CSV.replace("0.6", "4000").replace("volatility", "volatility (%)"), "in percent"),
+        (CSV + f"{FIRST}\n" * 2500, "past the limit of 2,000 rows"),
+        (CSV.replace("0.6", "1 2"), "line 2, initial_mean: must be"),
         (CSV.replace("0.6", "lots"), "firms.csv: line 2, initial_mean: must be"),
         ("a,b\n1,2", "no header row"),
     ],
@@ -125,6 +142,19 @@ def test_an_unclear_spreadsheet_is_refused(tmp_path, table, message):
 def test_a_firm_may_be_called_total(tmp_path):
     market = with_spreadsheet(tmp_path, CSV.replace("Population 1", "Total"))
     assert [firm.name for firm in market.populations] == ["Total", "Population 2"]
+
+
+@pytest.mark.parametrize("name", ["All others", "Average firm", "Total Energies", "* Small"])
+@pytest.mark.parametrize("total", ["", "Total,1\n"])
+def test_a_small_population_is_no_total(tmp_path, name, total):
+    small = FIRST.replace("Population 1,0.25", f"{name},0.02")
+    market = with_spreadsheet(tmp_path, f"{CSV.replace('0.75', '0.73')}{small}\n{total}")
+    assert market.column("share").ravel().tolist() == [0.25, 0.73, 0.02]
+
+
+def test_money_with_a_comma_is_one_number(tmp_path):
+    market = with_spreadsheet(tmp_path, CSV.replace("0.1,1.75", "0.1,$1,750.00"))
+    assert market.column("rental_cost").ravel().tolist() == [1750, 1.25]
 
 
 def test_rounded_shares_are_rescaled_with_a_note(tmp_path):
@@ -180,6 +210,29 @@ def workbook(tmp_path, change):
     change(book.active)
     book.save(tmp_path / "firms.xlsx")
     return tmp_path / "firms.xlsx"
+
+
+@pytest.mark.parametrize(
+    ("hide", "place"),
+    [
+        (lambda sheet: sheet.row_dimensions.group(3, hidden=True), "row 3, share"),
+        (lambda sheet: sheet.column_dimensions.group("C", "D", hidden=True), "row 2, baseline"),
+    ],
+)
+def test_hidden_populations_are_named(tmp_path, hide, place):
+    workbook(tmp_path, hide)
+    with pytest.warns(UserWarning, match=f"{place}.*hidden"):
+        assert naming(tmp_path, '"firms.xlsx"') == MARKET
+
+
+def test_a_long_sheet_beside_the_table_does_no_harm(tmp_path):
+    def change(sheet):
+        trades = sheet.parent.create_sheet("Trades")
+        for number in range(2500):
+            trades.append([number, 1.5])
+
+    workbook(tmp_path, change)
+    assert naming(tmp_path, '"firms.xlsx"') == MARKET
 
 
 def test_a_merged_number_holds_for_all_its_rows(tmp_path):
