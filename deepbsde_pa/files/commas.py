@@ -63,7 +63,8 @@ def _refuse_longer_lines(rows: list[Row]) -> None:
     counts = [count for row in rows if (count := _numbers(row.cells))]
     longest = max(rows, key=lambda row: _numbers(row.cells))
     pairs = _pairs(longest.cells, [])
-    if pairs and 2 * counts.count(max(counts, default=0)) < len(counts):
+    is_grouped = any(map(_THOUSANDS.fullmatch, pairs.values()))  # That decides a tie.
+    if pairs and 2 * counts.count(max(counts, default=0)) < len(counts) + is_grouped:
         raise _split(longest.place, pairs)
 
 

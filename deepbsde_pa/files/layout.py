@@ -77,10 +77,12 @@ def _by_rows(sheet: Sheet, wanted: Collection[str]) -> Table | None:
     for start, row in enumerate(rows):
         choices.append((_known(row.cells, wanted), -start, start + 1, row.cells))
         below = rows[start + 1].cells if start + 1 < len(rows) else []
-        figures = [cell for cell in below if _FIGURE.match(cell) or is_number(cell)]
-        is_units = len(figures) < len(wanted) // 3 and all(re.match("1($|/)", f) for f in figures)
+        pairs = [*zip_longest(row.cells, below, fillvalue="")]
+        figures = [
+            b for a, b in pairs if is_number(b) or (_FIGURE.match(b) and _known([a], wanted))
+        ]
+        is_units = len(figures) < len(wanted) // 2 and all(re.match("1($|/)", f) for f in figures)
         if below and is_units:  # Or the rest of a wrapped header.
-            pairs = zip_longest(row.cells, below, fillvalue="")
             cells = [_joined(top, bottom, wanted) for top, bottom in pairs]
             known = _known(cells, wanted)
             is_title = known == _known(below, wanted)
@@ -130,10 +132,12 @@ def _known(cells: list[str], wanted: Collection[str]) -> int:
 def _is_prose(row: Row) -> bool:
     """Whether it is a footnote or a subheading. A row with a figure of its own never is."""
     first, *rest = filter(None, row.cells)
-    note = _NOTE.match(first)
-    if note and (note[1] or not _FIGURE.match(first[note.end() :])) and not _ERROR.match(first):
-        is_dated = rest and re.search(r"\b(19|20)\d\d\b", rest[-1])  # "Source: PJM, 2026"
-        return not any(map(_FIGURE.match, rest[:-1] if is_dated else rest))
-    words, numbers = re.findall(r"[^\W\d]{2,}", first), re.findall(r"\d+", first)
-    is_text = not numbers or len(words) + bool(note) > len(numbers)
-    return is_text and not rest and not _ERROR.match(first)
+    if _ERROR.match(first):
+        return False
+    note, words = _NOTE.match(first), re.findall(r"[^\W\d]{3,}", first)
+    if not rest:
+        numbers = re.findall(r"\d+", first)
+        return bool(note) or not numbers or len(words) > len(numbers)
+    is_dated = re.search(r"\b(19|20)\d\d\b", rest[-1])  # As in "Source: the regulator, 2026".
+    has_figure = any(map(_FIGURE.match, rest[:-1] if is_dated else rest))
+    return bool(note) and not has_figure and (bool(words) or not re.search(r"\d", first))

@@ -83,7 +83,7 @@ def _sheet(source: Any, count: int) -> Sheet:
 def _cell(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
-    return numeral(value) if isinstance(value, float | np.floating) else str(value)
+    return numeral(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
 def _records(sheets: list[Sheet], market: Market, path: Path) -> spreadsheet.Records:
@@ -100,9 +100,10 @@ def _records(sheets: list[Sheet], market: Market, path: Path) -> spreadsheet.Rec
         raise InputError(f"{unseen}; show what is to be fitted, and delete the rest")
     units = " ".join(market.market.units.model_dump().values())
     records = spreadsheet.respelled(table, records, fractions=(), beside=units)
-    for record in records.values():  # A row that names its period is no total.
-        label = f"{record.pop('name', '')} {record.get('period', '')}".strip()
-        record["name"] = "" if named_by(record.get("period", "")) else label
+    for record in records.values():  # A row that names one period is no total.
+        name, period = record.get("name", ""), record.get("period", "")
+        is_own = named_by(period) or len(named_by(period.rpartition(" ")[2])) == 1
+        record["name"] = "" if is_own else name or period
     totals = spreadsheet.totals(records, "price")
     return {
         place: {key: cell for key, cell in record.items() if key != "name"}

@@ -12,6 +12,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.files.numerals import is_number
 
 MAX_ROWS, MAX_COLUMNS = 2000, 256
+_LONGEST_CELL = 256  # Only a remark is longer.
 
 
 class Hidden(str):
@@ -41,8 +42,9 @@ def sheet_of(rows: Iterator[Row], delimiter: str = "", name: str = "") -> Sheet:
     """Takes no more of the rows than the limits allow."""
     taken = [*islice((row for row in rows if any(row.cells)), MAX_ROWS + 1)]
     is_cut = len(taken) > MAX_ROWS or any(any(row.cells[MAX_COLUMNS:]) for row in taken)
-    kept = [Row(place, cells[:MAX_COLUMNS]) for place, cells in taken if any(cells[:MAX_COLUMNS])]
-    return Sheet(kept, delimiter, name, is_cut)
+    for _, cells in taken:
+        cells[:] = [c[:_LONGEST_CELL] if c[_LONGEST_CELL:] else c for c in cells[:MAX_COLUMNS]]
+    return Sheet([row for row in taken if any(row.cells)], delimiter, name, is_cut)
 
 
 def text_sheets(text: str) -> list[Sheet]:

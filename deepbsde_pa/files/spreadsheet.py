@@ -8,6 +8,8 @@ from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path
 
+import numpy as np
+
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import Validated
 from deepbsde_pa.files.commas import rejoined
@@ -22,7 +24,7 @@ _MISSING = re.compile(r"(?i)[#<]?n[./]? ?[ad][.>]?|nan|null|none|missing|tb[acd]
 _TOTAL = re.compile(
     r"(?i)(grand |sub-?|weighted )?(totals?|sum|all|overall|average|avg|mean)\b(?! other).*"
 )
-MOST_ROUNDING = Decimal("0.02")  # Of a sum.
+MOST_ROUNDING = 0.02  # Of a sum.
 
 Records = dict[str, dict[str, str]]
 """Each row's keys, by its place in the file."""
@@ -135,31 +137,31 @@ def amounts(records: Records, key: str) -> dict[str, Decimal]:
     return {place: values["."] for place, values in found.items() if "." in values}
 
 
-def totals(records: Records, key: str, label: str = "name") -> set[str]:
+def totals(records: Records, key: str) -> set[str]:
     """The places of the rows that are called totals or means, and whose `key` bears that out.
 
     It is empty, or else the sum or the mean of all other rows, or of those since the last total.
     """
     values, found = amounts(records, key), set[str]()
-    called = {place for place, r in records.items() if _TOTAL.fullmatch(r.get(label, ""))}
-    rest, run = [values[p] for p in values if p not in called], list[Decimal]()
-    for place, record in records.items():
-        is_sum = place in called and place in values and _sums_up(values[place], rest, run)
-        if is_sum or (place in called and key not in record):
+    tallies = {p: np.array([value, rounding(value), 1], float) for p, value in values.items()}
+    called = {place for place, r in records.items() if _TOTAL.fullmatch(r.get("name", ""))}
+    rest, run = sum((tallies[p] for p in tallies if p not in called), np.zeros(3)), np.zeros(3)
+    for place in records:
+        own = tallies.get(place, np.zeros(3))
+        if place in called and (key not in records[place] or _sums_up(own, rest, run)):
             found.add(place)
-            run = []
-        elif place in values:
-            run.append(values[place])
-            rest += [values[place]] * (place in called)
+            run = np.zeros(3)
+        else:
+            run, rest = run + own, rest + own * (place in called)
     return found
 
 
-def _sums_up(total: Decimal, *groups: list[Decimal]) -> bool:
+def _sums_up(own: np.ndarray, *tallies: np.ndarray) -> bool:
+    """Each array holds the sum of some numbers, that of their roundings, and their count."""
     return any(
-        abs(total - sum(parts) / Decimal(count))
-        <= min(rounding(total) + sum(map(rounding, parts)) / count, MOST_ROUNDING * abs(total))
-        for parts in filter(None, groups)
-        for count in (1, len(parts))
+        abs(own[0] - total / parts) < min(own[1] + error / parts, MOST_ROUNDING * abs(own[0]))
+        for total, error, count in tallies
+        for parts in ((1, count) if count else ())
     )
 
 

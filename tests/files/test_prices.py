@@ -169,6 +169,7 @@ def test_a_price_from_a_western_code_page(csv):
     ("rows", "cause"),
     [
         ("Average,230", "line 4, period: .*'Average'"),
+        ("Average 2023,197", "line 4, period"),
         ("#REF!,197", "line 4, period: .*#REF!"),
         ("* estimate,221", "line 4, period"),
         (",221", "line 4, period: is required"),
@@ -198,6 +199,7 @@ def test_a_row_that_cannot_be_read_is_refused_with_its_cause(csv, rows, cause):
         ("year,price,price_std (%)\n2021,190,10\n", "in percent"),
         ("year,price,unit\n2021,0.19,$/kWh\n", "mixes MWh and kWh"),
         ("year,price in cents\n2021,19000\n", "may be a scale"),
+        ("year,2021,2022\nprice,$1,340.25,870\n", "line 2: a comma seems to split"),
         ("year,price cap\n2021,190\n", "no header row"),
         ("year,price\n" + "2021,190\n" * 50_000, "past the limit of 2,000 rows"),
         ("year,price" + ",x" * 300 + "\n2021,190\n", "256 columns"),

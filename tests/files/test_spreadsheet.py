@@ -72,6 +72,8 @@ def with_spreadsheet(tmp_path, table):
         f"{HEADER},common_volatility\n{FIRST},NA\n{SECOND},n/a\n",
         CSV.replace("1.75", "1.75*").replace("0.6", "0.6 (est.)").replace("share", "share†"),
         CSV.replace("0.6", "0.6 MWh").replace("1.25", "1.25 $/MWh"),
+        f"{CSV}# 2026-01-05\n",
+        "Saved,2026-01-05\n" + re.sub(r"(?m)^(\w+),", r"\1,-,", TURNED),
         TURNED,
         f"Our firms\n{TURNED}Source: the regulator\n",
         CSV.replace("0.25", "０．２５").replace("0.75", "７５％"),
