@@ -78,11 +78,7 @@ def _by_rows(sheet: Sheet, wanted: Collection[str]) -> Table | None:
         choices.append((_known(row.cells, wanted), -start, start + 1, row.cells))
         below = rows[start + 1].cells if start + 1 < len(rows) else []
         pairs = [*zip_longest(row.cells, below, fillvalue="")]
-        figures = [
-            b for a, b in pairs if is_number(b) or (_FIGURE.match(b) and _known([a], wanted))
-        ]
-        is_units = len(figures) < len(wanted) // 2 and all(re.match("1($|/)", f) for f in figures)
-        if below and is_units:  # Or the rest of a wrapped header.
+        if below and _may_be_heading(pairs, wanted):
             cells = [_joined(top, bottom, wanted) for top, bottom in pairs]
             known = _known(cells, wanted)
             is_title = known == _known(below, wanted)
@@ -94,6 +90,12 @@ def _by_rows(sheet: Sheet, wanted: Collection[str]) -> Table | None:
     body = [row for row in rows[first:] if not _is_prose(row) and row.cells != header.cells]
     keys, units = _with_names(keys_of(cells, wanted), body), [_heading(cell)[1] for cell in cells]
     return Table(header._replace(cells=keys), units, body, rows[:-start], sheet, known)
+
+
+def _may_be_heading(pairs: list[tuple[str, str]], wanted: Collection[str]) -> bool:
+    """Whether the lower cells are no record. A few units may be written 1, or as 1/year."""
+    figures = [b for a, b in pairs if is_number(b) or (_FIGURE.match(b) and _known([a], wanted))]
+    return len(figures) < len(wanted) // 2 and all(re.match("1($|/)", cell) for cell in figures)
 
 
 def _joined(top: str, bottom: str, wanted: Collection[str]) -> str:
@@ -110,7 +112,7 @@ def _heading(cell: str) -> tuple[str, str]:
     unit = _UNIT.search(text)
     key = re.sub("_+", "_", plain_key(text[: unit.start() if unit else None].strip(", ")))
     key = "" if re.fullmatch(r"unnamed:.*|(parameter|key|variable)s?", key) else key
-    return REMARK if _REMARKS.fullmatch(key) else key, unit[1] or unit[2] or "" if unit else ""
+    return (REMARK if _REMARKS.fullmatch(key) else key), ("".join(unit.groups("")) if unit else "")
 
 
 def _with_names(keys: list[str], rows: list[Row]) -> list[str]:
@@ -134,7 +136,7 @@ def _is_prose(row: Row) -> bool:
     first, *rest = filter(None, row.cells)
     if _ERROR.match(first):
         return False
-    note, words = _NOTE.match(first), re.findall(r"[^\W\d]{3,}", first)
+    note, words = _NOTE.match(first), re.findall(r"(?![A-Z]Y)\b[^\W\d]{2,}", first)
     if not rest:
         numbers = re.findall(r"\d+", first)
         return bool(note) or not numbers or len(words) > len(numbers)

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import NonNegative, Real, Validated
@@ -57,6 +56,8 @@ def observed_prices(source: Any, market: Market) -> np.ndarray:
 
 def _sheet(source: Any, count: int) -> Sheet:
     """Python's data, as a file would hold them."""
+    import pandas as pd
+
     try:
         by_year = isinstance(source, Mapping) and all(re.search(r"\d", str(k)) for k in source)
         if by_year or not isinstance(source, Mapping | pd.DataFrame):
@@ -75,14 +76,12 @@ def _sheet(source: Any, count: int) -> Sheet:
                 "give a dictionary by period or year, or None for each period without a price"
             )
         frame = frame.assign(period=range(1, count + 1) if is_unlabelled else frame.index)
-    rows = enumerate(frame.itertuples(index=False), start=1)
+    rows = enumerate(frame.astype(object).where(frame.notna(), "").to_numpy(), start=1)
     body = (Row(f"row {number}", [*map(_cell, row)]) for number, row in rows)
     return sheet_of(chain([Row("header", [*map(str, frame.columns)])], body))
 
 
 def _cell(value: Any) -> str:
-    if pd.isna(value) is True:
-        return ""
     return numeral(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Collection
 from decimal import Decimal
 from itertools import zip_longest
@@ -102,8 +103,10 @@ def respelled(
     refuse_unclear_units(table.header.place, [*units.items(), *sorted(own), ("", beside)])
     marks = {mark for _, cell in cells if len(found := readings(cell)) == 1 for mark in found}
 
-    def number(place: str, key: str, cell: str) -> str:
+    def plain(place: str, key: str, cell: str) -> str:
         where, values = f"{place}, {key}", readings(cell)
+        if key == "name":
+            return unicodedata.normalize("NFC", cell)
         if cell.startswith("="):
             raise InputError(
                 f"{where}: the formula {cell:.40} has not been calculated; open the file in a "
@@ -126,7 +129,7 @@ def respelled(
         return f"{value.scaleb(-2) if percent else value:f}"
 
     return {
-        place: {key: cell if key == "name" else number(place, key, cell) for key, cell in r.items()}
+        place: {key: plain(place, key, cell) for key, cell in r.items()}
         for place, r in records.items()
     }
 

@@ -6,8 +6,6 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 
-import pandas as pd
-
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.files.numerals import unmarked
 from deepbsde_pa.rec.market import Market
@@ -29,7 +27,9 @@ def named_by(label: str) -> list[int]:
             return [first, first + 1]
     with suppress(ValueError, OverflowError):
         if re.fullmatch(r".*\b\d{4}.*|\d+[-/.]\d+[-/.]\d\d", label):
-            date = pd.Timestamp(label)
+            from pandas import Timestamp
+
+            date = Timestamp(label)
             is_edge = date.is_year_start or date.is_month_end
             return [date.year] if is_edge else [date.year, date.year + 1]
     return []

@@ -15,8 +15,8 @@ from deepbsde_pa.core.validated import plain_key
 from deepbsde_pa.han.constants import CONSTANTS
 
 _BOOKKEEPING = re.compile(
-    r"(^|_)(seed|comments?|notes?|description|title|label|author|date|version|reference|url"
-    r"|logging|verbose|plot|save|dir|device|gpu|output|exp_name|run_name)($|_)"
+    r"(^|_)(seed|comments?|notes?|remarks?|description|title|label|author|date|version|reference"
+    r"|url|logging|verbose|plot|save|dir|device|gpu|output|exp_name|run_name)($|_)"
 )
 _OF_EQUATIONS = re.compile(r"(^|_)(eqn|equation|pde|bsde|params?|x_init|lambd|strike|r)($|_)")
 

@@ -141,6 +141,11 @@ def test_an_unclear_spreadsheet_is_refused(tmp_path, table, message):
         with_spreadsheet(tmp_path, table)
 
 
+def test_accents_as_macos_stores_them(tmp_path):
+    market = with_spreadsheet(tmp_path, CSV.replace("Population 1", "E\u0301nergie"))
+    assert market.populations[0].name == "\xc9nergie"
+
+
 def test_a_firm_may_be_called_total(tmp_path):
     market = with_spreadsheet(tmp_path, CSV.replace("Population 1", "Total"))
     assert [firm.name for firm in market.populations] == ["Total", "Population 2"]

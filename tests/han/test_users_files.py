@@ -25,7 +25,7 @@ def baseline(*arguments):
 def test_a_forks_file_gives_the_same_equation_with_a_warning(tmp_path):
     path = with_keys(
         tmp_path,
-        eqn_config={"eqn_name": "PricingOption", "seed": 1, "description": "mine"},
+        eqn_config={"eqn_name": "PricingOption", "seed": 1, "remarks": "mine"},
         net_config={"log_dir": "logs", "num_layers": 4},
         wandb={"project": "x"},
     )
