@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from deepbsde_pa.studies.calibration import calibrate
     from deepbsde_pa.studies.comparison import compare
     from deepbsde_pa.studies.finite import finite_markets
-    from deepbsde_pa.studies.league_table import league
+    from deepbsde_pa.studies.league import league
     from deepbsde_pa.studies.whatif import whatif
 
 __version__ = "0.3.0"
@@ -87,7 +87,7 @@ _NAMES = {
     "studies.calibration": "calibrate",
     "studies.comparison": "compare",
     "studies.finite": "finite_markets",
-    "studies.league_table": "league",
+    "studies.league": "league",
     "studies.whatif": "whatif",
 }
 

@@ -1,8 +1,6 @@
 """The `deepbsde-pa` command."""
 
 import sys
-from importlib import import_module
-from typing import Any
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -12,12 +10,3 @@ def main(arguments: list[str] | None = None) -> None:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
     run(arguments)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "app":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module(f"{__name__}.commands").app
-
-
-from_the_shell = main  # The name that installed copies of the command call.

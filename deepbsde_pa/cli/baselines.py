@@ -1,41 +1,29 @@
-"""The commands for classical equations: `baseline` and `league`."""
+"""The command `baseline`, for the equations of Han, Jentzen and E."""
 
 import json
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from deepbsde_pa import api, han
-from deepbsde_pa.cli.options import (
-    Accuracy,
-    Out,
-    Overwrite,
-    Resume,
-    Seed,
-    Seeds,
-    names,
-    read_problem,
-)
+from deepbsde_pa.cli.options import Out, Overwrite, Seed, read_problem
 from deepbsde_pa.cli.runs import run
-from deepbsde_pa.cli.terminal import progress_display, say, showing_after
+from deepbsde_pa.cli.terminal import say
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.validated import plain_key
-from deepbsde_pa.files.folder import claim, resumable
+from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.python_file import names_python
 from deepbsde_pa.files.run_folder import BASELINE_FILES, refuse_clashes, write_json
 from deepbsde_pa.files.tables import write_csv
 from deepbsde_pa.han.constants import CONSTANTS
 from deepbsde_pa.han.run import HISTORY_COLUMNS
 from deepbsde_pa.runtime import configure_tensorflow
-from deepbsde_pa.studies import league_table
-from deepbsde_pa.studies.league_runs import PROBLEMS, SOLVERS
 from deepbsde_pa.workers import cores
 
 _SOURCE = f"A file, FILE.py:NAME for your own equation, or one of: {', '.join(CONSTANTS)}."
@@ -111,44 +99,3 @@ def baseline(
     with claim(out, may_exist=overwrite):
         refuse_clashes(out, None if isinstance(config, han.Config) else config, BASELINE_FILES)
         run(out, solver or ("deep" if tuned else "classic"), compute, write_own_files)
-
-
-def _own_problem(source: str) -> FBSDE:
-    return read_problem(Path(source), None)[0]
-
-
-def league(
-    out: Out,
-    solvers: Annotated[
-        str | None, Option(help=f"Comma-separated. By default {','.join(SOLVERS)}.")
-    ] = None,
-    problems: Annotated[
-        str | None, Option(help=f"Names or FILE.py:NAME. By default {','.join(PROBLEMS)}.")
-    ] = None,
-    seed: Seed = 0,
-    seeds: Seeds = 3,
-    workers: Annotated[int, Option(min=1, help="Processes. More than one blurs the times.")] = 1,
-    accuracy: Accuracy = None,
-    resume: Resume = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Run every solver on every problem with a known solution: errors, times and honesty."""
-    chosen = [
-        (name, partial(_own_problem, name)) if names_python(name) else name
-        for name in names(problems) or PROBLEMS
-    ]
-    with resumable(out, resume=resume, overwrite=overwrite) as checkpoint:
-        league_table.refuse_clashes(out)
-        with progress_display() as progress:
-            table = league_table.league(
-                solvers=names(solvers),
-                problems=chosen,
-                seeds=range(seed, seed + seeds),
-                settings=SolverSettings(**({} if accuracy is None else {"accuracy": accuracy})),
-                checkpoint=checkpoint,
-                workers=workers,
-                progress=progress,
-            )
-        with showing_after(table):
-            table.write(out)
-    say(f"Wrote {out}")

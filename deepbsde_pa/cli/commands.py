@@ -22,7 +22,7 @@ for command in (
     studies.compare,
     studies.sweep,
     baselines.baseline,
-    baselines.league,
+    studies.league,
     studies.finite,
     runs.report,
 ):

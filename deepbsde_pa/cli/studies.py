@@ -1,8 +1,9 @@
-"""The commands that make many runs of a market, or follow one."""
+"""The commands that make many runs, or follow one."""
 
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -21,14 +22,21 @@ from deepbsde_pa.cli.options import (
     read_problem,
 )
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, show, showing_after
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.files.folder import claim, resumable
-from deepbsde_pa.files.run_folder import FINITE_FILES
+from deepbsde_pa.files.job import describe
+from deepbsde_pa.files.python_file import names_python
 from deepbsde_pa.files.run_reader import load_result
-from deepbsde_pa.files.tables import markdown, write_records
+from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.files.values import parse_variation
-from deepbsde_pa.files.writer import Writer
 from deepbsde_pa.studies import comparison
-from deepbsde_pa.studies.finite import FIRMS, finite_markets
+from deepbsde_pa.studies.finite import FIRMS, FiniteMarkets, finite_markets
+from deepbsde_pa.studies.harness import Problem
+from deepbsde_pa.studies.league import PROBLEMS, SOLVERS, League
+from deepbsde_pa.studies.league import league as run_league
+from deepbsde_pa.studies.study import Study
 from deepbsde_pa.sweep.cases import plan
 from deepbsde_pa.sweep.run import run_sweep
 from deepbsde_pa.workers import cores
@@ -50,24 +58,63 @@ def compare(
 ) -> None:
     """Run every solver and search on one problem: error against time."""
     problem, settings, optimizer = read_problem(market_file, accuracy)
+    chosen = {"comparison": names(solvers), "searches": names(searches)}
     with claim(out, may_exist=overwrite):
-        comparison.refuse_clashes(out, names(solvers) != [], names(searches) != [])
+        comparison.Comparison.refuse_clashes(
+            out, [table for table in chosen if chosen[table] == []]
+        )
         with progress_display() as progress:
             found = comparison.compare(
-                problem,
+                _for_workers(market_file, problem),
                 settings=settings,
                 optimizer=optimizer,
                 solvers=names(solvers),
                 searches=names(searches),
                 seeds=range(seed, seed + seeds),
+                workers=1,
                 progress=progress,
             )
-        with showing_after(found):
-            found.write(out)
-    say(f"Wrote {out}")
+        _write(found, out)
     if any(row["status"] != "converged" for row in found.solvers + found.searches):
         say("Some runs did not converge; the tables say which.")
         sys.exit(NOT_CONVERGED)
+
+
+def league(
+    out: Out,
+    solvers: Annotated[
+        str | None, Option(help=f"Comma-separated. By default {','.join(SOLVERS)}.")
+    ] = None,
+    problems: Annotated[
+        str | None, Option(help=f"Names or FILE.py:NAME. By default {','.join(PROBLEMS)}.")
+    ] = None,
+    seed: Seed = 0,
+    seeds: Seeds = 3,
+    workers: Annotated[int, Option(min=1, help="Processes. More than one blurs the times.")] = 1,
+    accuracy: Accuracy = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run every solver on every problem with a known solution: errors and times."""
+    chosen = [
+        (name, _for_workers(Path(name), read_problem(Path(name), None)[0]))
+        if names_python(name)
+        else name
+        for name in names(problems) or PROBLEMS
+    ]
+    with resumable(out, resume=resume, overwrite=overwrite) as checkpoint:
+        League.refuse_clashes(out)
+        with progress_display() as progress:
+            found = run_league(
+                solvers=names(solvers),
+                problems=chosen,
+                seeds=range(seed, seed + seeds),
+                settings=SolverSettings(**({} if accuracy is None else {"accuracy": accuracy})),
+                checkpoint=checkpoint,
+                workers=workers,
+                progress=progress,
+            )
+        _write(found, out)
 
 
 def sweep(
@@ -131,9 +178,25 @@ def finite(
     """Simulate markets of N firms under a run's policy: the price's error against N."""
     result = load_result(folder)
     with claim(folder, may_exist=True):
-        (writer := Writer(folder, "finite")).refuse_clashes(FINITE_FILES)
-        found = finite_markets(result, firms or FIRMS, seed=seed)
-        with showing_after(found), writer.replacing() as draft:
-            write_records(draft / "finite.csv", found.rows)
-        writer.add_figures(lambda draft: found.plot().savefig(draft / "finite.png", dpi=150))
-    say(f"Wrote {folder / 'finite.csv'}")
+        FiniteMarkets.refuse_clashes(folder)
+        _write(finite_markets(result, firms or FIRMS, seed=seed), folder)
+
+
+def _write(study: Study, folder: Path) -> None:
+    with showing_after(study):
+        study.write(folder)
+    say(f"Wrote {folder}")
+
+
+def _for_workers(source: Path, problem: FBSDE) -> Problem:
+    """Another process cannot import the classes of a user's file, so it runs the file again."""
+    return partial(_unchanged, source, describe(problem)) if names_python(source) else problem
+
+
+def _unchanged(source: Path, description: dict[str, Any]) -> FBSDE:
+    if describe(problem := read_problem(source, None)[0]) != description:
+        raise InputError(
+            f"{source}: is no longer the problem that the command began with; was it edited, or "
+            "does it draw random numbers without a seed?"
+        )
+    return problem

@@ -126,11 +126,11 @@ class _Reader:
         package = module.partition(".")[0]
         subjects = {name.partition(".")[0] for name in self._subjects if isinstance(name, str)}
         ours = package in (*sys.stdlib_module_names, "deepbsde_pa", "keras", "tensorflow", "numpy")
-        return not ours and (package in subjects or not _is_installed(package))
+        return not ours and (package in subjects or not is_installed(package))
 
 
 @cache
-def _is_installed(package: str) -> bool:
+def is_installed(package: str) -> bool:
     file = getattr(sys.modules.get(package), "__file__", None)
     folders = Path(file).resolve().parents if file else ()
     return any(folder in _LIBRARIES or folder.name == "site-packages" for folder in folders)

@@ -31,7 +31,6 @@ from deepbsde_pa.verification.specialist import specialist_of
 SOLVE_FILES = ("summary.json", "run.json", "training.csv", "paths.npz", "model.keras")
 SEARCH_FILES = ("search.csv", "samples.csv", "surrogate.keras")
 BASELINE_FILES = ("config.json", "training_history.csv")
-FINITE_FILES = ("finite.csv", "finite.png")
 FIGURES = ("overview.png", "report.html")
 _LIBRARIES = ("deepbsde-pa", "tensorflow", "keras", "numpy", "scipy")
 

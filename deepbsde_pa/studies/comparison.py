@@ -1,33 +1,31 @@
-"""Runs several solvers and searches on one problem, and measures error against time."""
+"""Several solvers and searches on one problem: error against time."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from deepbsde_pa import api
-from deepbsde_pa.core.contract import require_weights
+from deepbsde_pa.core.contract import Contracts, require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Convergence, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.tables import markdown, write_latex, write_records
-from deepbsde_pa.files.writer import Writer
+from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.principal.direct import DerivativeFreeSearch, LatticeSearch
-from deepbsde_pa.rec.market import Market
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.studies.harness import DIVERGED, FAILED, Problem, Run, built, measure_all
+from deepbsde_pa.studies.study import Row, Study
 from deepbsde_pa.verification.specialist import specialist_of
 
 if TYPE_CHECKING:
@@ -37,11 +35,9 @@ SEARCHES = ("surrogate", "cobyqa", "lattice")
 _ERROR_BATCHES = 4
 _FOR_DECOUPLED = ("dbdp", "splitting", "fbsnn")
 
-Row = dict[str, Any]
-
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Study):
     """Tables as lists of rows. Seconds include compilation, and exclude taking measurements."""
 
     reference: str
@@ -51,40 +47,76 @@ class Comparison:
     curves: list[Row] = field(default_factory=list)
     """Each solver's error as it trains."""
 
+    command, figure, number_format = "compare", "comparison.png", ".5g"
+    files = "comparison.csv", "comparison.tex", "searches.csv", "searches.tex", "curves.csv"
+
+    def tables(self) -> dict[str, list[Row]]:
+        printed = {"comparison": self.solvers, "searches": self.searches}
+        return {name: rows for name, rows in printed.items() if rows} | {"curves": self.curves}
+
+    def caption(self) -> str:
+        return f"Errors are against {self.reference}."
+
     def plot(self) -> Figure:
         from deepbsde_pa.plots.comparison import error_against_time
 
         return error_against_time(self.curves, self.searches, self.reference)
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        with claim(Path(folder), may_exist=overwrite, hint="overwrite=True"):
-            refuse_clashes(Path(folder), bool(self.solvers), bool(self.searches))
-            self.write(Path(folder))
 
-    def write(self, folder: Path) -> None:
-        """Writes into a folder that the caller has claimed."""
-        with (writer := Writer(folder, "compare")).replacing() as scratch:
-            for name, rows in (("comparison", self.solvers), ("searches", self.searches)):
-                if rows:
-                    write_records(scratch / f"{name}.csv", rows)
-                    caption = f"Errors against {self.reference}."
-                    write_latex(scratch / f"{name}.tex", rows, caption, number_format=".5g")
-            write_records(scratch / "curves.csv", self.curves)
-        writer.add_figures(lambda scratch: self.plot().savefig(scratch / "comparison.png", dpi=150))
+@dataclass(frozen=True)
+class _ReferenceRun(Run):
+    """A thorough solve, under the problem's contracts or under those that a search found."""
 
-    def __repr__(self) -> str:
-        tables = [markdown(rows, ".5g") for rows in (self.solvers, self.searches) if rows]
-        return "\n\n".join([f"Errors are against {self.reference}.", *tables])
+    contracts: Contracts | None = None
+
+    def train(self, solver: Solver, progress: Progress) -> Result:
+        contracts = solver.problem.contracts if self.contracts is None else self.contracts
+        return solver.report(solver.fit(contracts, progress))
+
+    def figures(self, solver: Solver, trained: Result) -> Row:
+        return {
+            "status": trained.status,
+            "truth": _prices_or_y0([trained.means]),
+            "spread": 0.0 if trained.prices else float(trained.paths.y[0].std(axis=-1).max()),
+            "true_loss": trained.principal_loss,
+        }
 
 
-def refuse_clashes(folder: Path, solvers: bool, searches: bool) -> None:
-    tables = ["comparison"] * solvers + ["searches"] * searches
-    names = [f"{table}.{kind}" for table in tables for kind in ("csv", "tex")]
-    Writer(folder, "compare").refuse_clashes([*names, "curves.csv", "comparison.png"])
+@dataclass(frozen=True)
+class _SolverRun(Run):
+    truth: np.ndarray
+    spread: float
+
+    def error(self, solver: Solver) -> float:
+        rngs = (generator(self.seed, Stream.CHECKS, 2, batch) for batch in range(_ERROR_BATCHES))
+        found = _prices_or_y0([solver.sample(rng, "sobol") for rng in rngs])
+        size = max(np.abs(self.truth).max(), self.spread)
+        return float(np.abs(found - self.truth).max() / (size or 1.0))
+
+    def figures(self, solver: Solver, trained: Convergence) -> Row:
+        return {"status": trained.status}
+
+
+@dataclass(frozen=True)
+class _SearchRun(Run):
+    optimizer: OptimizerSettings
+    name: str = "surrogate"
+    budget: int = 0
+
+    def train(self, solver: Solver, progress: Progress) -> Result:
+        if self.name == "surrogate":
+            return api.make_search(solver, self.optimizer).run(progress)
+        kind = DerivativeFreeSearch if self.name == "cobyqa" else LatticeSearch
+        return kind(solver, self.optimizer, self.budget).run(progress)
+
+    def figures(self, solver: Solver, trained: Result) -> Row:
+        assert trained.search is not None
+        row = {"method": trained.search.method, "inner_solves": trained.search.inner_solves}
+        return row | {"status": trained.status, "contracts": trained.contracts}
 
 
 def compare(
-    problem: Market | FBSDE,
+    problem: Problem,
     *,
     solvers: Sequence[str] | None = None,
     searches: Sequence[str] | None = None,
@@ -92,6 +124,7 @@ def compare(
     settings: SolverSettings | None = None,
     optimizer: OptimizerSettings | None = None,
     exact: float | Sequence[float] | None = None,
+    workers: int = 0,
     progress: Progress = silent,
 ) -> Comparison:
     """Runs each solver and each of the principal's searches from a cold start, once per seed.
@@ -107,59 +140,76 @@ def compare(
         searches: Of `"surrogate"`, `"cobyqa"` and `"lattice"`; by default all, if there is a
             principal. They start from equal weights and use the deep solver. The first is the one
             that `optimize` would run, and a row's `method` names it. The others get as many inner
-            solves as it took, or twice as many if it used gradients.
+            solves as it took.
         seeds: One run each.
         settings: As for `solve`.
         optimizer: As for `optimize`.
         exact: The true prices or E[Y₀]. By default they come from the grid solver, or else from a
             deep run with four times the paths and annealing, whose time grid's bias they share.
+        workers: As for `league`.
         progress: As for `solve`.
     """
-    settings, optimizer, problem = api.unpack(problem, settings, optimizer)
-    exact_solver = specialist_of(problem).exact_solver()
-    if solvers is None:
-        solvers = _covering(problem, settings)
+    given = problem() if callable(problem) else problem
+    settings, optimizer, game = api.unpack(given, settings, optimizer)
     if searches is None:
-        searches = SEARCHES if problem.has_principal else ()
-    for name in solvers:
-        api.check_solver_name(name)
-    for name in {"grid", *_FOR_DECOUPLED} & {*solvers}:
-        api.make_solver(problem, name, settings)  # Refuses now, not after the others have run.
+        searches = SEARCHES if game.has_principal else ()
+    solvers = _checked(game, settings, solvers, searches, seeds)
+    measure = partial(_measure, workers=workers, progress=progress)
+
+    exact_solver = specialist_of(game).exact_solver()
+    thorough = settings.replace(
+        paths=4 * settings.paths,
+        anneal_steps=4 * settings.anneal_steps,
+        grid_tolerance=settings.grid_tolerance / 10,
+    )
+    reference = _ReferenceRun(problem, exact_solver or "deep", thorough, max(seeds) + 1)
+    source = "a finer grid solution" if exact_solver else "a long run of the deep solver"
+    if exact is not None:
+        source, known = "the exact value", {"truth": np.asarray(exact, float), "spread": 0.0}
+    elif solvers:
+        ((_, known),) = measure_all("reference", {0: reference}, workers, progress)
+        if "message" in known:
+            fault = DivergenceError if known["status"] == DIVERGED else InputError
+            raise fault(known["message"])
+        source += "" if known["status"] == "converged" else " that did not converge"
+
+    found = Comparison(source)
+    runs = {
+        (name, seed): _SolverRun(problem, name, settings, seed, known["truth"], known["spread"])
+        for name, seed in product(solvers, seeds)
+    }
+    for (name, seed), row in measure("solvers", runs).items():
+        label, curve = {"solver": name, "seed": seed}, row.get("curve", [])
+        found.curves.extend(label | point for point in curve)
+        last = {"seconds": row.get("seconds"), "error": None} if "message" in row else curve[-1]
+        found.solvers.append(label | last | {"status": row["status"]})
+    if searches:
+        inner = settings.replace(best_response_steps=0)
+        search = _SearchRun(partial(_without_weights, problem), "deep", inner, 0, optimizer)
+        found.searches.extend(_search_rows(search, searches, seeds, reference, measure))
+    return found
+
+
+def _checked(
+    problem: FBSDE,
+    settings: SolverSettings,
+    solvers: Sequence[str] | None,
+    searches: Sequence[str],
+    seeds: Sequence[int],
+) -> Sequence[str]:
+    """The solvers to run. Refuses what cannot run now, and not after the others have."""
+    for name in solvers or ():
+        api.make_solver(problem, name, settings)
+    solvers = _covering(problem, settings) if solvers is None else solvers
     if set(searches) - set(SEARCHES) or not (seeds and (solvers or searches)):
         raise InputError(
             f"compare needs a seed, and solvers or searches from {', '.join(SEARCHES)}"
         )
     if solvers:
         require_weights(problem.contracts)
-
-    thorough = settings.replace(
-        paths=4 * settings.paths,
-        anneal_steps=4 * settings.anneal_steps,
-        grid_tolerance=settings.grid_tolerance / 10,
-    )
-    judge = api.make_solver(problem, exact_solver or "deep", thorough, max(seeds) + 1)
-    source = "a finer grid solution" if exact_solver else "a long run of the deep solver"
-    spread = 0.0
-    if exact is not None:
-        source, truth = "the exact value", np.atleast_1d(np.asarray(exact, float))
-    elif solvers:
-        reference = judge.report(judge.fit(problem.contracts, progress))
-        source += "" if reference.converged else " that did not converge"
-        truth = _figures([reference.means])
-        spread = 0.0 if reference.prices else float(reference.paths.y[0].std(axis=-1).max())
-    comparison = Comparison(source)
-    for name, seed in product(solvers, seeds):
-        build = partial(api.make_solver, problem, name, settings, seed)
-        _race(comparison, name, build, seed, partial(_error, truth, spread), progress)
-    for seed in seeds if searches else ():
-        for row, result in _searches(problem, searches, settings, optimizer, seed, progress):
-            row |= {"true_loss": None, "status": "diverged"}
-            if result is not None:
-                scored = judge.report(judge.fit(result.contracts, progress))
-                status = result.status if scored.converged else "not_converged"
-                row |= {"true_loss": scored.principal_loss, "status": status}
-            comparison.searches.append(row)
-    return comparison
+    if searches:
+        with_a_principal(problem)
+    return solvers
 
 
 def _covering(problem: FBSDE, settings: SolverSettings) -> list[str]:
@@ -172,81 +222,52 @@ def _covering(problem: FBSDE, settings: SolverSettings) -> list[str]:
     return found
 
 
-def _figures(batches: Sequence[Paths]) -> np.ndarray:
-    """The periods' prices, or E[Y₀] without a price."""
+def _measure(
+    stage: str, runs: Mapping[Any, Run], workers: int, progress: Progress
+) -> dict[Any, Row]:
+    """The rows, in the order of the runs. One that fails does not cost the others."""
+    rows = dict(measure_all(stage, runs, workers, progress))
+    for message in {row["message"] for row in rows.values() if row["status"] == FAILED}:
+        warnings.warn(f"{stage}: a run failed: {message}", stacklevel=2)
+    return {key: rows[key] for key in runs}
+
+
+def _search_rows(
+    search: _SearchRun,
+    names: Sequence[str],
+    seeds: Sequence[int],
+    reference: _ReferenceRun,
+    measure: Callable[..., dict[Any, Row]],
+) -> Iterator[Row]:
+    """The surrogate search sets the others' budget, and the reference scores what each found."""
+    rows = measure("searches", {("surrogate", seed): replace(search, seed=seed) for seed in seeds})
+    others = {
+        (name, seed): replace(search, seed=seed, name=name, budget=budget)
+        for name, seed in product(names, seeds)
+        if name != "surrogate" and (budget := rows["surrogate", seed].get("inner_solves"))
+    }
+    rows |= measure("searches", others)
+    ended = {key: row["contracts"] for key, row in rows.items() if "contracts" in row}
+    scores = measure("true losses", {k: replace(reference, contracts=c) for k, c in ended.items()})
+    for (name, seed), row in sorted(rows.items(), key=lambda item: item[0][1]):
+        score = scores.get((name, seed), row)
+        yield {
+            "search": name,
+            "method": row.get("method", name),
+            "seed": seed,
+            "seconds": row.get("seconds"),
+            "inner_solves": row.get("inner_solves", 0),
+            "true_loss": score.get("true_loss"),
+            "status": (row if score["status"] == "converged" else score)["status"],
+        }
+
+
+def _without_weights(problem: Problem) -> FBSDE:
+    return built(problem).without_weights()
+
+
+def _prices_or_y0(batches: Sequence[Paths]) -> np.ndarray:
     grid, prices = batches[0].grid, [b.price for b in batches if b.price is not None]
     if prices:
         return grid.averages(np.mean(prices, axis=0))
     return np.mean([batch.y[0].mean(axis=-1).ravel() for batch in batches], axis=0)
-
-
-def _error(truth: np.ndarray, spread: float, batches: Sequence[Paths]) -> float:
-    size = max(np.abs(truth).max(), spread)
-    return float(np.abs(_figures(batches) - truth).max() / (size or 1.0))
-
-
-def _race(
-    comparison: Comparison,
-    name: str,
-    build: Callable[[], Solver],
-    seed: int,
-    error_of: Callable[[Sequence[Paths]], float],
-    progress: Progress,
-) -> None:
-    """Times one fit. The clock stops while its error is measured, at growing intervals."""
-    api.solver_class(name)  # Imports are not part of the race.
-    origin, last_measured = time.perf_counter(), 0
-    solver, key = build(), {"solver": name, "seed": seed}
-
-    def measure() -> Row:
-        nonlocal origin
-        stopped = time.perf_counter()
-        rngs = (generator(seed, Stream.CHECKS, 2, batch) for batch in range(_ERROR_BATCHES))
-        error = error_of([solver.sample(rng, "sobol") for rng in rngs])
-        comparison.curves.append(key | {"seconds": stopped - origin, "error": error})
-        origin += time.perf_counter() - stopped
-        return comparison.curves[-1]
-
-    def watch(stage: str, done: int, total: int, note: str) -> None:
-        nonlocal last_measured
-        progress(f"{name} {seed}", done, total, note)
-        if done > 1.1 * last_measured:
-            last_measured = done
-            measure()
-
-    try:
-        status: str = solver.fit(solver.problem.contracts, watch).status
-        comparison.solvers.append(measure() | {"status": status})
-    except DivergenceError:
-        seconds = time.perf_counter() - origin
-        comparison.solvers.append(key | {"seconds": seconds, "error": None, "status": "diverged"})
-
-
-def _searches(
-    problem: FBSDE,
-    names: Sequence[str],
-    settings: SolverSettings,
-    optimizer: OptimizerSettings,
-    seed: int,
-    progress: Progress,
-) -> Iterator[tuple[Row, Result | None]]:
-    from deepbsde_pa.principal.first_best_gradient import REFITS, GradientSearch
-
-    neutral = problem.without_weights()
-    settings, budget = settings.replace(best_response_steps=0), 0
-    for name in dict.fromkeys(["surrogate", *names]):  # The surrogate search sets the budget.
-        started, solver = time.perf_counter(), api.make_solver(neutral, "deep", settings, seed)
-        kind = DerivativeFreeSearch if name == "cobyqa" else LatticeSearch
-        ours = name == "surrogate"
-        search = api.make_search(solver, optimizer) if ours else kind(solver, optimizer, budget)
-        try:
-            result = search.run(progress)
-        except DivergenceError:
-            result = None
-        solves = result.search.inner_solves if result and result.search else 0
-        row = {"search": name, "method": search.method, "seed": seed}
-        yield row | {"seconds": time.perf_counter() - started, "inner_solves": solves}, result
-        if ours:  # Solves behind a gradient are longer.
-            budget = solves * (REFITS if isinstance(search, GradientSearch) else 1)
-        if not budget:
-            return

@@ -10,6 +10,7 @@ from deepbsde_pa.core.result import Result
 from deepbsde_pa.files.run_reader import load_model
 from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.rec.finite import price_errors
+from deepbsde_pa.studies.study import Row, Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,10 +19,15 @@ FIRMS = (4, 16, 64, 256, 1024)
 
 
 @dataclass(frozen=True, repr=False)
-class FiniteMarkets:
+class FiniteMarkets(Study):
     """For each number of firms, the price's root-mean-square error over time and markets."""
 
     rows: list[dict[str, float]]
+
+    command, figure, files = "finite", "finite.png", ("finite.csv",)
+
+    def tables(self) -> dict[str, list[Row]]:
+        return {"finite": self.rows}
 
     def plot(self) -> Figure:
         from deepbsde_pa.plots.studies import finite_market_errors

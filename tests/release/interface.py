@@ -12,7 +12,7 @@ from pathlib import Path
 
 import typer
 
-from deepbsde_pa.cli import app
+from deepbsde_pa.cli.commands import app
 
 UNPINNED = {
     *("getting_ready", "rough_fit", "second_order", "shoots", "uses_gradients", "slopes"),

@@ -103,12 +103,12 @@ def test_an_interrupted_search_keeps_its_rounds_and_ends_near_the_best(name, nea
     assert true_loss(market, result.weights) == pytest.approx(best.principal_loss, rel=0.002)
 
 
-def test_a_league_resumes_without_playing_again(copies):
+def test_a_league_resumes_with_its_finished_runs(copies):
     tables = ["league.csv", "league_runs.csv"]
     for name in tables:
         (copies / "league" / name).unlink()
     assert status("league", "--out", "league", "--resume", *LEAGUE) == 0
-    for name in tables:  # A run that was played again would have taken other seconds.
+    for name in tables:  # A run that was repeated would have taken other seconds.
         stored, found = (pd.read_csv(root / "league" / name) for root in (FORMAT_2, copies))
         pd.testing.assert_frame_equal(found[stored.columns], stored)
     assert (copies / "league" / "league.png").stat().st_size

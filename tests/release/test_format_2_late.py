@@ -56,7 +56,7 @@ def test_a_comparison_of_policies_is_replaced_by_one_with_its_keys(copies):
     assert [*stored.figure] == [*found.figure]
 
 
-def test_a_league_resumes_without_playing_again(copies):
+def test_a_league_resumes_with_its_finished_runs(copies):
     entrants = ["--solvers", "lsmc", "--problems", "bonus.py:game", "--seeds", 1]
     assert status("league", "--out", "league", "--resume", *entrants) == 0
     stored, found = (pd.read_csv(root / "league" / "league_runs.csv") for root in (STORED, copies))

@@ -3,13 +3,35 @@ import pytest
 from helpers import QUICK, cli, one_period, write_market
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Linear
+from deepbsde_pa import api
+from deepbsde_pa.catalogue import Linear, RotatedQuadratic, SquaredMean
+from deepbsde_pa.principal.direct import SLSQPSearch
+from deepbsde_pa.studies.comparison import _covering
 
 
 def test_compare_takes_any_problem():
     found = dp.compare(Linear(), solvers=["lsmc"], seeds=[0, 1], settings=QUICK, exact=2.30606)
     assert [row["seed"] for row in found.solvers] == [0, 1]
     assert all(row["error"] < 0.01 for row in found.solvers)
+    assert found.curves[0]["error"] > found.curves[-1]["error"] == found.solvers[-1]["error"]
+
+
+def test_compare_adds_the_classical_schemes_where_they_are_at_home():
+    assert "dbdp" in _covering(RotatedQuadratic(2), QUICK)
+    assert _covering(SquaredMean(), QUICK) == ["deep"]
+
+
+def test_the_first_search_sets_the_budget_and_the_reference_scores_each(monkeypatch):
+    """The grid solver and its search stand in for the deep ones."""
+    monkeypatch.setitem(api.SOLVERS, "deep", api.SOLVERS["grid"])
+    monkeypatch.setattr(api, "make_search", SLSQPSearch)
+    market = dp.example_market("single-knot")
+    first, lattice = dp.compare(market, solvers=[], searches=["lattice"], seeds=[0]).searches
+    assert (first["method"], lattice["method"]) == ("slsqp", "lattice")
+    assert lattice["inner_solves"] == first["inner_solves"]
+    best = dp.optimize(market, solver="grid").principal_loss
+    assert first["true_loss"] == pytest.approx(best, rel=1e-3)
+    assert first["true_loss"] <= lattice["true_loss"] == pytest.approx(best, rel=0.01)
 
 
 @pytest.mark.slow

@@ -1,11 +1,9 @@
-from typing import ClassVar
-
 import pandas as pd
 import pytest
 from helpers import QUICK, cli
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Linear, RotatedQuadratic, SquaredMean
+from deepbsde_pa.catalogue import Linear, SquaredMean
 from deepbsde_pa.solvers.lsmc import LSMCSolver
 
 
@@ -13,11 +11,6 @@ class Boaster(LSMCSolver):
     """Says that it has converged, at a Y that is a tenth too large."""
 
     name = "boaster"
-    fits: ClassVar[list] = []
-
-    def fit(self, contracts, progress=lambda *_: None):
-        self.fits.append(self.seed)
-        return super().fit(contracts, progress)
 
     def sample(self, rng, sampling):
         paths = super().sample(rng, sampling)
@@ -25,7 +18,7 @@ class Boaster(LSMCSolver):
 
 
 def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
-    def play(seeds):
+    def run(seeds):
         return dp.league(
             solvers=["lsmc", Boaster, "grid"],
             problems={"mine": Linear()},
@@ -34,9 +27,8 @@ def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
             checkpoint=tmp_path / "kept.npz",
         )
 
-    first, found = play([0]), play([0, 1])
-    assert Boaster.fits == [0, 1]
-    assert found.runs[0] == first.runs[0]
+    first, found = run([0]), run([0, 1])
+    assert found.runs[::2] == first.runs  # A second run would have taken other seconds.
     found.save(tmp_path / "out")
     table = pd.read_csv(tmp_path / "out" / "league.csv").set_index("solver")
     assert table["honest"].to_dict() == {"lsmc": "2 of 2", "boaster": "0 of 2"}
@@ -60,13 +52,6 @@ def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
 def test_a_bad_league_is_named(arguments, message):
     with pytest.raises(dp.InputError, match=message):
         dp.league(**arguments)
-
-
-def test_compare_adds_the_classical_schemes_where_they_are_at_home():
-    from deepbsde_pa.studies.comparison import _covering
-
-    assert "dbdp" in _covering(RotatedQuadratic(2), QUICK)
-    assert _covering(SquaredMean(), QUICK) == ["deep"]
 
 
 @pytest.mark.slow
