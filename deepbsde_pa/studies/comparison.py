@@ -164,10 +164,11 @@ def compare(
     )
     reference = _ReferenceRun(problem, exact_solver or "deep", thorough, max(seeds) + 1)
     source = "a finer grid solution" if exact_solver else "a long run of the deep solver"
+    known: Row
     if exact is not None:
         source, known = "the exact value", {"truth": np.asarray(exact, float), "spread": 0.0}
     elif solvers:
-        ((_, known),) = measure_all("reference", {0: reference}, workers, progress)
+        known = reference.measure(progress)
         if "message" in known:
             fault = DivergenceError if known["status"] == DIVERGED else InputError
             raise fault(known["message"])
