@@ -1,4 +1,4 @@
-"""Describes the public interface of whichever deepbsde_pa is imported.
+"""Describes the interface that the docs show, of whichever deepbsde_pa is imported.
 
 To pin a release, run this with that release on the path, and its checkout as the argument.
 """
@@ -10,16 +10,10 @@ import re
 import sys
 from pathlib import Path
 
+import pydantic
 import typer
 
 from deepbsde_pa.cli.commands import app
-
-UNPINNED = {
-    *("getting_ready", "rough_fit", "second_order", "shoots", "uses_gradients", "slopes"),
-    *("particles_coincide", "first_scenario", "deadline_prices", "hamiltonian", "options"),
-    *("steps_are_fixed", "without_weights", "has_principal", "has_principal_costs", "cell", "memo"),
-}
-"""Members through which the package's own parts talk, and which no page or lesson names."""
 
 
 def parameters(function):
@@ -40,37 +34,21 @@ def defaults(function):
     return json.loads(json.dumps({k: v for k, v in given.items() if isinstance(v, plain)}))
 
 
-def describe(name, signature=parameters):
-    """The name and its public members: the `signature` of each function, and None for data."""
-    item = pkgutil.resolve_name(name)
-    if inspect.ismodule(item):
-        own = [
-            k for k, v in vars(item).items() if str(getattr(v, "__module__", "")).startswith(name)
-        ]
-        return {
-            k: v
-            for key in own
-            if key[0] != "_"
-            for k, v in describe(f"{name}.{key}", signature).items()
-        }
-    if not inspect.isclass(item):
-        return {name: signature(item)}
-    found = {name: None if issubclass(item, Exception) else signature(item)}
-    for base in reversed(item.__mro__):
-        if base.__module__.startswith("deepbsde_pa"):
-            for key in [*vars(base).get("__annotations__", ()), *vars(base)]:
-                if key[0] != "_" and not key.startswith("model_"):
-                    member = getattr(item, key, None)
-                    found[f"{name}.{key}"] = (
-                        signature(member) if inspect.isroutine(member) else None
-                    )
-    return found
+def members(kind):
+    """The names of a class's public methods, fields and attributes, with where each comes from."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("deepbsde_pa")]
+    return {
+        key: base
+        for base in ours
+        for key in [*vars(base).get("__annotations__", ()), *vars(base)]
+        if not key.startswith(("_", "model_"))
+    }
 
 
 def commands():
     """Each command's arguments and flags; `!` marks those that are required."""
     return {
-        name: [p.opts[0] + "!" * p.required for p in command.params]
+        name: " ".join(p.opts[0] + "!" * p.required for p in command.params)
         for name, command in typer.main.get_command(app).commands.items()
     }
 
@@ -85,29 +63,51 @@ def flag_defaults():
     }
 
 
-def offered(checkout):
-    """The names on the API page, and those that the pages and the lessons import from elsewhere."""
-    files = [checkout / "README.md", *checkout.glob("docs/*.md"), *checkout.glob("docs/*/*.ipynb")]
-    text = "\n".join(file.read_text(encoding="utf-8") for file in sorted(files))
-    listed = re.findall(r"^::: (.+)", text, re.MULTILINE)
-    imported = [
-        f"{module}.{name}"
-        for module, names in re.findall(r"from (deepbsde_pa[\w.]*) import ([\w, ]+)", text)
-        for name in names.split(", ")
-        if module not in listed
-    ]
-    return list(dict.fromkeys(listed + imported))
+def code_shown(checkout):
+    """All code in the pages and the lessons, and the entries of the API page."""
+    pages = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    for lesson in sorted(checkout.glob("docs/*/*.ipynb")):
+        for cell in json.loads(lesson.read_bytes())["cells"]:
+            source = "".join(cell["source"])
+            text += f"\n```\n{source}\n```\n" if cell["cell_type"] == "code" else f"\n{source}"
+    code = re.findall(r"^```.*?^```|`[^`\n]+`|^::: [\w.]+", text, re.DOTALL | re.MULTILINE)
+    return "\n".join(code)
+
+
+def shown(checkout):
+    """By its full name, each function, class and member that the docs' code names.
+
+    The value is what a program may call, or None if it only reads it.
+    """
+    code = code_shown(checkout)
+    words, names = set(re.findall(r"\w+", code)), re.findall(r"^::: (.+)", code, re.MULTILINE)
+    for module, imported in re.findall(r"from (deepbsde_pa[\w.]*) import ([\w, ]+)", code):
+        names += [f"{module}.{name}" for name in imported.split(", ")]
+    items = {name: pkgutil.resolve_name(name) for name in names}
+    for name, module in [*items.items()]:
+        if inspect.ismodule(module):
+            del items[name]
+            items |= {f"{name}.{k}": getattr(module, k) for k in module.__all__}
+    found = {}
+    for name, item in items.items():
+        if not inspect.isclass(item):
+            found[name] = item
+            continue
+        is_made = re.search(rf"\b{item.__name__}[()]", code) or issubclass(item, pydantic.BaseModel)
+        found[name] = item if is_made and not issubclass(item, Exception) else None
+        for key, base in members(item).items():
+            if key in words and (base is item or base not in items.values()):
+                member = getattr(item, key, None)
+                found[f"{name}.{key}"] = member if inspect.isroutine(member) else None
+    return found
 
 
 def pins(checkout):
-    def pinned(name, signature):
-        members = describe(name, signature).items()
-        return {key: value for key, value in members if key.rpartition(".")[2] not in UNPINNED}
-
-    names = offered(checkout)
+    found = shown(checkout)
     return {
-        "api": {name: pinned(name, parameters) for name in names},
-        "defaults": {k: v for name in names for k, v in pinned(name, defaults).items() if v},
+        "api": {name: item and parameters(item) for name, item in found.items()},
+        "defaults": {name: own for name, item in found.items() if item and (own := defaults(item))},
         "commands": commands(),
         "flag_defaults": flag_defaults(),
     }

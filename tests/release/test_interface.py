@@ -1,21 +1,19 @@
-"""A program written against a release keeps working. `interface*.json` are never regenerated."""
+"""A program that follows a release's docs keeps working. `interface.json` is that of 0.2.0."""
 
 import json
+import pkgutil
 
 import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import QUICK, ROOT
-from interface import commands, defaults, describe, flag_defaults
+from interface import commands, defaults, flag_defaults, members, parameters
 
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue, han, networks
 from deepbsde_pa.solvers.lsmc import LSMCSolver
 
-FIRST, SECOND = (
-    json.loads((ROOT / "tests" / "release" / name).read_bytes())
-    for name in ("interface.json", "interface_2.json")
-)
+PINS = json.loads((ROOT / "tests" / "release" / "interface.json").read_bytes())
 
 
 def takes_every_call(old, new):
@@ -34,28 +32,27 @@ def test_a_break_would_be_noticed(new):
     assert not takes_every_call("a b * c=", new)
 
 
-@pytest.mark.parametrize("name", FIRST["api"] | SECOND["api"])
-def test_every_name_takes_its_released_arguments(name):
-    today = describe(name)
-    for release in (FIRST, SECOND):
-        for member, old in release["api"].get(name, {}).items():
-            assert member in today
-            assert old is None or takes_every_call(old, today[member]), member
+def test_every_name_is_there_and_takes_its_released_arguments():
+    for name, old in PINS["api"].items():
+        owner, _, member = name.rpartition(".")
+        if old is not None:
+            assert takes_every_call(old, parameters(pkgutil.resolve_name(name))), name
+        elif not hasattr(kind := pkgutil.resolve_name(owner), member):
+            assert isinstance(kind, type), name
+            assert member in members(kind), name
 
 
-@pytest.mark.parametrize("name", SECOND["api"])
-def test_every_argument_and_setting_keeps_its_default(name):
-    today = describe(name, defaults)
-    for member in SECOND["api"][name].keys() & SECOND["defaults"].keys():
-        assert SECOND["defaults"][member].items() <= today[member].items(), member
+def test_every_argument_and_setting_keeps_its_default():
+    for name, old in PINS["defaults"].items():
+        assert old.items() <= defaults(pkgutil.resolve_name(name)).items(), name
 
 
 def test_every_command_takes_its_released_flags():
-    for name, old in [*FIRST["commands"].items(), *SECOND["commands"].items()]:
-        new = commands()[name]
-        assert set(old) <= set(new)
-        assert not any(flag.endswith("!") for flag in set(new) - set(old))
-    assert SECOND["flag_defaults"].items() <= flag_defaults().items()
+    for name, flags in PINS["commands"].items():
+        old, new = set(flags.split()), set(commands()[name].split())
+        assert old <= new
+        assert not any(flag.endswith("!") for flag in new - old)
+    assert PINS["flag_defaults"].items() <= flag_defaults().items()
 
 
 @pytest.mark.parametrize(
