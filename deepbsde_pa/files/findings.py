@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepbsde_pa.core.rounding import rounded
-from deepbsde_pa.files.labels import Reader, numbers
+from deepbsde_pa.files.labels import Reader
 
 
 def status(read: Reader) -> str:
@@ -42,7 +42,7 @@ def _search(read: Reader) -> str:
     if "search" not in read.summary:
         return ""
     chosen = [
-        f"the {name} below" if isinstance(value, list) else f"{name} = {numbers(value, 3)}"
+        f"the {name} below" if isinstance(value, list) else f"{name} = {rounded(value, digits=3)}"
         for name, value in read.summary.get("instruments", {}).items()
     ]
     chosen += ["the contract below"] * ("knots" in read.periods[0])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde_pa.core.rounding import rounded, with_error
+from deepbsde_pa.core.rounding import with_error
 
 
 class Reader:
@@ -77,10 +77,3 @@ def plain(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:,.8g}" if isinstance(value, int | float) else str(value)
-
-
-def numbers(values: Any, digits: int = 4) -> str:
-    flat = np.ravel(values)
-    return "  ".join(rounded(value, digits=digits) for value in flat[:12]) + "  ..." * (
-        len(flat) > 12
-    )

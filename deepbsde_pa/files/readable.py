@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from textwrap import indent
 from typing import Any, NamedTuple
 
 import numpy as np
+from tabulate import tabulate
 
 from deepbsde_pa.core.rounding import rounded, with_error
 from deepbsde_pa.files.checks import check_rows
@@ -240,12 +242,13 @@ def as_text(summary: Mapping[str, Any]) -> str:
 
 
 def aligned(tables: list[Table]) -> str:
-    lines = []
+    blocks = []
     for title, rows, _ in (table for table in tables if table.rows):
-        printable = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*printable, strict=True)]
-        lines += ["", "".join(filter(str.isprintable, title))]
-        for row in printable:
-            cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-            lines.append(f"  {'  '.join(cells)}".rstrip())
-    return "\n".join(lines[1:])
+        cells = [[*map(_printable, row)] for row in rows]
+        body = tabulate(cells, tablefmt="plain", disable_numparse=True)
+        blocks.append(f"{_printable(title)}\n{indent(body, '  ')}")
+    return "\n\n".join(blocks)
+
+
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -133,8 +132,8 @@ def _words(key: str) -> str:
 
 def notebook_view(result: Result) -> str:
     """The summary and the figure, without styles that would leak into the notebook."""
-    image = io.BytesIO()
-    result.plot().savefig(image, format="png", dpi=70)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    from deepbsde_pa.plots.style import png
+
+    source = f"data:image/png;base64,{base64.b64encode(png(result.plot(), dpi=70)).decode()}"
     figure = f'<img alt="Overview" style="max-width:100%" src="{source}">'
     return f"<pre>{escape(repr(result))}</pre>{figure}"

@@ -8,13 +8,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from tabulate import tabulate
+
 from deepbsde_pa.files.atomic import write_text
 
 _LATEX = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}
     | {"[": "{[}", "*": "{*}", "\n": " "}  # After a line break these would be read as options.
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "−": "$-$"}
 )
 
 
@@ -45,6 +47,7 @@ def write_latex(
     number_format: str = ".4g",
 ) -> None:
     """`symbols` gives LaTeX for column names; everything else is escaped."""
+    import pandas as pd
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
@@ -55,20 +58,10 @@ def write_latex(
     columns = list(records[0])
     align = "".join("l" if isinstance(value, str) else "r" for value in records[0].values())
     header = [(symbols or {}).get(name) or cell(name.replace("_", " ")) for name in columns]
-    lines = [
-        r"\begin{table}[ht]",
-        r"\centering",
-        rf"\begin{{tabular}}{{{align}}}",
-        r"\toprule",
-        " & ".join(header) + r" \\",
-        r"\midrule",
-        *(" & ".join(cell(record.get(name)) for name in columns) + r" \\" for record in records),
-        r"\bottomrule",
-        r"\end{tabular}",
-        rf"\caption{{{cell(caption)}}}",
-        r"\end{table}",
-    ]
-    write_text(path, "\n".join(lines) + "\n")
+    cells = [[cell(record.get(name)) for name in columns] for record in records]
+    body = pd.DataFrame(cells, columns=header).to_latex(index=False, column_format=align)
+    table = rf"{body}\caption{{{cell(caption)}}}"
+    write_text(path, "\n".join([r"\begin{table}[ht]", r"\centering", table, r"\end{table}", ""]))
 
 
 def markdown(records: Sequence[Mapping[str, Any]], number_format: str = ".4g") -> str:
@@ -78,10 +71,5 @@ def markdown(records: Sequence[Mapping[str, Any]], number_format: str = ".4g") -
         text = format(value, number_format) if isinstance(value, float) else str(value)
         return "" if value is None else text.replace("|", r"\|")
 
-    columns = list(dict.fromkeys(key for record in records for key in record))
-    rows = [[name.replace("_", " ") for name in columns]]
-    rows += [[cell(record.get(name)) for name in columns] for record in records]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    padded = ((text.ljust(w) for text, w in zip(row, widths, strict=True)) for row in rows)
-    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
+    rows = [{key.replace("_", " "): cell(one) for key, one in row.items()} for row in records]
+    return tabulate(rows, "keys", "github", disable_numparse=True)

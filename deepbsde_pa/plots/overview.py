@@ -15,7 +15,7 @@ from matplotlib.image import imsave
 
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import INK, literal, panels, population_legend
+from deepbsde_pa.plots.style import INK, literal, panels, png, population_legend
 
 _DPI = 150
 _MOST_SCHEDULES = 4
@@ -62,8 +62,7 @@ def price_picture(result: Result) -> bytes:
         return b""
     with panels(1, 1, (8.4, 3.2)) as (figure, (axes,)):
         _price(result, axes)
-    figure.savefig(image := io.BytesIO(), format="png", dpi=_DPI)
-    return image.getvalue()
+    return png(figure, _DPI)
 
 
 def _png(pixels: np.ndarray) -> bytes:

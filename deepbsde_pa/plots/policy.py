@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.result import Result
+from deepbsde_pa.plots.overview import with_unit
 from deepbsde_pa.plots.style import literal, panels
 
 _SHARES = 0.0, 0.25, 0.5, 0.75, 0.95  # Of a period.
@@ -40,7 +41,7 @@ def policy_figure(
                 for t, (x, values), colour in zip(np.ravel(times), own, colours, strict=True):
                     marker = "o" if np.ptp(x) <= 1e-6 * np.abs(x).max() else ""
                     axes.plot(x, values[control], color=colour, marker=marker, label=f"{t:g}")
-                axes.set(xlabel=literal(_state_label(result)), ylabel=literal(control))
+                axes.set(xlabel=_state_label(result), ylabel=literal(control))
                 axes.locator_params(axis="x", nbins=5)
                 if len(names) > 1:
                     name = one if isinstance(one, str) else names[one]
@@ -53,11 +54,10 @@ def policy_figure(
 
 def _state_label(result: Result) -> str:
     first, *others = result.paths.state_columns()
-    unit = (result.problem.labels() if result.problem else {}).get("units", {}).get("certificates")
     held = (
         f", with {others[0]} at its mean" if len(others) == 1 else ", with the rest at their means"
     )
-    return first + f" ({unit})" * bool(unit) + held * bool(others)
+    return with_unit(result, literal(first), "certificates") + literal(held) * bool(others)
 
 
 def _curve(

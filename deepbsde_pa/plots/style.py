@@ -42,9 +42,12 @@ class ShownFigure(Figure):
             super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=100)
-        return image.getvalue()
+        return png(self, dpi=100)
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=dpi)
+    return image.getvalue()
 
 
 @contextmanager
