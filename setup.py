@@ -19,7 +19,7 @@ setup(
     license="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["deepbsde_pa", "deepbsde_pa.*"]),
-    package_data={"deepbsde_pa": ["py.typed", "examples/*.toml", "templates/*.html"]},
+    package_data={"deepbsde_pa": ["py.typed", "*.pyi", "examples/*.toml", "templates/*.html"]},
     install_requires=[
         "babel>=2.16",
         "beautifulsoup4>=4.13",
@@ -27,6 +27,7 @@ setup(
         "filelock>=3.14",
         "jinja2>=3.1",
         "keras>=3.13,<4",
+        "lazy-loader>=0.4",
         "matplotlib>=3.9",
         "numpy>=2.1",
         "openpyxl>=3.1",
@@ -35,6 +36,7 @@ setup(
         "rich>=13",
         "scipy>=1.14.1",
         "seaborn>=0.13.2",
+        "tabulate>=0.9",
         "tensorflow>=2.20,<3",
         "threadpoolctl>=3.2",
         "tomli-w>=1.0",
@@ -58,7 +60,7 @@ setup(
             "pytest>=8",
             "pytest-xdist>=3.8",
         ],
-        "lint": ["import-linter>=2.18", "mypy>=1.10", "ruff>=0.6"],
+        "lint": ["import-linter>=2.18", "mypy>=1.10", "ruff>=0.6", "types-tabulate>=0.9"],
     },
     entry_points={"console_scripts": ["deepbsde-pa = deepbsde_pa.cli:main"]},
 )
