@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import NonNegative, Real, Validated, one_of
 
 
@@ -41,3 +42,13 @@ class Preferences(Validated):
 
 
 NEUTRAL = Preferences()
+
+
+def check_discount_rate(rate: float, horizon: float) -> None:
+    """Refuses one at which the money of one end of the horizon is lost in the other's rounding."""
+    if abs(rate) > (most := -np.log(np.finfo(float).eps) / horizon):
+        raise InputError(
+            f"discount_rate: must be between {-most:.3g} and {most:.3g}, not {rate:g}, by which "
+            f"money at the horizon would count exp({-rate * horizon:.3g}) times. It is a share for "
+            "each unit of time, so 5% is 0.05"
+        )

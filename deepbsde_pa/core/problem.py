@@ -24,7 +24,7 @@ from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.instrument import Instrument
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.preferences import NEUTRAL, Preferences
+from deepbsde_pa.core.preferences import NEUTRAL, Preferences, check_discount_rate
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.protocols import Law, Penalty, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
@@ -335,6 +335,7 @@ class Game(FBSDE):
                 raise InputError(f"instruments.{name}: times: must not lie beyond the horizon")
 
     def _take_up(self, preferences: Preferences) -> None:
+        check_discount_rate(preferences.discount_rate, self.horizon)
         given, count = preferences.risk_aversion, len(self.shares)
         if isinstance(given, tuple) and len(given) != count:
             raise InputError(f"risk_aversion: has {len(given)} entries, for {count} population(s)")

@@ -86,7 +86,7 @@ def _spread(read: Reader) -> str:
 def _delivery(read: Reader) -> str:
     worst = int(np.argmin([period["delivered"] for period in read.periods]))
     delivered, complying = (read.periods[worst][name] for name in ("delivered", "in_compliance"))
-    facts = f"deliver {delivered:.1%} of the quota, and {complying:.0%} of them meet it in full"
+    facts = f"deliver {delivered:.1%} of the quota, and {complying:.0%} of those obliged meet it"
     if len(read.periods) == 1:
         return f"Firms {facts}."
     return f"Delivery is lowest {_when(read, worst)}, when firms {facts}."

@@ -13,6 +13,7 @@ from deepbsde_pa.core.problem import preferences_of
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.compliance import compliance_figures
+from deepbsde_pa.rec.convexity import is_convex, local_minima
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
 from deepbsde_pa.rec.price_checks import martingale_gap, price_checks
@@ -40,17 +41,7 @@ class MarketSpecialist(Specialist):
 
         No planner stands for firms that are averse to risk.
         """
-        periods, preferences = self.game.market.periods, preferences_of(self.game)
-        worth = periods[-1].leftover_value  # The most that a certificate is worth afterwards.
-        for period, contract in reversed([*zip(periods, contracts, strict=True)]):
-            least, most = (0.0, np.inf) if period is periods[-1] else period.carry_range
-            short, spare = worth * (least < 0), worth * (most > 0)
-            below, above = -contract.slope(_beside(period.due))
-            if below + short < above + spare * (1 - 1e-9):
-                return False
-            worth = max(contract.weight_vector().sum() + short, above + spare)
-            worth *= max(1.0, float(preferences.discount(period.length)))
-        return not preferences.is_averse
+        return is_convex(self.game, contracts) and not preferences_of(self.game).is_averse
 
     def first_best_contracts(self, highest: float) -> Contracts | None:
         """1/λ for each certificate short: without limit, or of the quota if the rest is banked."""
@@ -102,6 +93,8 @@ class MarketSpecialist(Specialist):
         gap = max(martingale_gap(result)) if applies else 0.0
         if gap > solution.settings.bias_tolerance:
             found.append(f"the price is no martingale: {gap:.1%} of it is a foreseeable change")
+        if not is_convex(self.game, result.contracts):
+            found += local_minima(result, self.game)
         return found
 
     def distances(self, result: Result) -> list[Distance]:
@@ -114,7 +107,7 @@ class MarketSpecialist(Specialist):
         return [Distance("the price", "the grid solver's", gap, bar, size)]
 
     def warnings(self, result: Result) -> list[str]:
-        return [*convexity_warnings(result, self.game), *_floor_warnings(result, self.game)]
+        return _floor_warnings(result, self.game)
 
     def exact_gains(self, solution: Solution, result: Result) -> np.ndarray | None:
         applies = self.exact_solver() and _as_in_the_paper(self.game)
@@ -125,7 +118,7 @@ class MarketSpecialist(Specialist):
         if result is None:
             return market
         periods = [
-            period.replace(**contract.model_dump(include=set(Contract.model_fields)))
+            period.with_penalty(**contract.model_dump(include=set(Contract.model_fields)))
             for period, contract in zip(market.periods, result.contracts, strict=True)
         ]
         optimizer = result.search.settings if result.search else market.optimizer
@@ -157,38 +150,6 @@ def first_best(game: RECGame) -> float | None:
     return float(-shares @ surplus[:, 0] - principal.trade_off * mix @ limits)
 
 
-def convexity_warnings(result: Result, game: RECGame) -> list[str]:
-    """Where banking makes a firm's problem non-convex.
-
-    Past the quota, a certificate gains its value in the next period. The firm's cost stays convex
-    only if the marginal penalty drops there by at least as much.
-    """
-    warnings, paths = [], result.paths
-    for index, (period, contract) in enumerate(
-        zip(game.market.periods[:-1], result.contracts, strict=False)
-    ):
-        assert period.quota is not None
-        least, most = period.carry_range
-        if least == 0 < most and (paths.assessed[index] > game.knot_factors * period.quota).any():
-            drop = float(np.diff(contract.slope(_beside(period.quota)))[0])
-            worth = sum(later.weight_vector().sum() for later in result.contracts[index + 1 :])
-            value = min(worth, np.quantile(-paths.y[paths.grid.last_nodes()[index] + 1, 0], 0.999))
-            if drop < 0.98 * value:
-                warnings.append(
-                    f"period {index + 1}: a banked certificate is worth up to {value:.3g}, but the "
-                    f"marginal penalty drops by only {drop:.3g} at the quota. The firm's problem "
-                    "is not convex, so this solution meets only a necessary condition"
-                )
-    last = game.market.periods[-1]
-    if (drop := np.diff(result.contracts[-1].slope(_beside(last.due)))[0]) < last.leftover_value:
-        warnings.append(
-            f"the marginal penalty drops by only {drop:.3g} at the last quota, which is less than "
-            "leftover_value. The firm's problem is not convex, so this solution meets only a "
-            "necessary condition"
-        )
-    return warnings
-
-
 def _floor_warnings(result: Result, game: RECGame) -> list[str]:
     pairs = zip(game.market.periods, result.contracts, strict=True)
     return [
@@ -197,10 +158,6 @@ def _floor_warnings(result: Result, game: RECGame) -> list[str]:
         for number, (period, contract) in enumerate(pairs, start=1)
         if (period.price_floor or 0) > contract.weight_vector().sum() and not period.carry_shortfall
     ]
-
-
-def _beside(quota: float) -> np.ndarray:
-    return quota + np.array([-1e-9, 1e-9]) * (quota or 1.0)
 
 
 def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:

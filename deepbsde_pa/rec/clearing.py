@@ -69,6 +69,9 @@ class Crowd:
             squares.append(_mean(mass, y**2))
             moved = mesh.deposit(mesh.nodes + policy.gains[step] * y, mass)
             mass = mesh.diffuse(moved, policy.variances[step + 1])
+        if not policy.final.is_convex and not policy.cautions.any():
+            # Firms that start on a shock go either way, and only their paths tell how many.
+            means[0] = np.average(means[1:], axis=0, weights=policy.gains)
         means = [*means, means[-1]] if policy.cautions.any() else means[:1] * (len(means) + 1)
         return cls(
             policy, price, np.array(means), np.array(squares), np.where(mass > 1e-13, mass, 0)
@@ -120,8 +123,10 @@ class Crowd:
 
 
 def _price_range(game: RECGame, contract: Contract) -> tuple[float, float]:
-    """Of its time average: a certificate is worth between nothing and the steepest penalty."""
-    steepest = -contract.sign * contract.weight_vector().sum()
+    """Of its time average: a certificate is worth between nothing and the steepest cost."""
+    steepest = (
+        game.market.periods[0].leftover_value - contract.sign * contract.weight_vector().sum()
+    )
     low, high = sorted(_average_price(game, worth) for worth in (0.0, steepest))
     return low, high
 
@@ -132,7 +137,7 @@ def clearing_price(policy: Policy) -> float:
     expected_y = mesh.diffuse(policy.initial, game.eta**2)
 
     def gap(price: float) -> float:
-        if policy.cautions.any():  # Else y is a martingale, and its start tells all.
+        if policy.cautions.any() or not policy.final.is_convex:  # Else y's start tells all.
             return _average_price(game, Crowd.at(policy, price).worth(t)) - price
         y = mesh.read(expected_y, initial_mean(game, price))[:, 0]
         return _average_price(game, np.average(y, weights=game.liquidity)) - price

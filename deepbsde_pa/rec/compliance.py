@@ -9,7 +9,7 @@ import numpy as np
 from deepbsde_pa.core.contract import Contract, Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.rec.game import RECGame
-from deepbsde_pa.rec.records import Period
+from deepbsde_pa.rec.records import Period, highest_knot
 from deepbsde_pa.rec.rules import RegulatedGame
 
 Expect = Callable[[int, Callable[[np.ndarray], np.ndarray]], float]
@@ -24,17 +24,20 @@ def compliance_figures(
     `paths` need only have the right means.
     """
 
+    factors = game.knot_factors
+    obliged = factors > 0  # [K, 1]
+    share_obliged = float(game.shares @ obliged[:, 0])
+
     def figures(index: int) -> dict[str, float]:
         period, contract = game.market.periods[index], contracts[index]
-        quota, factors = game.knot_factors * quota_of(period, contract), game.knot_factors
+        quota = factors * quota_of(period, contract)
         most = period.carry_range[1] if index < len(contracts) - 1 else 0.0
-        shortfall, due = (
-            expect(index, lambda x: np.maximum(quota - x, 0)),
-            game.shares @ quota[:, 0],
-        )
+        due = game.shares @ quota[:, 0]
+        shortfall = expect(index, lambda x: obliged * np.maximum(quota - x, 0))
+        complying = expect(index, lambda x: obliged * (x >= quota - 1e-6 * abs(quota)))
         return {
             "delivered": max(1 - shortfall / due, 0.0) if due > 0 else 1.0,
-            "in_compliance": expect(index, lambda x: x >= quota - 1e-6 * abs(quota)),
+            "in_compliance": complying / share_obliged if share_obliged else 1.0,
             "shortfall": shortfall,
             "penalty_paid": expect(index, lambda x: contract.payoff(x, factors)),
             "banked": expect(index, lambda x: np.clip(x - quota, 0, most)),
@@ -52,6 +55,7 @@ def compliance_figures(
 
 
 def quota_of(period: Period, contract: Contract) -> float:
-    """A last period may have none. Its highest knot with any weight then stands in."""
-    charged = np.array(contract.knots)[contract.weight_vector() > 0].tolist()
-    return max(charged or contract.knots) if period.quota is None else period.quota
+    """A stand-in for a quota follows the contract, unless the firms' costs depend on it."""
+    return (
+        highest_knot(contract) if period.quota is None and not period.leftover_value else period.due
+    )

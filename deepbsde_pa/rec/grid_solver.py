@@ -18,6 +18,7 @@ from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import PERCENTILES, Convergence, PopulationSummary, Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.clearing import equilibrium, fitted_mesh, initial_mean
 from deepbsde_pa.rec.compliance import compliance_figures
@@ -28,6 +29,7 @@ from deepbsde_pa.verification.error_bars import BY_PERIOD, ErrorBars, Figures, c
 
 _COARSEST = 2048, 32  # Nodes and time steps; each refinement doubles one of them.
 _MOST_CELLS = 2**25  # Nodes × steps × populations: 256 MB.
+_MOST_GROWTH = 0.02  # Of the price, over a step of the paths.
 
 
 def _share(price: float, cost: float, errors: Figures) -> float:
@@ -55,6 +57,12 @@ class GridSolver(Solver):
         assert isinstance(problem, RECGame)
         self.game = problem
         self._errors: Figures = {}
+
+    def _time_grid(self) -> TimeGrid:
+        """The reported price is an average over these steps, so they must follow its growth."""
+        grid, rate = super()._time_grid(), preferences_of(self.problem).discount_rate
+        needed = int(abs(rate) * self.problem.horizon / _MOST_GROWTH)
+        return grid if needed <= grid.steps[0] else self.problem.time_grid(needed)
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         """Refines until half the resolution gives nearly the same price and costs."""

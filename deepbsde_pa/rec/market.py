@@ -12,6 +12,7 @@ from pydantic import Field, field_validator, model_validator
 
 from deepbsde_pa.core.contract import with_weights
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.preferences import check_discount_rate
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.validated import (
@@ -66,6 +67,7 @@ class Market(Validated):
     def _parts_fit(self) -> Self:
         if self.principal:
             self.principal.constraint_rows(self.column("share")[:, 0])
+        check_discount_rate(self.market.discount_rate, sum(one.length for one in self.periods))
         shortest = min((period.length for period in self.periods[1:]), default=np.inf)
         for number, population in enumerate(self.populations, start=1):
             if population.expansion_delay > shortest:
@@ -85,7 +87,7 @@ class Market(Validated):
     def with_weights(self, weights: ArrayLike | None) -> Self:
         """The same market under other weights, as one vector over all periods' knots, or none."""
         if weights is None:
-            return self.replace(periods=[period.replace(weights=None) for period in self.periods])
+            return self.replace(periods=[one.with_penalty(weights=None) for one in self.periods])
         return self.replace(periods=with_weights(self.periods, weights))
 
     def game(self) -> RECGame:

@@ -21,6 +21,13 @@ from deepbsde_pa.core.validated import (
 )
 
 MAX_RATE_POINTS = 200
+_SLIGHT = 0.01  # Knots with less than this share of the weight do not stand in for a quota.
+
+
+def highest_knot(contract: Contract) -> float:
+    """The highest that matters: those above it have next to no weight."""
+    weights = contract.weights if any(contract.weights or ()) else None
+    return float(np.quantile(contract.knots, 1 - _SLIGHT, method="inverted_cdf", weights=weights))
 
 
 class Period(Contract):
@@ -84,7 +91,7 @@ class Period(Contract):
     @property
     def due(self) -> float:
         """The quota. A last period may have none, and its highest knot then stands in."""
-        return max(self.knots) if self.quota is None else self.quota
+        return highest_knot(self) if self.quota is None else self.quota
 
     @property
     def carry_range(self) -> tuple[float, float]:
@@ -104,6 +111,12 @@ class Period(Contract):
 
     def contract(self) -> Contract:
         return Contract(**{name: getattr(self, name) for name in Contract.model_fields})
+
+    def with_penalty(self, **fields: Any) -> Self:
+        """A copy with other fields of `Contract`, whose leftover certificates are the same ones."""
+        other = self.replace(**fields)
+        has_moved = self.leftover_value and other.due != self.due
+        return other.replace(quota=self.due) if has_moved else other
 
 
 class Population(Validated):

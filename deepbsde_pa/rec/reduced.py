@@ -15,6 +15,9 @@ half. Both moves are exact in time and stable for any σ ≥ 0.
 
 Just before T, a kink leaves a layer thinner than any mesh, whose error would be of first order.
 There a is nearly constant, so y is taken from the Cole–Hopf formula instead.
+
+A leftover value can make the cost concave at the quota. Characteristics then cross, each a local
+minimum of the firm's cost, and y has a shock where the cheapest of them changes.
 """
 
 from __future__ import annotations
@@ -48,8 +51,6 @@ def unsupported(problem: object) -> str | None:
     (period,), left = problem.market.periods, problem.horizon * np.linspace(1, 0, 33)
     if np.any(gains(problem, period, left) <= _caution(problem) * problem.horizon / 32):
         return "it covers no risk_aversion so large that risk outweighs what a firm can do about it"
-    if period.leftover_value and (period.smoothing or period.due not in period.knots):
-        return "it covers a leftover_value only if the quota is a knot, without smoothing"
     return None
 
 
@@ -73,6 +74,20 @@ class FinalCost(NamedTuple):
     def slope(self, m: np.ndarray) -> np.ndarray:
         has_spare = m >= self.factors * self.quota
         return self.contract.slope(m, self.factors) - self.leftover * has_spare
+
+    @property
+    def is_convex(self) -> bool:
+        return drop(self.contract, self.quota) >= self.leftover
+
+
+def beside(quota: float) -> np.ndarray:
+    """Just below it, and just above."""
+    return quota + np.array([-1e-9, 1e-9]) * (quota or 1.0)
+
+
+def drop(contract: Contract, quota: float) -> float:
+    """By how much the marginal penalty falls at the quota."""
+    return float(np.diff(contract.slope(beside(quota)))[0])
 
 
 def _caution(game: RECGame) -> np.ndarray:
@@ -117,7 +132,7 @@ def cole_hopf(final: FinalCost, m: np.ndarray, gain: np.ndarray, std: np.ndarray
 
     Here κ = gain/std². Between two knots ĝ is linear, so that density is normal there.
     """
-    knots = np.unique(final.factors * final.contract.knots)
+    knots = np.unique(final.factors * np.r_[final.contract.knots, final.quota])
     edges, pad = np.r_[-np.inf, knots, np.inf][:, None], np.abs(knots).max() + 1
     inside = np.convolve(np.r_[knots[0] - pad, knots, knots[-1] + pad], [0.5, 0.5], "valid")
     anchor, slope = np.r_[knots[0], knots][:, None], final.slope(inside)[:, None]
@@ -129,6 +144,21 @@ def cole_hopf(final: FinalCost, m: np.ndarray, gain: np.ndarray, std: np.ndarray
         log_mass = upper + np.log1p(-np.exp(scipy.special.log_ndtr(low) - upper))
     cost = final.payoff(anchor) + slope * (m - anchor) - gain * slope**2 / 2
     return -(scipy.special.softmax(log_mass - gain / std**2 * cost, axis=0) * slope).sum(axis=0)
+
+
+def cheapest_characteristics(mesh: Mesh, y: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """y before a transport in which characteristics may cross, as means over the cells, [K, size].
+
+    By the Hopf–Lax formula, the feet of the cheapest ones are the isotonic regression of all feet.
+    Point values would let a shock stick to a node, but means keep ∫ y dm, and so its speed.
+    """
+    feet = mesh.nodes - gain * y
+    kept = np.array([scipy.optimize.isotonic_regression(row).x for row in feet])
+    areas = scipy.integrate.cumulative_trapezoid(y + (feet - kept) / gain, kept, initial=0)
+    edges = np.c_[mesh.nodes - mesh.spacing / 2, mesh.high + mesh.spacing / 2]
+    inside = np.array([np.interp(*row) for row in zip(edges, kept, areas, strict=True)])
+    beyond = edges - edges.clip(kept[:, :1], kept[:, -1:])  # There y is flat.
+    return np.diff(inside + beyond * np.where(beyond < 0, y[:, :1], y[:, -1:])) / mesh.spacing
 
 
 class Policy:
@@ -159,9 +189,15 @@ class Policy:
             now = (closed == step + 1) & (game.sigma[:, 0] > 0) & (not contract.smoothing)
             if now.any():
                 y[now] = self._closed_form(step + 1, halves[step], now)
-            feet = m - self._backward[step] * y
-            y = self.stages[step] = [np.interp(*row) for row in zip(m, feet, y, strict=True)]
+            y = self.stages[step] = self._transported(y, self._backward[step])
         self.initial = mesh.diffuse(self.stages[0], self.variances[0])
+
+    def _transported(self, y: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """y is constant along each characteristic, whose foot is at m − gain · y. [K, size]"""
+        if not self.final.is_convex:
+            return cheapest_characteristics(self.mesh, y, gain)
+        m = self.mesh.nodes
+        return np.array([np.interp(*row) for row in zip(m, m - gain * y, y, strict=True)])
 
     def _closed_form(self, step: int, earlier: float, rows: np.ndarray) -> np.ndarray:
         """y at the start of a step, diffused for the time `earlier`, for some populations."""

@@ -49,15 +49,16 @@ def outcome_of(paths: Paths, contracts: Contracts, problem: FBSDE) -> Outcome:
 
 
 def compliance(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray:
-    """The share of each contract's weight that a scenario's agents escape, [periods, scenarios].
+    """The share of each contract's weight that obliged agents escape, [periods, scenarios].
 
     Under one knot, that is the share of the agents who pay no penalty.
     """
-    rows = []
+    obliged = problem.shares * (np.ravel(problem.knot_factors) != 0)  # [K]
+    rows, shares = [], obliged / (obliged.sum() or 1.0)
     for contract, output in zip(contracts, paths.assessed, strict=True):
         paid = np.abs(contract.slope(output, problem.knot_factors))
         paid /= contract.weight_vector().sum() or 1.0
-        rows.append(1 - (problem.shares @ paid).reshape(paths.scenarios, -1).mean(axis=-1))
+        rows.append(1 - (shares @ paid).reshape(paths.scenarios, -1).mean(axis=-1))
     return np.array(rows)
 
 

@@ -45,7 +45,7 @@ def test_linear_penalties_reach_the_first_best_of_the_whole_horizon(delay):
 
 
 @pytest.mark.parametrize("banking", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_the_surplus_is_banked_or_forfeited_and_a_non_convex_problem_is_reported(banking):
+def test_the_surplus_is_banked_or_forfeited(banking):
     first, second = TWO.with_weights([0.05, 0.3]).periods
     market = TWO.replace(periods=[first.replace(banking=banking), second])
     result = dp.solve(market, settings=QUICK.replace(max_steps=100))
@@ -53,7 +53,6 @@ def test_the_surplus_is_banked_or_forfeited_and_a_non_convex_problem_is_reported
     assert (before[0] > 0.9).any()
     np.testing.assert_allclose(after[0], banking * np.maximum(before[0] - 0.9, 0), atol=1e-6)
     np.testing.assert_array_equal(after[1], before[1])
-    assert any("not convex" in warning for warning in result.warnings) == banking
 
 
 def test_a_market_in_days_has_the_price_of_one_in_years():

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 from helpers import QUICK, one_period, with_firms, write_market
+from scipy.stats import norm
 
 import deepbsde_pa as dp
+from deepbsde_pa.catalogue import Bonus
+from deepbsde_pa.verification.estimate import compliance
 from scripts.planner import prices_without_noise
 
 
@@ -168,6 +171,58 @@ def test_a_search_keeps_the_penalty_above_a_leftover_value(tmp_path):
     result = dp.optimize(market, solver="grid")
     assert 0.25 < result.weights[0] < 0.251
     assert dp.load_result(result.save(tmp_path)).weights == result.weights
+
+
+@pytest.mark.parametrize("weight", [0, 1e-6])
+@pytest.mark.parametrize("leftover", [0, 0.1])
+def test_a_knot_without_weight_changes_nothing(weight, leftover):
+    without, found = (
+        dp.solve(one_period(knots=knots, weights=weights, leftover_value=leftover), solver="grid")
+        for knots, weights in (([0.9], [0.205]), ([3, 0.9], [weight, 0.205]))
+    )
+    assert found.prices[0] == pytest.approx(0.1533 if leftover else 0.1259, abs=1e-4)
+    for name, values in without.period_figures.items():
+        assert found.period_figures[name] == pytest.approx(values, abs=1e-3)
+
+
+@pytest.mark.parametrize("equal_start", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_search_leaves_the_leftover_where_it_was(equal_start, tmp_path):
+    game = one_period(knots=[0.9, 3], weights=[0.205, 0], leftover_value=0.1).game()
+    found = dp.optimize(game.without_weights() if equal_start else game, solver="grid")
+    assert found.weights[1] > 0.01
+    stated = one_period(knots=[0.9, 3], weights=found.weights, leftover_value=0.1, quota=0.9)
+    for market in stated, dp.load_market(found.save(tmp_path) / "market.toml"):
+        again = dp.solve(market, solver="grid")
+        assert again.prices == pytest.approx(found.prices, rel=1e-3)
+        assert again.period_figures["delivered"] == pytest.approx(found.period_figures["delivered"])
+
+
+def test_only_obliged_firms_comply_or_fall_short():
+    """Idle firms end normally distributed. Half of the sellers end below zero."""
+    dear = dict.fromkeys(("rental_cost", "trading_cost", "expansion_cost"), 1e6)
+    market = ruled(firms=[dear | {"obligation": 0, "initial_mean": -0.2}, dear])
+    result, std = dp.solve(market, solver="grid"), np.hypot(0.1, 0.15)
+    gap = (0.9 - 0.7) / std
+    short = std * (gap * norm.cdf(gap) + norm.pdf(gap))
+    found = [result.period_figures[name][0] for name in ("in_compliance", "shortfall", "delivered")]
+    assert found == pytest.approx([norm.sf(gap), 0.75 * short, 1 - short / 0.9], abs=1e-3)
+    by_scenario = compliance(result.paths, result.contracts, result.problem)
+    assert by_scenario.item() == pytest.approx(norm.sf(gap), abs=0.02)
+
+
+@pytest.mark.parametrize("rate", [1000, -1000])
+def test_an_absurd_discount_rate_is_refused(rate):
+    with pytest.raises(dp.InputError, match="discount_rate: must be between -36 and 36"):
+        ruled(rate)
+    with pytest.raises(dp.InputError, match="discount_rate: must be between -18 and 18"):
+        Bonus(horizon=2, discount_rate=rate)
+
+
+def test_a_price_that_grows_steeply_has_the_right_average():
+    """Under a linear penalty, it is the discounted penalty."""
+    market = one_period(knots=[9], weights=[0.1]).replace(market={"discount_rate": 30})
+    found = dp.solve(market.replace(solver={"evaluation_paths": 2}), solver="grid")
+    assert found.prices[0] == pytest.approx(0.1 * (1 - np.exp(-30)) / 30, rel=1e-4)
 
 
 def test_a_market_needs_no_regulator_but_for_optimize(tmp_path):
