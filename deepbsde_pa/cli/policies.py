@@ -53,13 +53,15 @@ def whatif(
     if not (other_file or change):
         raise InputError("name a --change, or a second market file")
     market = read_market(market_file, accuracy, time_limit)
-    other = study.with_changes(load_market(other_file) if other_file else market, change or [])
-    study.checked_pair(market, other)
+    changes = study.with_changes(load_market(other_file), change or []) if other_file else change
+    study.checked_pair(market, changes)
     api.check_solver_name(solver)
-    with claim(out, may_exist=overwrite):
+    with claim(out, may_exist=overwrite), differences.keeping_first(out, say) as keep:
         differences.refuse_clashes_in(out, market.game())
         with progress_display() as progress:
-            found = study.whatif(market, other, solver=solver, seed=seed, progress=progress)
+            found = study.whatif(
+                market, changes or [], solver=solver, seed=seed, progress=progress, keep=keep
+            )
         with showing_after(found):
             differences.write(found, out)
     say(f"Wrote {out}")

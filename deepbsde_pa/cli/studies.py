@@ -118,6 +118,8 @@ def sweep(
         "reason",
     ]
     show(markdown([{key: row.get(key) for key in shown} for row in rows], ".6g"))
+    for note in sorted({note for case in cases for note in case.moved_along()}):
+        show(f"Note: {note}.")
     say(f"Wrote {out}")
     if any(row["status"] != "converged" for row in rows):
         sys.exit(NOT_CONVERGED)

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import io
+import json
 import re
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.rounding import rounded, with_error
 from deepbsde_pa.files.atomic import write_text
+from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.html import Section, page
 from deepbsde_pa.files.labels import Reader, plain
+from deepbsde_pa.files.ownership import CHECKPOINT, read_record
 from deepbsde_pa.files.readable import BY_PERIOD, Table, aligned
-from deepbsde_pa.files.run_folder import refuse_clashes, save_result, write_json
+from deepbsde_pa.files.run_folder import refuse_clashes, save_result, write_json, write_run
+from deepbsde_pa.files.run_reader import DAMAGE
 from deepbsde_pa.files.tables import write_records
-from deepbsde_pa.files.writer import Writer
+from deepbsde_pa.files.writer import Writer, unused
 
 FILES = "whatif.csv", "whatif.json", "whatif.png", "whatif.html"
 SIDES = "before", "after"
+_UNFINISHED = ".first-solve"  # Marks a run that a comparison saved on its way.
 _WORDS = BY_PERIOD | {
     "agent_cost": ("cost of the average firm", "money"),
     "cost": ("cost", "money"),
@@ -74,7 +84,45 @@ def as_text(found: Any) -> str:
 def refuse_clashes_in(folder: Path, problem: Any) -> None:
     Writer(folder, "whatif").refuse_clashes(FILES)
     for side in SIDES:
+        if not _may_replace(folder, side):
+            raise InputError(
+                f"{folder}: no earlier comparison wrote its {side}, which would be lost; choose "
+                "another folder"
+            )
         refuse_clashes(folder / side, problem)
+
+
+def _may_replace(folder: Path, side: str) -> bool:
+    """Whether it holds no run, or the very one that the comparison in `folder` reports on."""
+    place = folder / side
+    if place.is_file() or (place / CHECKPOINT).exists():
+        return False
+    run = read_record(place).get("run")
+    with suppress(*DAMAGE):
+        if run and _UNFINISHED not in run:
+            rows = json.loads((folder / "whatif.json").read_bytes())["differences"]
+            cost = json.loads((place / "summary.json").read_bytes())["agent_cost"]
+            return any(row["figure"] == "agent_cost" and row[side] == cost for row in rows)
+        return True
+    return False
+
+
+@contextmanager
+def keeping_first(folder: Path, say: Callable[[str], None]) -> Iterator[Callable[[Result], None]]:
+    """Yields a function that saves the first solve, beside any earlier comparison.
+
+    The block writes the new comparison, which makes that copy needless.
+    """
+    place = unused(folder / "before")
+
+    def keep(result: Result) -> None:
+        with claim(place, may_exist=False):
+            write_run(result, place, lambda draft: (draft / _UNFINISHED).touch(), draw=False)
+        say(f"The first solve is in {place}")
+
+    yield keep
+    if place.name != "before":
+        shutil.rmtree(place, ignore_errors=True)
 
 
 def write(found: Any, folder: Path) -> None:

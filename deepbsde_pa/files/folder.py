@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,10 +12,11 @@ from filelock import FileLock, Timeout
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.files.checkpoint import has_work
 from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command
-from deepbsde_pa.files.writer import recover
+from deepbsde_pa.files.writer import recover, unused
 
 _LOCK = ".lock"
 _SET_ASIDE = ".old-checkpoint"
+_STUDIES = {"sweep", "league"}  # Their files stand beside a run's, and do not replace them.
 
 
 class ReadOnlyError(InputError):
@@ -76,4 +78,8 @@ def resumable(folder: Path, *, resume: bool, overwrite: bool) -> Iterator[Path]:
                 set_aside.replace(checkpoint)
             raise
         finally:
+            old, new = checkpoint_command(set_aside), checkpoint_command(checkpoint)
+            if old not in (new, None) and {old, new} & _STUDIES:
+                kept = set_aside.rename(unused(checkpoint.with_stem(f"checkpoint-{old}")))
+                warnings.warn(f"the checkpoint of the {old} here is kept as {kept}", stacklevel=2)
             set_aside.unlink(missing_ok=True)

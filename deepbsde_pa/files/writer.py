@@ -59,7 +59,7 @@ class Writer:
                 shutil.rmtree(scratch, ignore_errors=True)
                 raise
             cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else error
-            spare = scratch.rename(_free(self.folder / "new-run"))
+            spare = scratch.rename(unused(self.folder / "new-run"))
             raise InputError(f"{cause}. Nothing was replaced; the new run is in {spare}") from None
 
     def add_figures(self, draw: Callable[[Path], None]) -> bool:
@@ -88,7 +88,7 @@ class Writer:
         write_text(scratch / RECORD, json.dumps({k: v for k, v in record.items() if v}, indent=1))
         edited = [name for name, mark in old.items() if mark and _differs(folder / name, mark)]
         for name in {*edited} & {*new}:
-            copy = _free((folder / name).with_stem(f"{Path(name).stem}-edited"))
+            copy = unused((folder / name).with_stem(f"{Path(name).stem}-edited"))
             shutil.copy(folder / name, copy)
             warnings.warn(f"{name} had been edited, and is kept as {copy}", stacklevel=2)
         (aside := folder / _OLD).mkdir()
@@ -140,6 +140,7 @@ def _differs(path: Path, mark: str) -> bool:
     return path.is_file() and digest(path) != mark
 
 
-def _free(path: Path) -> Path:
+def unused(path: Path) -> Path:
+    """The path itself, or if that is taken, a numbered one."""
     numbered = (path.with_stem(f"{path.stem}-{n}") if n > 1 else path for n in count(1))
     return next(other for other in numbered if not other.exists())

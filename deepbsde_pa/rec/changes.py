@@ -1,10 +1,15 @@
-"""Changes to a market, by the keys of its file: a new value, or a factor such as `*0.8`."""
+"""Changes to a market, by the keys of its file: a new value, or a factor such as `*0.8`.
+
+A quota and a knot that equals it are one requirement: a change to either moves the other too.
+"""
 
 from __future__ import annotations
 
+import copy
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,10 +27,10 @@ Place = tuple[str | int, ...]
 def changed(market: Market, changes: Mapping[str, Any], option: str = "--change") -> Market:
     """The market with each change made in turn. Errors name the command's `option`."""
     tables = _with_lists(market.model_dump(by_alias=True))
-    places = {place for key, v in changes.items() for place in assign(tables, key, v, option)}
+    places = assign_all(tables, changes, option)[0]
 
     def is_set(*place: str | int) -> bool:
-        return any(place[:length] in places for length in range(1, len(place) + 1))
+        return is_within(place, places)
 
     # Written out, these defaults would mean something else.
     for index, period in enumerate(market.periods):
@@ -35,6 +40,49 @@ def changed(market: Market, changes: Mapping[str, Any], option: str = "--change"
         if not is_set("optimizer", key):
             del tables["optimizer"][key]
     return Market(**tables)
+
+
+def moved_along(market: Market, changes: Mapping[str, Any], option: str = "--change") -> list[str]:
+    """A sentence for each kind of thing that `changed` moves besides the keys that are named."""
+    return assign_all(_with_lists(market.model_dump(by_alias=True)), changes, option)[1]
+
+
+def is_within(place: Place, places: set[Place]) -> bool:
+    return any(place[:length] in places for length in range(1, len(place) + 1))
+
+
+def assign_all(
+    tables: Any, changes: Mapping[str, Any], option: str = "--vary"
+) -> tuple[set[Place], list[str]]:
+    """Makes each change in turn. Returns the places that they set, and what moved along."""
+    before = copy.deepcopy(tables["period"])
+    places = {place for key, v in changes.items() for place in assign(tables, key, v, option)}
+    notes: set[str] = set()
+    for index, old in enumerate(before):
+        keys = {place[2] for place in places if place[:2] == ("period", index) and place[2:]}
+        if len(keys & {"quota", "knots"}) == 1:  # Whoever names both has said where each goes.
+            with suppress(KeyError, TypeError):  # The market's own checks name such a fault.
+                notes.update(_keep_together(old, tables["period"][index], option))
+    return places, sorted(notes)
+
+
+def _keep_together(old: Any, new: Any, option: str) -> Iterator[str]:
+    """Mends a period's `new` table, whose quota or whose knots have changed."""
+    knots = old["knots"]
+    quota = knots[0] if old["quota"] is None and len(knots) == 1 else old["quota"]
+    if quota not in knots or new["quota"] is None:
+        return
+    if new["quota"] != quota:
+        new["knots"] = [new["quota"] if knot == quota else knot for knot in knots]
+        for ends in new["knot_ranges"] or ():  # That of a fixed knot is the knot itself.
+            ends[:] = [new["quota"]] * 2 if ends == [quota] * 2 else ends
+        yield "a knot that equals its period's quota moves with it"
+    elif len(new["knots"]) == len(knots) and sorted(new["knots"]) != sorted(knots):
+        new["quota"] = new["knots"][knots.index(quota)]
+        if new["quota"] != quota:
+            yield "a quota that equals one of its period's knots moves with it"
+    elif quota not in new["knots"]:
+        raise InputError(f"{option}: the knot at the quota, {quota:g}, is gone; give the quota too")
 
 
 def assign(tables: Any, key: str, value: Any, option: str = "--vary") -> list[Place]:

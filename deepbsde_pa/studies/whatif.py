@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -22,7 +22,7 @@ from deepbsde_pa.files import differences as shown
 from deepbsde_pa.files.checkpoint import differences
 from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.values import parse_changes
-from deepbsde_pa.rec.changes import changed
+from deepbsde_pa.rec.changes import changed, moved_along
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
@@ -84,6 +84,7 @@ def whatif(
     settings: SolverSettings | None = None,
     seed: int = 0,
     progress: Progress = silent,
+    keep: Callable[[Result], object] | None = None,
 ) -> WhatIf:
     """Solves a market, and then from that solution and on the same noise, the changed market.
 
@@ -95,14 +96,19 @@ def whatif(
         settings: For both solves; by default those of `market`. A time limit is for each.
         seed: Fixes every random draw.
         progress: As for `solve`.
+        keep: Called with the first result before the second solve begins, so as to save it.
     """
     other = checked_pair(market, changes)
     first = api.make_solver(market, solver, settings, seed)
-    before, batches = first.solve(progress=progress), _by_batch(first)
+    before = first.solve(progress=progress)
+    if keep:
+        keep(before)
+    batches = _by_batch(first)
     second = _started_from(first, market, other)
     after = replace(second.solve(other.game().contracts, progress), problem=other.game())
     rows = [*_rows(before, after, _shared_noise(batches, _by_batch(second)))]
-    return WhatIf(before, after, _described(market, other), rows)
+    along = () if isinstance(changes, Market) else moved_along(market, parse_changes(changes))
+    return WhatIf(before, after, (*_described(market, other), *along), rows)
 
 
 def with_changes(market: Market, changes: Mapping[str, Any] | Sequence[str] | str) -> Market:

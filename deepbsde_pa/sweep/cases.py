@@ -9,7 +9,8 @@ import math
 import sys
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from deepbsde_pa import api
@@ -17,7 +18,7 @@ from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.files.values import MAX_CASES
-from deepbsde_pa.rec.changes import Place, assign
+from deepbsde_pa.rec.changes import Place, assign, assign_all, is_within
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import configure_tensorflow
 
@@ -36,6 +37,12 @@ class Case:
     optimize: bool
     free_steps: Sequence[int] = ()
     """The periods whose `steps` in the tables are only the default."""
+
+    def moved_along(self) -> list[str]:
+        """What its changes move besides their own keys."""
+        with suppress(ValueError):  # The case fails, and says why.
+            return assign_all(copy.deepcopy(self.tables), self.changes)[1]
+        return []
 
     def row(self, status: str, reason: str = "") -> Row:
         """The columns that every case has, even one that failed."""
@@ -65,7 +72,7 @@ def plan(
     replaced = set[Place]()  # A later factor builds on an earlier value.
     for key, own in reversed(variations):
         places = assign(copy.deepcopy(tables), key, 0)
-        if all(any(place[:n] in replaced for n in range(len(place) + 1)) for place in places):
+        if all(is_within(place, replaced) for place in places):
             raise InputError(f"--vary {key}: a later --vary sets the same; put this one after it")
         later.update(places)
         replaced.update(places if not all(str(v).startswith("*") for v in own) else ())
@@ -76,7 +83,7 @@ def plan(
     free = [
         period
         for period, fixed in enumerate(market.game().steps_are_fixed())
-        if not fixed and not later & {("period", period, "steps")[:n] for n in (1, 2, 3)}
+        if not fixed and not is_within(("period", period, "steps"), later)
     ]
     return [
         Case(tables, dict(zip(keys, chosen, strict=True)), seed, solver, optimize, free)
@@ -91,8 +98,7 @@ def run_case(case: Case, checkpoint: str | None = None) -> Row:
         configure_tensorflow()
     try:
         tables = copy.deepcopy(dict(case.tables))
-        for key, value in case.changes.items():
-            assign(tables, key, value)
+        assign_all(tables, case.changes)
         for period in case.free_steps:
             del tables["period"][period]["steps"]
         tables["optimizer"] = {k: v for k, v in tables["optimizer"].items() if v is not None}
@@ -112,6 +118,7 @@ def run_case(case: Case, checkpoint: str | None = None) -> Row:
         raise  # A full disk is no property of the case.
     except Exception as error:
         return case.row("failed", f"{type(error).__name__}: {error}")
+    result = replace(result, warnings=(*case.moved_along(), *result.warnings))
     return case.row(result.status, "; ".join(result.failures)) | _outcomes(result)
 
 

@@ -109,6 +109,13 @@ def test_a_sweep_that_never_starts_keeps_the_old_checkpoint(grid):
     assert contents(grid[2]) == contents(FORMAT_1 / "sweep")
 
 
+def test_a_search_keeps_the_checkpoint_of_a_sweep(grid):
+    shutil.copytree(FORMAT_1 / "sweep", grid[2], dirs_exist_ok=True)
+    assert run("optimize", "--solver", "grid", *grid) == 0
+    kept = contents(grid[2])["checkpoint-sweep.npz"]
+    assert kept == contents(FORMAT_1 / "sweep")["checkpoint.npz"]
+
+
 def test_a_run_is_saved_before_it_is_drawn(tmp_path, monkeypatch):
     result = dp.solve(MARKET, solver="grid")
     with matplotlib.rc_context({"text.usetex": True, "font.family": "DejaVu Serif"}):

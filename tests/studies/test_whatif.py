@@ -4,11 +4,14 @@ import pytest
 from helpers import QUICK, cli, one_period, write_market
 
 import deepbsde_pa as dp
+from deepbsde_pa.cli import main
 from deepbsde_pa.files.values import parse_variation
 from deepbsde_pa.rec.changes import changed
+from deepbsde_pa.rec.grid_solver import GridSolver
 from deepbsde_pa.studies.whatif import parse_changes
 
 MARKET = one_period(knots=[0.9], weights=[0.3])
+QUOTA = one_period(knots=[0.9], weights=[0.3], quota=0.9)
 
 
 def test_a_factor_multiplies_what_is_there():
@@ -47,12 +50,103 @@ def test_the_command_writes_the_differences_and_both_runs(tmp_path):
     assert again.returncode == 0, again.stderr
 
 
-def test_a_sweep_takes_factors(tmp_path):
+def test_a_sweep_takes_factors_and_moves_a_knot_with_its_quota(tmp_path):
     arguments = "--vary", "period.weights=*0.5,*1", "--solver", "grid", "--workers", 1
-    market = write_market(tmp_path / "m.toml", MARKET.replace(principal=None))
+    arguments += "--vary", "period.quota=*1.1"
+    market = write_market(tmp_path / "m.toml", QUOTA.replace(principal=None))
     run = cli("sweep", market, "--out", tmp_path / "out", *arguments)
     assert (run.returncode, "warning" in run.stderr) == (0, False), run.stderr
-    assert pd.read_csv(tmp_path / "out" / "sweep.csv")["w1"].tolist() == [0.15, 0.3]
+    table = pd.read_csv(tmp_path / "out" / "sweep.csv")
+    assert table["w1"].tolist() == [0.15, 0.3]
+    wanted = dp.solve(one_period(knots=[0.99], weights=[0.3]), solver="grid")
+    assert table["price_1"][1] == pytest.approx(wanted.prices[0])
+    assert all("quota moves with it" in text for text in (run.stdout, *table["warnings"]))
+
+
+@pytest.mark.parametrize("key", ["quota", "knots"])
+def test_a_quota_and_its_knot_move_together(key):
+    found = dp.whatif(QUOTA, f"period.{key}=*1.1", solver="grid")
+    wanted = dp.solve(one_period(knots=[0.99], weights=[0.3], quota=0.99), solver="grid")
+    assert found.after.prices == pytest.approx(wanted.prices)
+    assert found.after.period_figures["delivered"] == pytest.approx(
+        wanted.period_figures["delivered"]
+    )
+    assert "moves with it" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("changes", "quota", "knots"),
+    [
+        (["period.quota=3"], 3, (3, 2)),
+        (["period.knots=*2"], 2, (2, 4)),
+        (["period.knots[1]=0.5"], 0.5, (0.5, 2)),
+        (["period.knots[2]=3"], 1, (1, 3)),
+        (["period.knots=[2,1]"], 1, (2, 1)),
+        (["period.knots=[0.5,1,2]", "period.weights=[1,1,1]"], 1, (0.5, 1, 2)),
+        (["period.quota=*2", "period.knots=*2"], 2, (2, 4)),
+        (["period.quota=*2", "period.knots=*1"], 2, (1, 2)),
+    ],
+)
+def test_what_moves_with_a_quota_or_a_knot(changes, quota, knots):
+    market = one_period(knots=[1, 2], weights=[0.3, 0.1], quota=1)
+    (period,) = changed(market, parse_changes(changes)).periods
+    assert (period.quota, period.knots) == (quota, knots)
+
+
+def test_a_quota_that_has_lost_its_knot_is_refused():
+    with pytest.raises(dp.InputError, match="give the quota too"):
+        changed(QUOTA, {"period.knots": [1, 2], "period.weights": [1, 1]})
+
+
+@pytest.fixture
+def compare(tmp_path, monkeypatch):
+    """Runs the command into `tmp_path`, with no figure, and returns its exit status."""
+    monkeypatch.setattr("deepbsde_pa.files.writer.Writer.add_figures", lambda *_: True)
+
+    def run(market=MARKET):
+        arguments = [write_market(tmp_path / "m.toml", market), "--out", tmp_path, "--overwrite"]
+        with pytest.raises(SystemExit) as ending:
+            main(["whatif", *map(str, arguments), "--change=period.auction=0.05", "--solver=grid"])
+        return ending.value.code
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("side", "earlier"), [("after", False), ("before", False), ("after", True)]
+)
+def test_a_users_own_run_is_not_overwritten(compare, tmp_path, side, earlier):
+    assert not earlier or compare() == 0
+    mine = dp.solve(MARKET.with_weights([0.1]), solver="grid")
+    mine.save(tmp_path / side, overwrite=True)
+    assert compare() == 2
+    assert dp.load_result(tmp_path / side).summary() == mine.summary()
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, dp.DivergenceError])
+def test_the_first_solve_and_an_earlier_comparison_outlast_the_second(
+    compare, tmp_path, monkeypatch, failure
+):
+    def stopped(market, fit=GridSolver.fit):
+        def fit_first(solver, *arguments):
+            if solver.game.market.periods[0].auction:
+                raise failure
+            return fit(solver, *arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(GridSolver, "fit", fit_first)
+            return compare(market)
+
+    def prices():
+        folders = (path for path in tmp_path.iterdir() if path.is_dir())
+        return {path.name: dp.load_result(path).prices[0] for path in folders}
+
+    assert stopped(MARKET) != 0
+    assert prices() == pytest.approx({"before": 0.1538}, abs=1e-4)
+    assert compare() == 0
+    assert stopped(MARKET.with_weights([0.205])) != 0
+    wanted = {"before": 0.1538, "after": 0.0460, "before-2": 0.1259}
+    assert prices() == pytest.approx(wanted, abs=1e-4)
 
 
 @pytest.mark.parametrize(
