@@ -25,8 +25,9 @@ from deepbsde_pa.files.folder import claim
 from deepbsde_pa.files.job import solver_job
 from deepbsde_pa.files.prices import observed_prices
 from deepbsde_pa.files.run_folder import refuse_clashes, write_run
-from deepbsde_pa.rec.changes import changed
+from deepbsde_pa.rec.changes import changed, moved_along
 from deepbsde_pa.rec.market import Market
+from deepbsde_pa.rec.records import Period
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.studies.factors import MOST, Factors
 from deepbsde_pa.verification.estimate import Estimate
@@ -112,7 +113,8 @@ def calibrate(
             unused = "price_std is not used: without a common_volatility, the price has no spread"
             warnings.warn(unused, stacklevel=2)
         observed[1] = np.nan
-    job = solver_job(market.solver, "calibrate") | {"--fit": keys, "--to": repr(observed.tolist())}
+    job = solver_job(market.solver, "calibrate") | {"--to": repr(observed.tolist())}
+    job["--fit"] = [*keys, *_moved_along(market, keys)]
     store = api.checkpoint_of(checkpoint, "calibrate", market.game(), solver, seed, job)
     with timed(market.solver.time_limit):
         return _Fit(market, keys, observed, solver, seed, store, progress).run()
@@ -131,8 +133,12 @@ def _checked_keys(market: Market, fit: Sequence[str] | str) -> list[str]:
         if seen[-1].model_dump() == market.model_dump():
             raise InputError(f"--fit {key}: is 0, which no factor changes; give it a first guess")
         if seen[-1] in seen[:-1]:
-            raise InputError(f"--fit {key}: is given twice")
+            raise InputError(f"--fit {key}: is given twice, or moves with another key already")
     return keys
+
+
+def _moved_along(market: Market, keys: list[str]) -> list[str]:
+    return moved_along(market, dict.fromkeys(keys, "*0.999"), "--fit")
 
 
 class _Fit:
@@ -224,7 +230,7 @@ class _Fit:
 
     def _judged(self, x: np.ndarray, result: Result, at_rest: bool) -> Calibration:
         factors, misfit = self.factors, self._misfit(result.prices, result.price_stds)
-        failures, notes, errors = [], [], np.full(len(x), np.inf)
+        failures, notes, errors = [], _moved_along(self.market, self.keys), np.full(len(x), np.inf)
         if not at_rest:
             clock, more = running_clock(), "; give it more time"
             late = clock.left(_FITTING) <= 0
@@ -242,12 +248,22 @@ class _Fit:
             f"{(result.prices, result.price_stds)[figure][period]:.4g}, and the observed one "
             f"{self.observed[figure, period]:.4g}"
         )
-        at_limit = np.abs(x).max() > 0.99 * np.log(MOST)
-        if at_rest and (at_limit or abs(misfit[worst]) > _FAR):
+        if figure == 0:
+            miss += _beyond_bounds(self._market_at(x).periods[period], self.observed[0, period])
+        if at_rest and abs(misfit[worst]) > _FAR:
             failures.append(f"the data cannot be reached by these keys: at best, {miss}")
-        elif at_rest and abs(misfit[worst]) > 3 * self.market.solver.accuracy:
-            notes.append(f"the data cannot be reached exactly by these keys: {miss}")
-        failures += map(_undetermined, factors.undetermined(self.keys) if at_rest else [])
+        elif at_rest and np.abs(x).max() > 0.99 * np.log(MOST):
+            key = self.keys[np.abs(x).argmax()]
+            failures.append(
+                f"the data cannot be reached: {key} is at its factor's limit, and {miss}"
+            )
+        elif at_rest and len(x) > len(misfit):
+            counts = f"there are more keys ({len(x)}) than observations ({len(misfit)})"
+            failures.append(f"{counts}, so {_undetermined(self.keys)}")
+        elif at_rest:
+            failures += map(_undetermined, factors.undetermined(self.keys))
+            if abs(misfit[worst]) > 3 * self.market.solver.accuracy:
+                notes.append(f"the data cannot be reached exactly by these keys: {miss}")
         if failures:
             message = "; ".join([*failures, *result.failures])
             result = replace(
@@ -262,6 +278,14 @@ class _Fit:
         return Calibration(
             self._market_at(x), result, found, bars, self.observed, len(self.misfits)
         )
+
+
+def _beyond_bounds(period: Period, price: float) -> str:
+    if period.price_cap is not None and price > period.price_cap:
+        return f", which is above the price_cap of {period.price_cap:g}"
+    if period.price_floor is not None and price < period.price_floor:
+        return f", which is below the price_floor of {period.price_floor:g}"
+    return ""
 
 
 def _undetermined(keys: list[str]) -> str:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import least_squares
+from numpy.linalg import norm
+from scipy.optimize import brentq, least_squares
 
 MOST = 30.0
 """A factor lies between this and its inverse."""
@@ -37,7 +40,34 @@ class Factors:
 
     def fit(self) -> bool:
         """Returns whether it has come to rest."""
-        self._least, limit = np.inf, np.log(MOST)
+        self._least = np.inf
+        at_rest, rested = self._descend(), self.x
+        self._leave_plateau()
+        return at_rest if self.x is rested else self._descend()
+
+    def _leave_plateau(self) -> None:
+        """A figure at a bound, such as a price cap, has no slope. So each factor goes further."""
+        assert self.slopes is not None
+        start, misfit = self.x, self.misfit(self.x)
+        stuck = misfit * (np.abs(misfit) > self.noise) * self._is_flat(self.slopes.T)
+        if not stuck.any():
+            return
+
+        def left(length: float, unit: np.ndarray) -> float:
+            """Of those figures' misfit. It turns negative once the model has passed the data."""
+            return float(self._residuals(start + length * unit)[: len(stuck)] @ stuck)
+
+        for unit in np.r_[np.eye(len(start)), -np.eye(len(start))]:
+            for near, far in pairwise(np.linspace(0, np.log(MOST) - start @ unit, 4) * 0.999):
+                if left(far, unit) < 0:
+                    with suppress(ValueError):  # A solve between them has failed.
+                        brentq(left, near, far, (unit,), xtol=self.step / 10)
+                    return
+                if not norm(self.misfit(start + far * unit)) < norm(misfit) + self.noise:
+                    break  # That way is worse.
+
+    def _descend(self) -> bool:
+        limit = np.log(MOST)
         found = least_squares(
             lambda move, start=self.x: self._residuals(start + move),
             0 * self.x,  # So that the first step changes a factor by at most e.
@@ -79,7 +109,8 @@ class Factors:
 
     def errors(self, scatter: float) -> np.ndarray:
         """Of each x, if the data `scatter` so far about the model. They may be infinite."""
-        sizes, directions = self._spectrum()
+        assert self.slopes is not None
+        sizes, directions = self._spectrum(self.slopes)
         with np.errstate(divide="ignore"):
             errors = 2 * max(scatter, self.noise / 2) / sizes
         parts = np.where(np.abs(directions) > 0.1, errors[:, None], 0) * np.abs(directions).clip(
@@ -88,17 +119,21 @@ class Factors:
         return np.sqrt(np.sum(parts**2, axis=0))
 
     def undetermined(self, names: Sequence[str]) -> list[list[str]]:
-        """For each direction in which the misfit hardly changes, the factors that move along it."""
-        sizes, directions = self._spectrum()
-        flat = directions[sizes * _UNSURE < self.noise]
-        groups = {
-            (*np.flatnonzero(np.abs(one) > 0.2 * np.abs(one).max()).tolist(),) for one in flat
-        }
-        return [[names[index] for index in group] for group in sorted(groups)]
-
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes' singular values, less what noise gives them, and their directions."""
+        """Each factor that hardly moves the misfit, and then those that can undo each other."""
         assert self.slopes is not None
-        squares, directions = np.linalg.eigh(self.slopes.T @ self.slopes)
+        is_idle, keys = self._is_flat(self.slopes), np.array([*names])
+        slopes, active = self.slopes[:, ~is_idle], keys[~is_idle]
+        sizes, directions = self._spectrum(slopes)
+        parts = np.abs(directions[sizes * _UNSURE < self.noise]) * norm(slopes, axis=0)
+        mixed = active[(parts > 0.2 * parts.max(axis=1, keepdims=True, initial=0)).any(axis=0)]
+        return [*keys[is_idle, None].tolist(), *[mixed.tolist()] * bool(len(mixed))]
+
+    def _is_flat(self, slopes: np.ndarray) -> np.ndarray:
+        """For each column."""
+        return np.array([self._spectrum(c[:, None])[0][0] * _UNSURE < self.noise for c in slopes.T])
+
+    def _spectrum(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their singular values, less what noise gives them, and their directions."""
+        squares, directions = np.linalg.eigh(slopes.T @ slopes)
         by_noise = self.noise / self.step / 2 if self.step > 10 * self.noise else 0.0
         return np.sqrt(np.maximum(squares - by_noise**2, 0)), directions.T

@@ -47,17 +47,46 @@ def test_a_time_limit_ends_the_fit_and_it_goes_on_from_there(tmp_path):
     )
 
 
+CAPPED = one_period(knots=[0.9], weights=[0.3], price_cap=0.1)
+
+
 @pytest.mark.parametrize(
-    ("prices", "keys", "cause"),
+    ("market", "observed", "keys", "cause"),
     [
-        ([0.4], [KEY], "cannot be reached"),
-        ([0.13], [KEY, "population.expansion_cost"], "cannot tell"),
+        (MARKET, 0.4, [KEY], "cannot be reached"),
+        (CAPPED, 0.12, [KEY], "above the price_cap of 0.1"),
+        (MARKET, 0.15, ["population[1].expansion_cost", "population.baseline_rate"], "more keys"),
     ],
 )
-def test_a_fit_that_means_nothing_says_so(prices, keys, cause):
-    found = dp.calibrate(MARKET, prices, keys, solver="grid")
+def test_a_fit_that_means_nothing_says_why(market, observed, keys, cause):
+    found = dp.calibrate(market, [observed], keys, solver="grid")
     assert not found.converged
     assert cause in found.result.training.message
+    assert "hardly depend" not in found.result.training.message
+
+
+@pytest.mark.parametrize(("key", "factor"), [(KEY, 0.1), ("population.baseline_rate", 1.3)])
+def test_a_fit_gets_away_from_a_cap_that_binds_at_the_start(key, factor):
+    prices = dp.solve(changed(MARKET, {key: f"*{factor}"}), solver="grid").prices
+    found = dp.calibrate(CAPPED, prices, key, solver="grid")
+    assert found.converged
+    assert found.factors[key] == pytest.approx(factor, rel=0.005)
+
+
+def test_a_fitted_quota_takes_its_knot_along():
+    prices = dp.solve(one_period(knots=[0.99], weights=[0.3]), solver="grid").prices
+    market = one_period(knots=[0.9], weights=[0.3], quota=0.9)
+    found = dp.calibrate(market, prices, "period.quota", solver="grid")
+    (period,) = found.market.periods
+    assert [period.quota, *period.knots] == pytest.approx([0.99, 0.99], rel=0.002)
+    assert "moves with it" in str(found)
+
+
+def test_a_weak_factor_that_a_strong_one_can_undo_is_not_called_idle():
+    slopes = np.outer([1, 1, 2], [1, 0.05, 0])
+    factors = Factors(lambda x: slopes @ x + 0.1 * slopes[:, 0], 3, noise=0.005, step=0.01)
+    assert factors.fit()
+    assert factors.undetermined("abc") == [["c"], ["a", "b"]]
 
 
 @pytest.mark.parametrize(("overlap", "groups"), [(0.0, []), (1.0, [["a", "b"]])])
