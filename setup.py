@@ -24,7 +24,7 @@ setup(
         "chardet>=7.4",
         "filelock>=3.14",
         "jinja2>=3.1",
-        "keras>=3.13,<4",
+        "keras>=3.14,<4",
         "matplotlib>=3.9",
         "numpy>=2.1",
         "openpyxl>=3.1",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import warnings
 
 from threadpoolctl import threadpool_limits
@@ -13,6 +14,7 @@ from deepbsde_pa.core.errors import InputError
 _THREADS = "TF_NUM_INTRAOP_THREADS"
 _set_here: dict[str, str] = {}
 _loaded_in: dict[str, int] = {}
+_configured = threading.Event()
 
 
 def configure_tensorflow(threads: int = 1) -> None:
@@ -26,13 +28,10 @@ def configure_tensorflow(threads: int = 1) -> None:
         warnings.warn(
             "configure_tensorflow() should run before TensorFlow is imported", stacklevel=2
         )
-    warnings.filterwarnings("ignore", "In the future `np.object`", FutureWarning)  # Keras 3.13's.
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # Unused under XLA, and prints a banner.
-    # On a GPU: TensorFloat-32 would undercut the error bars, and workers must share the memory.
-    os.environ.setdefault("NVIDIA_TF32_OVERRIDE", "0")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # Workers share a GPU's memory.
     if os.environ.get(_THREADS) == _set_here.get(_THREADS):
         os.environ[_THREADS] = _set_here[_THREADS] = str(threads)
     if "OPENBLAS_NUM_THREADS" not in os.environ:  # NumPy's idle threads would spin beside ours.
@@ -41,6 +40,14 @@ def configure_tensorflow(threads: int = 1) -> None:
     # Compiles sooner, to code that is no slower. No flag here may change the arithmetic: a wider
     # vector width, for one, makes XLA's atan wrong on processors with AVX-512.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    _configured.set()
+    _use_full_precision()
+
+
+def _use_full_precision() -> None:
+    """A GPU's TensorFloat-32 would undercut the error bars. Its switch needs TensorFlow loaded."""
+    if _configured.is_set() and (tf := sys.modules.get("tensorflow")):
+        tf.config.experimental.enable_tensor_float_32_execution(False)
 
 
 def load_keras() -> None:
@@ -63,3 +70,4 @@ def load_keras() -> None:
             f"Keras is set to use {backend}, and this package needs TensorFlow: call "
             "configure_tensorflow(), or set KERAS_BACKEND=tensorflow, before Keras is imported"
         )
+    _use_full_precision()

@@ -25,6 +25,7 @@ _UNGUARDED = (
     '`if __name__ == "__main__":`'
 )
 _ATTEMPTS = 3
+_PATIENCE = 1.0  # Seconds. On Windows, Ctrl-C is heeded only between two waits.
 
 
 def cores() -> int:
@@ -73,7 +74,7 @@ def _help(job: Callable[[], None]) -> None:
 
 
 def run_jobs(
-    jobs: Mapping[Key, Callable[[], Any]], workers: int, per_process: int = 25
+    jobs: Mapping[Key, Callable[[], Any]], workers: int, per_process: int | None = 6
 ) -> Generator[tuple[Key, Any], None, None]:
     """Yields each job's key and value as it ends; the value is None if its worker kept dying.
 
@@ -102,7 +103,7 @@ def run_jobs(
                     idle.append(new_pool())
                 else:
                     running[future] = key, pool
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _PATIENCE, FIRST_COMPLETED).done:
                 key, pool = running.pop(future)
                 crashed = isinstance(future.exception(), BrokenProcessPool)
                 idle.append(new_pool() if crashed else pool)
@@ -123,4 +124,7 @@ def run_jobs(
 
 
 def _can_start(pool: ProcessPoolExecutor) -> bool:
-    return pool.submit(os.getpid).exception() is None
+    future = pool.submit(os.getpid)
+    while not future.done():
+        wait([future], _PATIENCE)
+    return future.exception() is None

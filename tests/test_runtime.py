@@ -1,7 +1,8 @@
 import os
+import re
 
 import pytest
-from helpers import QUICK, python, write_market
+from helpers import QUICK, ROOT, python, write_market
 
 import deepbsde_pa as dp
 
@@ -20,6 +21,20 @@ def test_another_keras_backend_is_explained_or_overridden(folder, monkeypatch):
     assert "InputError: Keras is set to use jax" in refusal
     dp.configure_tensorflow()
     assert os.environ["KERAS_BACKEND"] == "tensorflow"
+
+
+def test_tensor_float_32_is_off_once_tensorflow_is_loaded():
+    program = (
+        "import sys, deepbsde_pa as dp; dp.configure_tensorflow();"
+        "print('tensorflow' in sys.modules); dp.make_solver(dp.example_market());"
+        "print(sys.modules['tensorflow'].config.experimental.tensor_float_32_execution_enabled())"
+    )
+    assert python("-c", program).stdout.split() == ["False", "False"]
+
+
+def test_no_keras_is_allowed_whose_safe_mode_can_be_evaded():
+    (floor,) = re.findall(r'"keras>=3\.(\d+)', (ROOT / "setup.py").read_text(encoding="utf-8"))
+    assert int(floor) >= 14
 
 
 @pytest.mark.slow

@@ -32,7 +32,6 @@ _CAPTION = (
     "Relative errors, as means over the seeds, and the spread of Y0 between them. A run is honest "
     "unless it says converged while Y0 is off by over twice the accuracy."
 )
-_RUNS_IN_A_PROCESS = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,7 +157,7 @@ def _played(
     rows: Iterable[tuple[str, Row | None]] = ((key, m.play()) for key, m in waiting.items())
     if workers:
         jobs = {key: match.in_a_worker for key, match in waiting.items()}
-        rows = run_jobs(jobs, workers, _RUNS_IN_A_PROCESS)
+        rows = run_jobs(jobs, workers)
     progress("league", len(matches) - len(waiting), len(matches), "starting")
     for key, row in rows:
         done[key] = row or {"status": "failed", "honest": True, "message": DIED}

@@ -1,16 +1,13 @@
-"""Runs cases on a Dask cluster, whose workers must hold the same code as this process."""
+"""Runs jobs on a Dask cluster, whose workers must hold the same code as this process."""
 
 from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import CancelledError
-from functools import partial
 from typing import Any
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.sweep.cases import Case, Row, run_case
-from deepbsde_pa.workers import DIED
 
 _PATIENCE = 2.0  # Seconds without a result, before the cluster is looked at.
 
@@ -43,9 +40,9 @@ def _portable() -> tuple[Callable[[], str], Callable[[str, bytes], Any]]:
 
 
 def on_dask(
-    cases: Mapping[int, Case], address: str, say: Callable[[str], None]
-) -> Generator[tuple[int, Row], None, None]:
-    """Yields (index, row) as cases finish. Dask reruns those of a lost worker by itself.
+    jobs: Mapping[int, Callable[[], Any]], address: str, say: Callable[[str], None]
+) -> Generator[tuple[int, Any], None, None]:
+    """As `workers.run_jobs`. Dask reruns the jobs of a lost worker by itself.
 
     Workers touch no disk, and the scheduler needs only Dask.
     """
@@ -71,8 +68,10 @@ def on_dask(
         try:
             for worker, found in client.run(installed, on_error="ignore").items():
                 refuse_unless_ours(f"the worker {worker}", found)
-            jobs = {i: pickle.dumps(partial(run_case, case)) for i, case in cases.items()}
-            futures = {client.submit(guarded, ours, job, pure=False): i for i, job in jobs.items()}
+            futures = {
+                client.submit(guarded, ours, pickle.dumps(job), pure=False): index
+                for index, job in jobs.items()
+            }
             while futures:
                 try:
                     done = wait([*futures], _PATIENCE, "FIRST_COMPLETED").done
@@ -85,7 +84,7 @@ def on_dask(
                     try:
                         row = future.result()
                     except KilledWorker:
-                        row = cases[index].row("failed", DIED)
+                        row = None
                     refuse_unless_ours("a worker", row if isinstance(row, str) else ours)
                     yield index, row
         except (CancelledError, ConnectionError):

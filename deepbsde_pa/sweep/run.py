@@ -5,15 +5,16 @@ from __future__ import annotations
 import shutil
 from collections.abc import Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.files.checkpoint import Checkpoint, fingerprint
 from deepbsde_pa.files.tables import write_records
 from deepbsde_pa.files.writer import Writer
-from deepbsde_pa.sweep.cases import Case, Row
+from deepbsde_pa.sweep.cases import Case, Row, run_case
 from deepbsde_pa.sweep.cluster import on_dask
-from deepbsde_pa.sweep.local import on_processes
+from deepbsde_pa.workers import DIED, run_jobs
 
 
 def run_sweep(
@@ -28,7 +29,7 @@ def run_sweep(
         "discount_rate": first.tables["market"]["discount_rate"],
         "command": "sweep",
         "--vary or --seeds": fingerprint(
-            [[list(case.changes.items()), case.seed] for case in cases]
+            [[list(case.changes.items()), case.seed, *case.moved_along()] for case in cases]
         ),
         "free steps": first.free_steps,
         "--solver": first.solver,
@@ -42,14 +43,19 @@ def run_sweep(
     scratch.mkdir(exist_ok=True)
     if remaining := {index: case for index, case in enumerate(cases) if str(index) not in done}:
         progress("sweep", len(done), len(cases), "starting")
-        rows = (
-            on_dask(remaining, scheduler, lambda note: progress("waiting", 0, 0, note))
-            if scheduler
-            else on_processes(remaining, workers, scratch)
-        )
+        jobs = {  # Searches keep checkpoints, but a cluster's workers touch no disk.
+            index: partial(run_case, case, None if scheduler else str(scratch / f"{index}.npz"))
+            for index, case in remaining.items()
+        }
+        if scheduler:
+            rows = on_dask(jobs, scheduler, lambda note: progress("waiting", 0, 0, note))
+        elif first.solver == "grid":  # It compiles nothing, so its processes may stay.
+            rows = run_jobs(jobs, workers, per_process=None)
+        else:
+            rows = run_jobs(jobs, workers)
         with closing(rows):
             for index, row in rows:
-                done[str(index)] = row
+                done[str(index)] = row = row or cases[index].row("failed", DIED)
                 store.save(done, {})
                 progress("sweep", len(done), len(cases), row["status"])
     table = [done[str(index)] for index in range(len(cases))]

@@ -25,7 +25,7 @@ from helpers import (
 import deepbsde_pa as dp
 from deepbsde_pa.files.values import parse_variation
 from deepbsde_pa.sweep.cases import plan, run_case
-from deepbsde_pa.sweep.local import on_processes
+from deepbsde_pa.workers import run_jobs
 
 MARKET = one_period(knots=[0.9], weights=[0.2])
 VARY = [
@@ -77,9 +77,9 @@ def test_two_workers_a_dead_worker_and_a_killed_sweep_change_nothing(whole, tmp_
     assert (tmp_path / "sweep.csv").read_bytes() == whole[1].read_bytes()
 
 
-def test_a_worker_that_dies_between_two_cases_is_replaced(tmp_path):
+def test_a_worker_that_dies_between_two_cases_is_replaced():
     cases = dict(enumerate(plan(MARKET, [("period.weights", [0.1, 0.2])], [0], "grid", False)))
-    rows = on_processes(cases, 1, tmp_path)
+    rows = run_jobs({index: partial(run_case, case) for index, case in cases.items()}, 1)
     first = next(rows)  # The sweep now stands still, with its worker idle.
     (worker,) = multiprocessing.active_children()
     worker.kill()
