@@ -26,8 +26,8 @@ setup(
         "faust-cchardet>=3.2",  # With it, Beautiful Soup tells code pages apart.
         "filelock>=3.14",
         "jinja2>=3.1",
-        "keras>=3.13,<4",
         "lazy-loader>=0.4",
+        "keras>=3.14,<4",
         "matplotlib>=3.9",
         "numpy>=2.1",
         "openpyxl>=3.1",
