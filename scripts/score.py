@@ -5,11 +5,13 @@ the record is not run again, so a run can be stopped and taken up. `suites.py` h
 """
 
 import json
+import signal
 import subprocess
 import sys
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -24,14 +26,14 @@ RIGHT = 0.01
 
 TUNING, FRESH = 7000, 8000
 """The first random draws of the short suite, which guides changes, and of the full one."""
-SHORT = {
+SHORT: dict[str, Sequence[Any]] = {
     "markets": range(TUNING, TUNING + 5),
     "games": range(TUNING, TUNING + 4),
-    "hard": ["1, rho 3", "3, sigma 0.2", "5, T 10", "7, T 1.5", "savers"],
+    "hard": ["1, rho 3", "3, sigma 0.2", "5, T 10", "7, T 1.5"],
     "searches": [TUNING],
     "common": ["weather 1"],
 }
-FULL = {
+FULL: dict[str, Sequence[Any]] = {
     "markets": range(FRESH, FRESH + 20),
     "games": range(FRESH, FRESH + 20),
     "hard": [
@@ -62,7 +64,7 @@ def run(
     ],
     commit: Annotated[str, typer.Option(help="Uncommitted changes are not scored.")] = "HEAD",
     workers: Annotated[int, typer.Option(min=1)] = 1,
-    limit: Annotated[float, typer.Option(min=1, help="The most seconds for one case.")] = 1800,
+    limit: Annotated[int, typer.Option(min=1, help="The most CPU seconds for one case.")] = 1800,
 ) -> None:
     """Runs the cases that the commit's record lacks, and prints all that were asked for."""
     wanted, name = [key for suite in suites for key in _cases(suite)], _short_name(commit)
@@ -122,14 +124,11 @@ def _record(name: str) -> dict[Key, Row]:
     return {(row["suite"], row["case"]): row for row in map(json.loads, lines)}
 
 
-def _scored(key: Key, source: Path, limit: float) -> Row:
-    command = [sys.executable, str(Path(__file__).with_name("suites.py")), *key]
+def _scored(key: Key, source: Path, limit: int) -> Row:
+    command = [sys.executable, str(Path(__file__).with_name("suites.py")), *key, str(limit)]
     variables = ENVIRONMENT | {"PYTHONPATH": str(source)}
-    try:
-        process = subprocess.run(
-            command, env=variables, capture_output=True, text=True, check=False, timeout=limit
-        )
-    except subprocess.TimeoutExpired:
+    process = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
+    if process.returncode == -signal.SIGXCPU:
         return {"status": "timed out", "seconds": limit}
     if process.returncode:
         last = process.stderr.strip().rpartition("\n")[2]

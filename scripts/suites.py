@@ -1,4 +1,4 @@
-"""The cases of `score.py`, and how each is judged. `python suites.py SUITE CASE` runs one.
+"""The cases of `score.py`, and how each is judged. `suites.py SUITE CASE SECONDS` runs one.
 
 It uses only documented names, so that it can run the package of any commit. Each case compares some
 figures with truth from outside the solver. Errors and their bars are relative to a figure's size.
@@ -182,4 +182,6 @@ def _usage() -> dict[str, float]:
 
 if __name__ == "__main__":
     dp.configure_tensorflow()
-    print(json.dumps(judged(*sys.argv[1:])))
+    suite, case, limit = sys.argv[1:]
+    resource.setrlimit(resource.RLIMIT_CPU, (int(limit), resource.RLIM_INFINITY))
+    print(json.dumps(judged(suite, case)))

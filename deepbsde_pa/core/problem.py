@@ -235,7 +235,8 @@ class FBSDE(ABC):
     def constants(self, period: int) -> Any:
         """Arrays in a tuple or a dictionary, which the methods read from `s.constants`.
 
-        Periods and problems that differ by these alone share one compiled program.
+        Periods and problems that differ by these alone share one compiled program. If there
+        are any, `initial_state` gets the first period's as a second argument.
         """
         return ()
 

@@ -94,7 +94,7 @@ class Trainers:
             return self.base
         kinked = problem.contracts and not problem.deadlines
         share = 0.5 if settings.shoots or kinked or schedules_of(problem) else 0.25
-        return self.base.with_steps(share, self.free).with_paths(0.5 if self.has_particles else 1)
+        return self.base.with_steps(share, self.free).with_paths(0.5)
 
     def foreseen(self, contracts: Contracts) -> tuple[float, ...]:
         """The stiffness that each period is expected to have, where its steps can follow it."""

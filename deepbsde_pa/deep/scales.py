@@ -95,7 +95,7 @@ def rescale(
 
 
 def regridded(given: Arrays, old: TimeGrid, nets: FeedbackNets, new: TimeGrid) -> Arrays:
-    """What makes fresh `nets` on a new grid compute what those `given`, no wider, did on the old."""
+    """What makes fresh `nets` on a new grid compute what narrower or equal ones did on the old."""
     arrays, nearest = nets.read(), []
     for period in new.periods:
         theirs, ours = old.step_slice(period), new.step_slice(period)

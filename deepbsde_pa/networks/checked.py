@@ -109,7 +109,7 @@ class Checked:
     def call(self, name: str, *args: Any) -> Any:
         with tf.name_scope(METHOD + name):
             value = self._call(name, *args)
-        if tf.executing_eagerly() and self._repeated[name] < _REPEATS and self._is_stated(name):
+        if tf.executing_eagerly() and self._repeated[name] < _REPEATS and self._is_the_users(name):
             self._repeated[name] += 1
             if not all(map(_same, *map(tf.nest.flatten, (value, self._call(name, *args))))):
                 raise self.error(name, RANDOM)
@@ -117,9 +117,10 @@ class Checked:
                 raise self.error(name, _OTHER_PATHS)
         return value
 
-    def _is_stated(self, name: str) -> bool:
-        """Whether the problem's author wrote this method. The others are derived from those."""
-        return getattr(getattr(self.problem, name), "__module__", "") not in BASES
+    def _is_the_users(self, name: str) -> bool:
+        """And not a method of one of our problems, or one that we derive from the user's."""
+        derived = getattr(getattr(self.problem, name), "__module__", "") in BASES
+        return not (derived or type(self.problem).__module__.startswith("deepbsde_pa."))
 
     def _reads_other_paths(self, name: str, *args: Any) -> bool:
         # The moved states may lie outside a table. A wrong shape gets an error of its own.

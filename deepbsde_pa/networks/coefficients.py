@@ -157,8 +157,10 @@ class Coefficients:
         """Equation (3.5): one Euler step of X, for increments of shape [noise_dim, K, N]."""
         return s.x + self.drift(s) * s.dt + self.diffusion(s, dw)
 
-    def initial_state(self, normal: Tensor) -> Tensor:
-        return self.checked.vector("initial_state", normal, normal)
+    def initial_state(self, normal: Tensor, first: Any = None) -> Tensor:
+        """The `first` period's contract brings the constants, if they are not the problem's own."""
+        own = ((first and first.constants) or self.constants(0))["own"]
+        return self.checked.vector("initial_state", normal, normal, *[own] * bool(own))
 
     def drift(self, s: State) -> Tensor:
         return self.checked.vector("drift", s.x, s)

@@ -135,7 +135,7 @@ class FeedbackModel(Rollout):
         """There is no gradient: the loss holds these paths fixed."""
         f, nodes, last = self.f, self.nodes(), self.whole("last")
         rows = nodes, self.nets.by_step(), noise.increments, self.stiffness, self.exploration
-        x = f.initial_state(noise.initial)
+        x = f.initial_state(noise.initial, row(contracts, 0))
         body = partial(self._step_and_jump, contracts, training)
         _, steps = self.loop(body, (x, tf.zeros_like(x)), (*rows, self.tilted(noise)))
         record, reached, y, driver, shock, by_y = steps

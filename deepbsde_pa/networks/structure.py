@@ -119,7 +119,7 @@ def _state(f: Coefficients, period: int, contract: Penalty, *arguments: Tensor) 
 
 def _running(f: Coefficients, s: State, dw: Tensor) -> dict[str, list[Tensor]]:
     """Calls every method that acts between deadlines, and returns those of the equations."""
-    f.initial_state(s.x), f.record(s)
+    f.initial_state(s.x, s.contract), f.record(s)
     return {"drift": [f.drift(s)], "diffusion": [f.diffusion(s, dw)], "driver": [f.driver(s)]}
 
 

@@ -204,9 +204,10 @@ def exact_gains(solver: Solution, result: Result, game: RECGame) -> np.ndarray:
             optimal = [policy.at(t) for t in times]
         y = np.array([*map(mesh.read, optimal, m)])
         best, taken = (
-            game.cost(r, price) - y * (r["rental"] + r["trading"] + remaining * r["expansion"])
+            game.cost(game.constants(0), r, price)
+            - y * (r["rental"] + r["trading"] + remaining * r["expansion"])
             for adjoint in (np.stack([-y, -y * remaining]), paths.y[:-1].swapaxes(0, 1))
-            for r in [game.rates(adjoint, price)]
+            for r in [game.rates(game.constants(0), adjoint, price)]
         )
         gains.append(((taken - best) * dt).sum(axis=0).mean(axis=-1))
     return np.array(gains)

@@ -29,7 +29,9 @@ def initial_mean(game: RECGame, price: float) -> np.ndarray:
 def _prices(game: RECGame, worth: np.ndarray | float, t: np.ndarray) -> np.ndarray:
     """F and S at the times t, [2, times], from the mean of y that `game.liquidity` weighs."""
     free = worth * preferences_of(game).discount(game.horizon - t)
-    return np.array([free, game.regulated(0, free) if isinstance(game, RegulatedGame) else free])
+    if not isinstance(game, RegulatedGame):
+        return np.array([free, free])
+    return np.array([free, game.regulated(game.constants(0).rules, free)])
 
 
 def _mean(mass: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class FiniteGame(RECGame):
         populations, _, places = self._weights.shape
         values = tf.reshape(-s.y[0], (populations, -1, places))
         prices = tf.repeat(tf.reduce_sum(values * self._weights, axis=(0, 2)), places)[None]
-        return self.rates(s.y, prices) | {"price": prices}
+        return self.rates(s.constants, s.y, prices) | {"price": prices}
 
 
 def price_errors(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -44,13 +44,33 @@ class Description(Protocol):
     def with_weights(self, weights: None) -> Self: ...
 
 
+class Constants(NamedTuple):
+    """A market's numbers in one period, as its methods read them. Each is [K, 1]."""
+
+    h: Schedule
+    sigma: Tensor
+    zeta: Tensor
+    gamma: Tensor
+    beta: Tensor
+    v: Tensor
+    eta: Tensor
+    sigma_c: Tensor
+    sigma_0: Tensor
+    quota: Tensor
+    banking: Tensor
+    """1 if a surplus goes on to the next period, and else 0."""
+    in_time_until: Tensor
+    """After this time, what new capacity generates comes too late for the deadline."""
+    rules: Any = ()
+
+
 class RECGame(Game):
     """Firms rent, expand and trade to lower their penalty, at a price that clears the market."""
 
     def __init__(self, market: Description, checks: Callable[[RECGame], Any] | None = None) -> None:
         self.market, self._checks = market, checks
         # The paper's symbols, each [K, 1].
-        self.h = Schedule([population.baseline_rate for population in market.populations])
+        self.h = Schedule.of([population.baseline_rate for population in market.populations])
         self.sigma = market.column("volatility")
         self.zeta = market.column("rental_cost")
         self.gamma = market.column("trading_cost")
@@ -100,49 +120,59 @@ class RECGame(Game):
 
         return ClearingPrice(self.gamma[:, 0].tolist(), name="price")
 
+    def constants(self, period: int) -> Constants:
+        own, end = self.market.periods[period], (*self.deadlines, self.horizon)[period]
+        return Constants(
+            *(getattr(self, name) for name in Constants._fields[:9]),
+            quota=self.knot_factors * own.due,
+            banking=float(own.banking),
+            in_time_until=np.where(self.delay > 0, end - self.delay, 2 * end),
+        )
+
     def price(self, s: State) -> Tensor:
         """Equation (4.12)."""
-        return self.price_layer(s.law_y)
+        return self.price_layer(s.law_y, s.constants.gamma)
 
-    def rates(self, y: Tensor, price: Tensor) -> dict[str, Tensor]:
+    def rates(self, c: Constants, y: Tensor, price: Tensor) -> dict[str, Tensor]:
         """Equations (4.9) to (4.11), with the sign of S in Γ that lets the market clear.
 
         A learned Y can stray above zero, so rental and expansion are kept non-negative.
         """
         return {
-            "expansion": positive(-y[1]) / self.beta,
-            "rental": positive(-y[0]) / self.zeta,
-            "trading": -(y[0] + price) / self.gamma,
+            "expansion": positive(-y[1]) / c.beta,
+            "rental": positive(-y[0]) / c.zeta,
+            "trading": -(y[0] + price) / c.gamma,
         }
 
-    def cost(self, rates: dict[str, Tensor], price: Tensor) -> Tensor:
+    def cost(self, c: Constants, rates: dict[str, Tensor], price: Tensor) -> Tensor:
         """The integrand of equation (4.3)."""
         alpha, g, trade = rates["expansion"], rates["rental"], rates["trading"]
-        return (self.zeta * g**2 + self.gamma * trade**2 + self.beta * alpha**2) / 2 + price * trade
+        return (c.zeta * g**2 + c.gamma * trade**2 + c.beta * alpha**2) / 2 + price * trade
 
     def controls(self, s: State) -> dict[str, Tensor]:
-        return self.rates(s.y, self.price(s))
+        return self.rates(s.constants, s.y, self.price(s))
 
     def running_cost(self, s: State) -> Tensor:
-        return self.cost(self.controls(s), self.price(s))
+        return self.cost(s.constants, self.controls(s), self.price(s))
 
-    def initial_state(self, normal: Tensor) -> Components:
-        return self._used(self.v + self.eta * normal[0], 0.0, 0.0)
+    def initial_state(self, normal: Tensor, c: Constants | None = None) -> Components:
+        c = c or self.constants(0)
+        return self._used(c.v + c.eta * normal[0], 0.0, 0.0)
 
     def drift(self, s: State) -> Components:
         """Equations (4.5) and (4.6)."""
         rates, capacity, in_time = self.controls(s), s.x[1], self._in_time(s)
-        generation = in_time * capacity + self.h.average(*s.span) + rates["rental"]
+        generation = in_time * capacity + s.constants.h.average(*s.span) + rates["rental"]
         return self._used(
             generation + rates["trading"], rates["expansion"], (1 - in_time) * capacity
         )
 
     def diffusion(self, s: State, dw: Tensor) -> Components:
-        capacity = self.sigma_c * dw[1] if self.noise_dim == 2 else 0.0
-        return self._used(self.sigma * dw[0], capacity, 0.0)
+        capacity = s.constants.sigma_c * dw[1] if self.noise_dim == 2 else 0.0
+        return self._used(s.constants.sigma * dw[0], capacity, 0.0)
 
     def common_diffusion(self, s: State, dw: Tensor) -> Components:
-        return self._used(self.sigma_0 * dw[0], 0.0, 0.0)
+        return self._used(s.constants.sigma_0 * dw[0], 0.0, 0.0)
 
     def driver(self, s: State) -> Components:
         """Equations (4.7) and (4.8)."""
@@ -163,15 +193,15 @@ class RECGame(Game):
 
     def surplus(self, s: State) -> Tensor:
         """The inventory less the firm's own quota."""
-        return s.x[0] - self.knot_factors * self.market.periods[s.period].due
+        return s.x[0] - s.constants.quota
 
     def carried(self, s: State) -> Tensor:
         """A firm surrenders up to the quota and banks the rest. A shortfall is not carried."""
-        return positive(self.surplus(s)) if self.market.periods[s.period].banking else 0.0
+        return s.constants.banking * positive(self.surplus(s))
 
     def carries_one_more(self, s: State) -> Tensor:
         """Whether a further certificate would reach the next period."""
-        return (self.surplus(s) > 0) & self.market.periods[s.period].banking
+        return s.constants.banking * self.surplus(s) > 0
 
     def output(self, paths: Paths) -> np.ndarray:
         """Pending certificates arrive with the banked ones, but have not been counted before."""
@@ -201,5 +231,4 @@ class RECGame(Game):
         import tensorflow as tf
 
         start, length = s.span
-        left = (*self.deadlines, self.horizon)[s.period] - self.delay - start
-        return tf.where(self.delay > 0, tf.clip_by_value(left / length, 0, 1), 1)
+        return tf.clip_by_value((s.constants.in_time_until - start) / length, 0, 1)

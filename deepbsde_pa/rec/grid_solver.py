@@ -222,7 +222,7 @@ class GridSolver(Solver):
         )
         y, slope = y * self._deadline_money(), slope * self._deadline_money()
         adjoint = np.stack([-y, -y * remaining])
-        rates = game.rates(adjoint, price)
+        rates = game.rates(game.constants(0), adjoint, price)
         added = (rates["expansion"][1:] + rates["expansion"][:-1]) / 2 * self.grid.dt(0)
         capacity = np.cumsum([0 * m[0], *added], axis=0)
         inventory = m - capacity * remaining + self.solution.still_to_pay(times) / game.gamma
@@ -230,7 +230,7 @@ class GridSolver(Solver):
         z = -game.sigma * slope
         if cost is None:
             spans = self.grid.trapezoid() * preferences_of(game).discount(times)
-            cost = np.tensordot(spans, game.cost(rates, price), 1)
+            cost = np.tensordot(spans, game.cost(game.constants(0), rates, price), 1)
         return Paths(
             grid=self.grid,
             x=np.stack([inventory, capacity], axis=1),

@@ -13,58 +13,76 @@ and to what it may bank.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import Components, State, Tensor, preferences_of
-from deepbsde_pa.rec.game import RECGame, positive
+from deepbsde_pa.rec.game import Constants, RECGame, positive
 
 _ABOVE = 1.001  # A search keeps the penalty so many times above a leftover value.
+
+
+class Rules(NamedTuple):
+    """Those of one period. One that it lacks is zero, or infinite."""
+
+    supply: Tensor
+    """By how much the auction lowers the price: A/(TD)."""
+    reserve: Tensor
+    floor: Tensor
+    cap: Tensor
+    least_carried: Tensor
+    most_carried: Tensor
+    leftover_value: Tensor
 
 
 class RegulatedGame(RECGame):
     """A market with an auction, a floor or a cap, other rules of banking, or a leftover value."""
 
+    def constants(self, period: int) -> Constants:
+        own = self.market.periods[period]
+        limits = (own.reserve_price, -np.inf), (own.price_floor, -np.inf), (own.price_cap, np.inf)
+        rules = Rules._make(
+            [
+                own.auction / own.length / self.liquidity.sum(),
+                *(none if limit is None else limit for limit, none in limits),
+                *own.carry_range,
+                own.leftover_value,
+            ]
+        )
+        return super().constants(period)._replace(rules=rules)
+
     def price(self, s: State) -> Tensor:
         import tensorflow as tf
 
-        return self.regulated(s.period, super().price(s), tf)
+        return self.regulated(s.constants.rules, super().price(s), tf)
 
-    def regulated(self, period: int, price: Tensor, library: Any = np) -> Tensor:
+    def regulated(self, rules: Rules, price: Tensor, library: Any = np) -> Tensor:
         """S from F, by NumPy or by TensorFlow."""
-        rules = self.market.periods[period]
-        if rules.auction:
-            lowered = price - float(rules.auction / rules.length / self.liquidity.sum())
-            if rules.reserve_price is not None:
-                lowered = library.maximum(lowered, library.minimum(price, rules.reserve_price))
-            price = lowered
-        if rules.price_floor is not None:
-            price = library.maximum(price, rules.price_floor)
-        return price if rules.price_cap is None else library.minimum(price, rules.price_cap)
+        price = library.maximum(price - rules.supply, library.minimum(price, rules.reserve))
+        return library.minimum(library.maximum(price, rules.floor), rules.cap)
 
     def carried(self, s: State) -> Tensor:
         import tensorflow as tf
 
-        return tf.clip_by_value(self.surplus(s), *self.market.periods[s.period].carry_range)
+        rules = s.constants.rules
+        return tf.minimum(tf.maximum(self.surplus(s), rules.least_carried), rules.most_carried)
 
     def carries_one_more(self, s: State) -> Tensor:
-        (least, most), surplus = self.market.periods[s.period].carry_range, self.surplus(s)
-        return (least < surplus) & (surplus <= most) & (least < most)
+        rules, surplus = s.constants.rules, self.surplus(s)
+        return (rules.least_carried < surplus) & (surplus <= rules.most_carried)
 
     def terminal_cost(self, s: State) -> Tensor:
         """Certificates above the last quota are worth something after the horizon."""
-        value = self.market.periods[-1].leftover_value
-        return -value * positive(self.surplus(s)) if value else 0.0
+        return -s.constants.rules.leftover_value * positive(self.surplus(s))
 
     def terminal(self, s: State) -> Components:
         import tensorflow as tf
 
         slope, *rest = super().terminal(s)
-        if value := self.market.periods[-1].leftover_value:
-            slope -= value * tf.cast(self.surplus(s) >= 0, slope.dtype)
-        return [slope, *rest]
+        has_spare = tf.cast(self.surplus(s) >= 0, slope.dtype)
+        return [slope - s.constants.rules.leftover_value * has_spare, *rest]
 
     def least_weights(self) -> np.ndarray:
         """The knot nearest to the last quota must outweigh a leftover value."""

@@ -96,8 +96,9 @@ def calibrate(
 
     Args:
         market: Where the fit starts.
-        to: A CSV file or a workbook with the columns `period`, `price` and optionally `price_std`;
-            or a pandas table or a dictionary of those; or a list of all periods' prices.
+        to: A CSV file or a workbook with the columns `period` (or `year`), `price` and optionally
+            `price_std`; a pandas table or series, or a dictionary, read by its labels; or a list
+            with an entry for every period.
         fit: Keys such as `"population.rental_cost"` or `"population[2].baseline_rate"`.
         checkpoint: A file that is saved after each solve. If it exists, the fit goes on from it.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -103,9 +103,12 @@ def whatif(
     before = first.solve(progress=progress)
     if keep:
         keep(before)
-    batches = _by_batch(first)
-    second = _started_from(first, market, other)
-    after = replace(second.solve(other.game().contracts, progress), problem=other.game())
+    batches, nets = _by_batch(first), first.snapshot()
+    del first  # Its compiled programs are then free for the second.
+    second = api.make_solver(other, solver, before.settings, seed)
+    if _layout(market.game()) == _layout(second.problem):
+        second.restore(nets)
+    after = second.solve(progress=progress)
     rows = [*_rows(before, after, _shared_noise(batches, _by_batch(second)))]
     along = () if isinstance(changes, Market) else moved_along(market, parse_changes(changes))
     return WhatIf(before, after, (*_described(market, other), *along), rows)
@@ -129,16 +132,6 @@ def checked_pair(market: Market, changes: Any) -> Market:
     require_weights(market.periods)
     require_weights(other.periods)
     return other
-
-
-def _started_from(first: Solver, market: Market, other: Market) -> Solver:
-    """Under other weights alone, the same solver has nothing to compile."""
-    if _tables(market.with_weights(None)) == _tables(other.with_weights(None)):
-        return first
-    second = api.make_solver(other, first.name, first.settings, first.seed)
-    if _layout(first.problem) == _layout(second.problem):
-        second.restore(first.snapshot())
-    return second
 
 
 def _layout(game: FBSDE) -> tuple[Any, ...]:

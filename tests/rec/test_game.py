@@ -109,7 +109,7 @@ def test_banking_without_noise_agrees_with_a_quadratic_programme(initial_std):
 
 
 def test_a_schedule_interpolates_and_integrates():
-    schedule = Schedule([2.0, [(1, 0), (3, 4)]])
+    schedule = Schedule.of([2.0, [(1, 0), (3, 4)]])
     rates = [schedule.average(tf.constant(t), 0.0)[:, 0] for t in (0.0, 2.0, 5.0)]
     np.testing.assert_allclose(rates, [[2, 0], [2, 2], [2, 4]])
     np.testing.assert_allclose(schedule.average(tf.constant(0.5), 3.0), [[2], [2]], rtol=1e-6)
@@ -118,7 +118,7 @@ def test_a_schedule_interpolates_and_integrates():
 
 @pytest.mark.parametrize("width", [0, 1e-9, 1e-6])
 def test_a_step_in_a_schedule_is_exact_in_float32(width):
-    schedule = Schedule([[(0, 0.2), (0.5, 0.2), (0.5 + width, 0.8)], 1.0])
+    schedule = Schedule.of([[(0, 0.2), (0.5, 0.2), (0.5 + width, 0.8)], 1.0])
     rates = [schedule.average(tf.constant(t), 0.1)[0, 0] for t in (0.1, 0.475, 0.9)]
     np.testing.assert_allclose(rates, [0.2, 0.65, 0.8], rtol=1e-5)
     totals = schedule.total(np.array([0.25, 1.0])[:, None, None])[..., 0]

@@ -19,8 +19,8 @@ class NoRental(RECGame):
 
 
 class WrongTrade(RECGame):
-    def rates(self, y, price):
-        return super().rates(y, price) | {"trading": -(y[0] - price) / self.gamma}
+    def rates(self, c, y, price):
+        return super().rates(c, y, price) | {"trading": -(y[0] - price) / self.gamma}
 
 
 class WrongSign(RECGame):
