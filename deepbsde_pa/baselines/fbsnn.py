@@ -40,7 +40,7 @@ class FBSNN(Scheme):
                 total += tf.reduce_mean(r * other) * steps**2 / _TIMES
             else:
                 total += tf.reduce_mean(r**2) * steps / _TIMES
-        last = row(nodes, -1)
+        last = row(nodes, steps - 1)
         s, dw = self.batch(period, contract, last, keys.pop(), paths)
         t, crowd = s.t + s.dt, [particles[1] for particles in last.crowd]
         end = self.state(period, contract, self.weights(period, t), t, self.moved(s, dw), crowd)

@@ -86,6 +86,15 @@ class HanE(ShootingModel):
         relative = y_pred / self.y_size[:, None, None]
         return tf.reduce_mean(tf.reduce_sum(relative**2, axis=(0, 1))) + sum(self.losses)
 
+    def compile(self, *args: Any, **options: Any) -> None:
+        super().compile(*args, **options)
+        if self.optimizer and not self.optimizer.built:  # Or the step would be traced twice.
+            self.optimizer.build(self.trainable_variables)
+
+    def fit(self, *args: Any, shuffle: bool = False, **options: Any) -> Any:
+        """Keras's, on `batches`. They have no end, so it needs `steps_per_epoch`."""
+        return super().fit(*args, shuffle=shuffle, **options)
+
     def train_step(self, noise: Noise) -> Any:
         return super().train_step((noise,))  # A batch is all inputs, and has no labels.
 

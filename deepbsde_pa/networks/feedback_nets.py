@@ -123,7 +123,7 @@ class FeedbackNets(DeepBSDE):
         curves = self.curves.numpy()[: len(self.periods_of_curves())]
         by_step = {"offsets": self.offsets, **self.fixed}.items()
         found = {name: variable.numpy()[: sum(self.steps)] for name, variable in by_step}
-        return self._named(curves, np) | found
+        return {name: part.numpy() for name, part in self._named(curves).items()} | found
 
     def write(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Any of the values by step, and either all weights or none."""
@@ -177,8 +177,8 @@ class FeedbackNets(DeepBSDE):
 
         The agents are their own `crowd`, unless one is given.
         """
-        (dx, dy, dw), scales, w = self.dims, step.scales, self._named(step.weights, tf)
-        centre, spread = scales["centre"], self.input_spread(step)
+        (dx, dy, dw), scales, w = self.dims, step.scales, self._named(step.weights)
+        centre, spread = scales["centre"], scales["spread"] * tf.exp(-w["log_zoom"])
         seen = inputs = (x - centre) / spread
         if self.crowd:
             others = inputs if crowd is None else (crowd - centre) / spread
@@ -202,7 +202,7 @@ class FeedbackNets(DeepBSDE):
 
     def input_spread(self, step: StepWeights) -> Tensor:
         """What X is divided by, [..., state_dim, K, 1]."""
-        return step.scales["spread"] * tf.exp(-self._named(step.weights, tf)["log_zoom"])
+        return step.scales["spread"] * tf.exp(-self._named(step.weights)["log_zoom"])
 
     def used_steps(self) -> StepWeights:
         """`by_step`, with a row for each of the M steps."""
@@ -223,12 +223,12 @@ class FeedbackNets(DeepBSDE):
         heads = tf.transpose(tf.reshape(heads, (-1, count, steps, paths)), (2, 0, 1, 3))
         return tf.reshape(heads, (*seen.shape[:-3], -1, count, paths))
 
-    def _named(self, vector: Any, library: Any) -> dict[str, Any]:
-        """[..., all weights] → each, [..., its shape], by NumPy or by TensorFlow."""
-        ends = np.cumsum([0, *map(np.prod, self.shapes.values())]).tolist()
+    def _named(self, vector: Tensor) -> dict[str, Tensor]:
+        """[..., all weights] → each, [..., its shape]."""
+        parts = tf.split(vector, [*map(np.prod, self.shapes.values())], axis=-1)
         return {
-            name: library.reshape(vector[..., start:end], (*vector.shape[:-1], *shape))
-            for (name, shape), (start, end) in zip(self.shapes.items(), pairwise(ends), strict=True)
+            name: tf.reshape(part, (*vector.shape[:-1], *shape))
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
     def get_config(self) -> dict[str, Any]:

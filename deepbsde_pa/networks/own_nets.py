@@ -98,14 +98,14 @@ class OwnNets(keras.layers.Layer):
 
     def by_step(self) -> list[list[Tensor]]:
         """The trainable variables, and the others, each [S, K, ...]. A seed's state is a float."""
-        trained, others = (
-            [
-                tf.reshape(tf.stack([*same]), (self.steps, self.populations, *same[0].shape))
-                for same in zip(*(getattr(net, kind) for net in self.nets), strict=True)
-            ]
-            for kind in ("trainable_variables", "non_trainable_variables")
-        )
-        return [trained, [tf.cast(values, tf.float64) for values in others]]
+
+        def stacked(variables: Sequence[Any]) -> Tensor:
+            shape = self.steps, self.populations, *variables[0].shape
+            return tf.reshape(tf.stack([variable.value for variable in variables]), shape)
+
+        trained = zip(*(net.trainable_variables for net in self.nets), strict=True)
+        others = zip(*(net.non_trainable_variables for net in self.nets), strict=True)
+        return [[*map(stacked, trained)], [tf.cast(stacked(same), tf.float64) for same in others]]
 
     def apply(
         self, weights: Sequence[Sequence[Tensor]], inputs: Tensor, training: bool = False

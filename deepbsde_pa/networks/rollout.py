@@ -118,7 +118,12 @@ class Rollout(keras.Model):
             return (), self.at_the_end(contracts, own[0], lambda s: f.each(record, s, own[1]))
 
         last, final = record_scan(step, (), (ends, mismatch))[1]
-        return {"steps": steps, "last": last, "final": row(final, -1), "mismatch": mismatch}
+        return {
+            "steps": steps,
+            "last": last,
+            "final": row(final, len(self.grid.ends) - 1),
+            "mismatch": mismatch,
+        }
 
     def as_paths(self, tensors: Mapping[str, Any], whole: bool = False) -> tuple[Paths, np.ndarray]:
         """What `simulate` gives; and the mismatch, had Y run forward from each period's start.

@@ -14,8 +14,6 @@ Nest = Any
 
 def row(nest: Nest, index: Any) -> Nest:
     """One entry along the first axis of every tensor."""
-    if isinstance(index, int):
-        return tf.nest.map_structure(lambda stack: stack[index], nest)
     return tf.nest.map_structure(lambda stack: tf.gather(stack, index), nest)
 
 

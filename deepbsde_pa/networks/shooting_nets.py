@@ -14,6 +14,9 @@ from deepbsde_pa.networks.own_nets import Network, OwnNets, stored
 from deepbsde_pa.networks.subnets import Subnets
 from deepbsde_pa.networks.symmetric import STATISTICS, symmetric_z
 
+_OWN_UNIT = 0.05
+"""On a user's net for Y₀. All paths share its errors, so each step of training should be small."""
+
 
 class Scales(NamedTuple):
     """Typical values over one period of S steps, so that the nets work with numbers near 1."""
@@ -106,8 +109,8 @@ class PeriodNets(keras.Model):
         """Y at the start of the period: [state_dim, K, N] → [adjoint_dim, K, N]."""
         dx = self.state_dim
         inputs = ((x - self.centre[0, :dx]) / self.spread[:dx])[None]
-        linear = self.y0_linear(inputs) if self.y0_linear else 0.0
-        outputs = self.y0_net(inputs, training=training) + linear
+        outputs = self.y0_net(inputs, training=training)
+        outputs = outputs + self.y0_linear(inputs) if self.y0_linear else _OWN_UNIT * outputs
         return self.centre[0, dx:] + self.y_unit * outputs[0]
 
     def by_step(self) -> StepWeights:
