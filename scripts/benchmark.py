@@ -201,14 +201,14 @@ class Trainer:
         trainer: Any = dp.make_solver(market, kind, dp.SolverSettings(**settings))
         trainer.prepare(trainer.contracts)
         self._steps = partial(trainer.descend, trainer.batches(np.random.default_rng(0)))
-        self._steps([1e-3])
+        list(self._steps(np.full(1, 0.1)))
         self.start_up = time.perf_counter() - started
 
     def step_ms(self) -> float:
-        """The mean over thirty steps, noise included."""
+        """The mean over forty steps, noise included."""
         started = time.perf_counter()
-        losses = self._steps([1e-3] * 30)
-        return 1e3 * (time.perf_counter() - started) / len(losses)
+        list(self._steps(np.full(40, 0.1)))
+        return 1e3 * (time.perf_counter() - started) / 40
 
 
 def _stays_within(curve: list[Row], error: float) -> float:

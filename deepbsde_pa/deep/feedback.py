@@ -31,6 +31,7 @@ from deepbsde_pa.networks.training import WARM_UP, Descent, annealing
 
 _SCALING = 0.4  # The share of a cold round during which the nets' scales follow the paths.
 _EASING = 0.6  # The share of it during which a wider noise or a shorter horizon come back.
+_TRANSIENT = 0.25  # The share of a warm round that its average of the weights leaves out.
 _LONGEST_STEP = 2.0  # Times 1/rate. The horizon grows no further on a grid that is too coarse.
 _Z_WEIGHT = 10.0  # Where coefficients read Z. One step's ΔW says little, and Y would crowd it out.
 
@@ -106,7 +107,8 @@ class FeedbackTrainer(Trainer):
         tilts = reads_z and alone and problem.adjoint_dim == 1
         model = FeedbackModel(problem, self.grid, nets, (), found, tilts)
         gradient = partial(regression_gradient, model, _Z_WEIGHT if found.reads_z else 1.0)
-        descent = Descent(gradient, nets.trainable_variables, self._optimizer(), settings.compile)
+        variables, optimizer = nets.trainable_variables, self._optimizer()
+        descent = Descent(gradient, variables, optimizer, settings.compile, averages=True)
         return Programs(Simulation(model, settings.compile), descent)
 
     def take_up(self, grid: TimeGrid, stiffness: Sequence[float]) -> None:
@@ -166,7 +168,9 @@ class FeedbackTrainer(Trainer):
         batches, self._first_share = map(_widened, self.next_batches(), factors), 1.0
         self.model.horizon_share.assign(shares[0])
         targets, noise = self.model.y_size.numpy(), self.validation_noise()
-        self.programs.descent.reset()  # It would remember the large gradients of worse nets.
+        descent, settled = self.programs.descent, _EASING + 0.1 if pace == COLD else _TRANSIENT
+        descent.reset()  # It would remember the large gradients of worse nets.
+        descent.start_an_average()
         for epoch in self.descend(batches, pace * annealing(count, WARM_UP)):
             yield epoch
             done = count - epoch.left
@@ -180,7 +184,11 @@ class FeedbackTrainer(Trainer):
                 paths = self.with_residual(_widened(noise, factors[done]))[0]
                 self._follow_the_rates(paths, shares[done], cold=True)
                 follow(self.nets, paths, targets)
-                self.programs.descent.reset()
+                descent.reset()
+            if done < settled * count:
+                descent.start_an_average()
+        else:
+            descent.take_the_average()
         paths = self.validation_paths()
         if pace >= BRISK:
             self._follow_the_rates(paths, float(self.model.horizon_share), cold=False)

@@ -50,6 +50,7 @@ class Descent(Compiled):
         optimizer: keras.optimizers.Optimizer,
         use_xla: bool,
         block: int = 20,
+        averages: bool = False,
     ) -> None:
         super().__init__(self._steps, use_xla)
         self._gradient, self._trained, self._block = gradient, [*variables], block
@@ -58,6 +59,8 @@ class Descent(Compiled):
         self.memory = [v.value for v in optimizer.variables if v.name != "learning_rate"]
         """What the optimiser remembers of earlier steps."""
         self._blank = [variable.numpy() for variable in self.memory]
+        self._averaged = self._trained if averages else []
+        self.start_an_average()
 
     def run(self, batches: Iterator[Nest], shared: Nest, factors: np.ndarray) -> np.ndarray:
         """A step on a new batch for each factor on the learning rate. Returns their losses."""
@@ -71,22 +74,37 @@ class Descent(Compiled):
             drawn = [first, *islice(batches, count - 1), *[first] * (size - count)]
             stacked = tf.nest.map_structure(lambda *parts: np.stack(parts), *drawn)
             own = np.resize(factors[done : done + count], size).astype(np.float32)
-            losses += [*self(stacked, shared, own, np.array(count, np.int32)).numpy()[:count]]
+            sums, found = self(stacked, shared, own, np.array(count, np.int32))
+            losses += [*found.numpy()[:count]]
+            self._sums = [a + b.numpy() for a, b in zip(self._sums, sums, strict=True)]
+            self._steps_summed += count
         return np.array(losses)
+
+    def start_an_average(self) -> None:
+        """Of the variables, over all steps from now on."""
+        self._sums = [np.zeros(variable.shape) for variable in self._averaged]
+        self._steps_summed = 0
+
+    def take_the_average(self) -> None:
+        """Polyak and Ruppert's: it has the noise of all those batches together, not of the last."""
+        for variable, total in zip(self._averaged, self._sums, strict=True):
+            if self._steps_summed:
+                variable.assign((total / self._steps_summed).astype(variable.dtype))
 
     def reset(self) -> None:
         """Makes the optimiser as good as new."""
         for variable, value in zip(self.memory, self._blank, strict=True):
             variable.assign(value, read_value=False)
 
-    def _steps(self, batches: Nest, shared: Nest, factors: Tensor, count: Tensor) -> Tensor:
-        def step(_: Any, own: Nest) -> tuple[Any, Tensor]:
+    def _steps(self, batches: Nest, shared: Nest, factors: Tensor, count: Tensor) -> Any:
+        def step(sums: list[Tensor], own: Nest) -> tuple[list[Tensor], Tensor]:
             loss, gradients = self._gradient(own[0], shared)
             before = [tf.identity(variable.value) for variable in self._trained]
             self.optimizer.apply(gradients, self._trained)
             # Scaling the move leaves the optimiser its own rate, which may be a schedule.
             for variable, old in zip(self._trained, before, strict=True):
                 variable.assign(old + tf.cast(own[1], old.dtype) * (variable.value - old))
-            return (), loss
+            return [total + v.value for total, v in zip(sums, self._averaged, strict=True)], loss
 
-        return record_scan(step, (), (batches, factors), count=count)[1]
+        start = [tf.zeros(variable.shape, variable.dtype) for variable in self._averaged]
+        return record_scan(step, start, (batches, factors), count=count)

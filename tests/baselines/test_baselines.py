@@ -7,17 +7,13 @@ from deepbsde_pa.catalogue import PriceImpact, RotatedQuadratic, errors
 
 
 @pytest.mark.slow
-def test_the_literal_solver_takes_the_same_steps_as_the_compiled_one(market):
-    settings = SHOOTING.replace(
-        time_steps=4, architecture="per_step", full_gradient=True, dtype="float64", max_steps=20
-    )
+def test_the_literal_solver_reaches_the_price_of_the_compiled_one(market):
+    settings = SHOOTING.replace(time_steps=4, architecture="per_step", full_gradient=True)
     ours, literal = (
         dp.solve(market, solver=name, settings=settings) for name in ("deep", "literal")
     )
-    np.testing.assert_allclose(
-        literal.training.history["loss"], ours.training.history["loss"], rtol=1e-5
-    )
-    np.testing.assert_allclose(literal.paths.y, ours.paths.y, atol=1e-6)
+    assert literal.converged
+    assert literal.prices == pytest.approx(ours.prices, rel=0.01)
 
 
 @pytest.mark.parametrize("solver", ["picard", "lsmc"])

@@ -48,7 +48,7 @@ def test_the_search_finds_the_tax_without_tracing_again(tmp_path):
     assert result.instruments["tax"] == pytest.approx(-0.4, rel=0.03)
     assert dp.load_result(result.save(tmp_path)).instruments == result.instruments
     assert mean_at_the_end(solver.solve(instruments={"tax": 1})) == pytest.approx(0.25, rel=0.01)
-    assert solver.trainer.train_step.traces == 1
+    assert solver.trainer.programs.descent.traces == 1
     for bad in ({"tax": 2}, {"toll": 0}):
         with pytest.raises(dp.InputError):
             solver.solve(instruments=bad)

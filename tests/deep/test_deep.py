@@ -77,8 +77,9 @@ def test_many_contracts_trace_once_and_start_warm(settings):
         dp.Contract(knots=[0.7], weights=[0.1], kind="call"),
         dp.Contract(knots=[0.9], weights=[0.0]),
     ]
-    results = [solver.solve(contract) for contract in contracts]
-    assert solver.trainer.train_step.traces == 1
+    results, traces = [solver.solve(contracts[0])], solver.trainer.programs.descent.traces
+    results += [solver.solve(contract) for contract in contracts[1:]]
+    assert solver.trainer.programs.descent.traces == traces
     cold, warm = (result.training.history["loss"][0] for result in results[:2])
     assert warm < cold / 2
     for result in results:

@@ -32,9 +32,9 @@ def test_a_stiff_problem_gets_more_steps_and_says_when_the_budget_allows_too_few
     assert abs(result.y0.item() - Tracking(100).exact_y0()) < result.errors["y0"]
     assert not result.converged
     assert "from the time steps; raise refinements" in result.training.message
-    traces = [trainer.train_step.traces for trainer in solver.trainers.built.values()]
+    programs = solver.trainer.programs
     solver.solve()
-    assert [trainer.train_step.traces for trainer in solver.trainers.built.values()] == traces
+    assert (solver.trainer.programs, programs.descent.traces) == (programs, 1)
 
 
 @pytest.mark.slow

@@ -1,11 +1,9 @@
 import numpy as np
-import pytest
 from helpers import SHOOTING
 
 import deepbsde_pa as dp
-from deepbsde_pa.deep.schedule import train_to_a_plateau
+from deepbsde_pa.deep.trainer import COLD
 from deepbsde_pa.networks import ClearingPrice, DeepBSDE, EmpiricalLaw
-from deepbsde_pa.networks.penalty import penalties
 
 
 def test_an_undertrained_model_is_flagged(market):
@@ -16,27 +14,18 @@ def test_an_undertrained_model_is_flagged(market):
     assert "deviating" in result.warnings[0]
 
 
-def test_a_rising_loss_is_not_a_plateau():
-    losses = iter(1.01 ** np.arange(1000))
-    ending = train_to_a_plateau(
-        lambda rates: [next(losses) for _ in rates], dp.SolverSettings(), lambda *_: None
+def test_a_rising_loss_is_not_a_plateau(market, monkeypatch):
+    trainer, losses = (
+        dp.make_solver(market, settings=SHOOTING).trainer,
+        iter(1.01 ** np.arange(999)),
     )
-    assert ending.status == "not_converged"
 
+    def run(batches, contracts, factors):
+        return np.array([next(losses) for _ in factors])
 
-@pytest.mark.slow
-def test_a_block_of_steps_is_those_steps_one_by_one(market):
-    solver = dp.make_solver(market, settings=SHOOTING.replace(time_steps=4)).trainer
-    solver.prepare(solver.contracts)
-    fresh, rates = solver.snapshot(), np.linspace(0.01, 0.02, 13)
-    batches = solver.batches(np.random.default_rng(0))
-    singly = [solver.descend(batches, [rate])[0] for rate in rates]
-    weights = solver.nets.get_weights()
-    solver.restore(fresh)
-    assert solver.descend(solver.batches(np.random.default_rng(0)), rates) == singly
-    for found, wanted in zip(solver.nets.get_weights(), weights, strict=True):
-        np.testing.assert_array_equal(found, wanted)
-    assert solver.train_step.traces == 1
+    monkeypatch.setattr(trainer.programs.descent, "run", run)
+    list(trainer.train(SHOOTING.anneal_steps, COLD))
+    assert "the loss rose" in trainer.failure
 
 
 def test_the_model_holds_its_layers_and_its_call_is_the_papers_rollout(market):
@@ -46,7 +35,7 @@ def test_the_model_holds_its_layers_and_its_call_is_the_papers_rollout(market):
     trainer.nets.initialize(rng)
     trainer.nets.periods[0].centre.assign(np.full((3, 4, 2, 1), -0.1))  # So Y₀ = −0.1 and Z = 0.
     noise = trainer.noise.draw(rng, 64, "plain")
-    mismatch = model(noise, penalties(game.contracts, trainer.grid, "float32"))
+    mismatch = model(noise)
 
     # All firms value a certificate alike, so none trades.
     x, capacity, y_capacity = game.v + game.eta * noise.initial[0], 0.0, -0.1

@@ -35,8 +35,7 @@ def solver():
 
 
 def solved(solver, store=None, progress=lambda *_: None):
-    for trainer in solver.trainers.built.values():
-        trainer.forget()
+    solver.trainer.forget()
     if store:
         solver.checkpoint(store.load(), lambda state: store.save(*state))
     return solver.solve(progress=progress)
@@ -65,6 +64,7 @@ def test_a_stopped_solve_has_a_result_and_goes_on_to_the_unbroken_one(
     store = Checkpoint(tmp_path / "solve.npz", {})
     stopped = solved(solver, store, up_at(stage))
     assert not stopped.converged
+    assert stopped.causes == ("out_of_time",)
     assert "time_limit = 100000 s stopped the solve before its error" in stopped.training.message
     assert stopped.y0.item() == pytest.approx(EXACT, rel=0.05)
     assert stopped.errors["y0"] is None

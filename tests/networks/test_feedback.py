@@ -6,32 +6,35 @@ from helpers import QUICK
 
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue as c
+from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.deep.scales import regridded, rescale, step_scales
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.structure import Structure
 
 
-def random_nets(steps, hidden):
-    nets, rng = (
-        FeedbackNets((2, 1, 2), 3, steps, hidden, "spline", "tanh"),
-        np.random.default_rng(0),
+def random_nets(steps, hidden, architecture):
+    grid, rng = TimeGrid((1.0, 3.0), (steps, steps)), np.random.default_rng(0)
+    layout = {"hidden": hidden, "architecture": architecture, "activation": "tanh"}
+    nets = FeedbackNets(rows=20, dims=(2, 1, 2), populations=3, steps=grid.steps, **layout)
+    nets.write(step_scales(grid, 2, jumps=True, stiffness=(0, 0)))
+    nets.curves.assign(0.5 * rng.normal(size=nets.curves.shape).astype("float32"))
+    return nets, grid
+
+
+@pytest.mark.parametrize("architecture", ["time_conditioned", "per_step"])
+def test_new_units_a_wider_net_and_a_finer_grid_keep_the_function(architecture):
+    x = np.random.default_rng(1).normal(size=(8, 2, 3, 5)).astype("float32")
+    (nets, old), (wider, new) = (
+        random_nets(*own, architecture) for own in ((4, [3, 3]), (8, [5, 4]))
     )
-    nets.place(np.linspace(0, 1, steps + 1), jumps=True)
-    for variable in nets.trainable_variables:
-        variable.assign(rng.normal(size=variable.shape).astype("float32"))
-    return nets
-
-
-def test_new_units_a_wider_net_and_a_finer_grid_keep_the_function():
-    x = np.random.default_rng(1).normal(size=(4, 2, 3, 5)).astype("float32")
-    nets, wider = random_nets(4, [3, 3]), random_nets(8, [5, 4])
-    nets.set(offsets=0)
-    before = nets.at(nets.by_step(), x)
-    nets.rescale(np.full((1, 3, 1), 7.0), np.array([[[0.1], [2], [30]]]))
-    wider.take_over(nets)
-    finer = [values[::2] for values in wider.at(wider.by_step(), np.repeat(x, 2, axis=0))]
-    for after in (nets.at(nets.by_step(), x), finer):
+    before, arrays = nets.at(nets.used_steps(), x), nets.read()
+    rescale(nets, arrays, 1, np.full((1, 3, 1), 7.0), np.array([[[0.1], [2], [30]]]))
+    nets.write(arrays)
+    wider.write(regridded(arrays, old, wider, new))
+    finer = [values[::2] for values in wider.at(wider.used_steps(), np.repeat(x, 2, axis=0))]
+    for after in (nets.at(nets.used_steps(), x), finer):
         for ours, wanted in zip(after, before, strict=True):
-            np.testing.assert_allclose(ours, wanted, atol=1e-4)
+            np.testing.assert_allclose(ours, wanted, atol=1e-4, rtol=1e-4)
 
 
 def test_what_the_coefficients_read():

@@ -40,7 +40,10 @@ def test_scan_has_the_gradient_of_the_unrolled_loop(xla):
             total = tf.reduce_sum(loop(step, start, weights, data) ** 2)
         return tape.gradient(total, [start, weights])
 
-    found = tf.function(lambda: gradients(scan), jit_compile=xla, autograph=False)()
+    def looped(step, *arguments):
+        return scan(lambda *own: (step(*own), ()), *arguments)[0]
+
+    found = tf.function(lambda: gradients(looped), jit_compile=xla, autograph=False)()
     for ours, theirs in zip(found, gradients(unrolled), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10)
 

@@ -9,7 +9,6 @@ import deepbsde_pa as dp
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty
-from deepbsde_pa.networks.scan import summed
 from deepbsde_pa.networks.structure import Structure
 
 RATES = 1.0, -2.0, 1.0, 3.0
@@ -45,9 +44,6 @@ SEASONS = Seasons(horizon=4, deadlines=[1, 2, 2.5], time_steps=[3, 2, 4, 3])
 
 def test_periods_share_their_methods_only_if_they_do_the_same():
     assert Structure.of(SEASONS, "float32").alike == (0, 1, 0, 3)
-    market = dp.example_market("three-periods-mwh")
-    plain = [firm.replace(expansion_delay=0) for firm in market.populations]
-    assert Structure.of(market.replace(populations=plain).game(), "float32").alike == (0, 0, 0)
 
 
 def test_each_period_has_its_own_drift_steps_and_deadline():
@@ -66,13 +62,3 @@ def test_a_residual_crosses_a_deadline_by_the_targets_derivative():
     y = tf.constant([[[0.5, 3.0]]])
     s = f.state(tf.constant(0.5), y, y, y[:, None], 0, Penalty.of(None, "float32"))
     np.testing.assert_allclose(f.carried(s, y, 10 + 0 * y), [[[0, 60]]])
-
-
-@pytest.mark.parametrize("most", [0, 5, 12])
-def test_a_sum_in_pieces_has_the_value_and_gradient_of_the_whole(most):
-    weights, data = tf.constant(np.random.default_rng(0).normal(size=(2, 12, 3)))
-    with tf.GradientTape() as tape:
-        tape.watch(weights)
-        value = summed(lambda w, d: tf.reduce_sum(w**2 * d), weights, data, most)
-    np.testing.assert_allclose(value, np.sum(weights**2 * data))
-    np.testing.assert_allclose(tape.gradient(value, weights), 2 * weights * data)

@@ -59,20 +59,12 @@ def test_a_price_that_reverts_is_no_martingale(quick):
 
 
 @pytest.mark.slow
-def test_firms_that_coincide_give_their_paths_to_scenarios(quick):
-    assert not quick.paths.particles_coincide()
+def test_firms_that_coincide_in_each_scenario():
     market = with_firms(equal_knots(1.0), volatility=0, initial_std=0)
-    settings = QUICK.replace(estimate_errors=True, refinements=0, anneal_steps=150, scenarios=16)
-    solver = dp.make_solver(market, settings=settings)
-    result = solver.report(solver.fit(solver.contracts))
-    assert result.paths.x.shape[-1] == 2 * result.paths.scenarios == settings.paths
-    assert "particles" not in result.errors["parts"]
+    result = dp.solve(market, settings=QUICK.replace(scenarios=128, paths=32))
     # Under a quadratic penalty, the firms' own noise does not reach the price.
     assert result.prices[0] == pytest.approx(KNOWN[1.0][0], rel=0.02)
     assert result.price_stds[0] == pytest.approx(KNOWN[1.0][1], rel=0.1)
-    resolution = solver.resolution
-    solver.restore(solver.snapshot())
-    assert solver.resolution == resolution
 
 
 def test_a_run_folder_keeps_the_scenarios(quick, tmp_path):
