@@ -34,9 +34,11 @@ def status_without_errors(rounds: Rounds, solutions: Solutions, stopped: bool) -
     limit, failure = rounds.settings.max_steps, rounds.failure
     if not failure and rounds.trained >= limit and limit < 2 * rounds.settings.anneal_steps:
         failure = f"max_steps = {limit} cut the training short"
-    late: Failures = {Cause.OUT_OF_TIME: _stopped("in the middle of its training")}
+    failures: Failures = {Cause.UNSETTLED: failure}
+    if stopped:
+        failures = {Cause.OUT_OF_TIME: _stopped("in the middle of its training")}
     success = f"{rounds.trained} steps; the error was not estimated"
-    return _judged(rounds, solutions, late if stopped else {Cause.UNSETTLED: failure}, success)
+    return _judged(rounds, solutions, failures, success)
 
 
 def _stopped(when: str) -> str:

@@ -67,7 +67,7 @@ class Coefficients:
     def by_period(self, contracts: Contracts, knots: int = 0) -> Penalty:
         """Each period's contract and `constants` along a first axis, on at least so many knots."""
         own = penalties(contracts, self.grid, self.dtype.name)
-        knots = max(knots, *(len(one.knots) for one in own))
+        knots = max(knots, *(one.knots.shape[0] for one in own))
         rows = (c.padded(knots)._replace(constants=self.constants(p)) for p, c in enumerate(own))
         return tf.nest.map_structure(lambda *values: tf.stack(values), *rows)
 

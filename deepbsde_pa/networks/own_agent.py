@@ -104,5 +104,9 @@ def reads_other_paths(call: Callable[..., Any], s: State, *args: Tensor, turn: i
     instruments = {name: moved(value) for name, value in s.instruments.items()}
     before = [moved(tf.convert_to_tensor(v)) for v in (*(getattr(s, n) for n in names), *args)]
     after = [tf.where(watched, field, moved(field)) for field in before]
-    pairs = zip(values(before), values(after), strict=True)
-    return not all(np.allclose(one, other, 1e-5, 0, equal_nan=True) for one, other in pairs)
+
+    def agree(fields: list[Tensor]) -> bool:
+        pairs = zip(values(before), values(fields), strict=True)
+        return all(np.allclose(one, other, 1e-5, 0, equal_nan=True) for one, other in pairs)
+
+    return not agree(after) and agree(before)  # Or it draws random numbers, which is another fault.

@@ -61,7 +61,8 @@ def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Ten
     start = [*map(tf.zeros_like, shared)]
     totals, by_weights = model.loop(step, start, (by_step, x, by_outputs))
     given = [*by_weights, tf.ones_like(penalty)]
-    found = outer.gradient([*by_step[:2], penalty], nets.trainable_variables, given, _ZERO)
+    variables = [variable.value for variable in nets.trainable_variables]
+    found = outer.gradient([*by_step[:2], penalty], variables, given, _ZERO)
     return [*found[:2], *map(tf.add, found[2:], totals)]
 
 

@@ -45,7 +45,7 @@ class RegulatedGame(RECGame):
         limits = (own.reserve_price, -np.inf), (own.price_floor, -np.inf), (own.price_cap, np.inf)
         rules = Rules._make(
             [
-                own.auction / own.length / self.liquidity.sum(),
+                (own.auction or 0.0) / own.length / self.liquidity.sum(),
                 *(none if limit is None else limit for limit, none in limits),
                 *own.carry_range,
                 own.leftover_value,
