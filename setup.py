@@ -31,7 +31,7 @@ setup(
         "pandas>=2.2.2",
         "pydantic>=2.11,<3",
         "rich>=13",
-        "scipy>=1.14.1",
+        "scipy>=1.16",
         "seaborn>=0.13.2",
         "tensorflow>=2.20,<3",
         "threadpoolctl>=3.2",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,13 +13,14 @@ from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files.checkpoint import Checkpoint, SavedSearch, load_search
+from deepbsde_pa.files import migrate
+from deepbsde_pa.files.checkpoint import Checkpoint
 from deepbsde_pa.files.fingerprint import fingerprint
 from deepbsde_pa.files.job import describe, solver_job
 from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
-from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.solvers.base import Saved, Solver
 from deepbsde_pa.solvers.limits import check_memory
 
 if TYPE_CHECKING:
@@ -79,15 +79,13 @@ def make_solver(
 
 
 def make_search(solver: Solver, settings: OptimizerSettings) -> RoundSearch:
-    """The fastest search in rounds that the settings, the problem and the solver allow."""
+    """The search in rounds that the settings name."""
     load_keras()
     from deepbsde_pa.principal.algorithm1 import Algorithm1
-    from deepbsde_pa.principal.first_best_gradient import GradientSearch
     from deepbsde_pa.principal.trust_region import TrustRegionSearch
 
-    if settings.uses_gradients and GradientSearch.applies_to(solver):
-        return GradientSearch(solver, settings)
-    return (TrustRegionSearch if settings.uses_trust_region else Algorithm1)(solver, settings)
+    printed = settings.as_printed or settings.method == "algorithm1"
+    return (Algorithm1 if printed else TrustRegionSearch)(solver, settings)
 
 
 def solve(
@@ -147,13 +145,8 @@ def optimize(
     The search starts from the contract's weights, or from equal ones if it has none. `optimizer`
     is by default a market's `[optimizer]` table. The rest is as for `solve`.
 
-    `result.search.method` says which search ran:
-
-    - `"algorithm1"`, the paper's, if `as_printed` is set.
-    - `"slsqp"`, SciPy's, over the grid solver, which has no noise for a surrogate to smooth. It
-      uses only `rounds` and `tolerance`.
-    - `"first_best_gradient"` if the problem has a first-best contract, as most markets do.
-    - `"trust_region"` otherwise.
+    The search is the `method` of `optimizer`, and `result.search.method` names it. By default it
+    is `"trust_region"`, or SciPy's `"slsqp"` over the grid solver, whose losses have no noise.
 
     `result.errors["regret"]` estimates what the best nearby choice would still gain, and the search
     has converged if that is within `accuracy` of what the choices gain in all. `errors["weights"]`
@@ -167,9 +160,9 @@ def optimize(
     with_a_principal(problem)  # Before TensorFlow takes seconds to load.
     job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
     store = checkpoint_of(checkpoint, "optimize", problem, solver, seed, job)
-    saved = load_search(store, settings) if store else SavedSearch(settings)
+    saved = store.load() if store else None
     with timed(settings.time_limit):
-        inner = make_solver(problem, solver, saved.settings, seed)
+        inner = make_solver(problem, solver, settings, seed)
         return _search(inner, optimizer, store, saved, progress)
 
 
@@ -194,20 +187,18 @@ def _search(
     inner: Solver,
     optimizer: OptimizerSettings,
     store: Checkpoint | None,
-    saved: SavedSearch,
+    saved: Saved | None,
     progress: Progress,
 ) -> Result:
-    if store and not saved.state:
+    if store and not (saved and saved[0]):
         store.save({}, {})  # Marks the folder as this job's from the start.
-    if inner.exact and not optimizer.as_printed:
+    if inner.exact and not (optimizer.method or optimizer.as_printed):
         from deepbsde_pa.principal.direct import SLSQPSearch
 
         return SLSQPSearch(inner, optimizer).run(progress)
     search = make_search(inner, optimizer)
     if store is None:
         return search.run(progress)
-    if saved.state:
-        search.load(*saved.state)
-    store.job = {**store.job, "search": search.method}
-    result = search.run(progress, lambda: store.save(*search.dump()))
-    return replace(result, warnings=(*result.warnings, *saved.warnings))
+    if saved and saved[0]:
+        search.load(*migrate.search_state(saved, store.version, store.found_job, search.choices))
+    return search.run(progress, lambda: store.save(*search.dump()))

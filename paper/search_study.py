@@ -16,12 +16,11 @@ from deepbsde_pa.plots.style import BLUE, INK, panels
 from paper.output import run_script, save_figure, save_table
 from paper.runs import Runs
 
-# 525 inner solves: several times what the default search takes.
-_PRINTED = {"as_printed": True, "rounds": 25, "samples": 20, "inner_steps": 30, "radius_decay": 0.9}
+# Over 500 inner solves: several times what the default search takes.
+_BUDGET = {"rounds": 25, "samples": 20, "inner_steps": 30, "radius_decay": 0.9}
 VARIANTS: dict[str, dict[str, Any]] = {
-    "As printed": _PRINTED,
-    "As printed, less noise": _PRINTED
-    | {"variance_reduction": True, "common_random_numbers": True},
+    "As printed": _BUDGET | {"as_printed": True},
+    "As printed, less noise": _BUDGET | {"method": "algorithm1"},
     "Default": {},
 }
 

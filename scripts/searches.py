@@ -51,11 +51,11 @@ def of_size(size: str) -> dp.Market:
 def one(method: str, size: str, seed: int, started: float) -> None:
     """Prints the search's method, and each iterate's seconds, inner solves and weights."""
     dp.configure_tensorflow()
-    times = []
+    times: list[tuple[float, int]] = []
 
     def clock(stage: str, *_: Any) -> None:
         if stage == "search":
-            times.append(time.time() - started)
+            times.append((time.time() - started, runner.inner.count))
 
     short_ending = dp.SolverSettings(refinements=0, evaluation_batches=2, best_response_steps=0)
     solver = dp.make_solver(of_size(size), settings=short_ending, seed=seed)
@@ -67,11 +67,10 @@ def one(method: str, size: str, seed: int, started: float) -> None:
     table = search.convergence.history if ours else search.samples
     weights = np.transpose([table[name] for name in runner.choices.names]).tolist()
     if ours:
-        each = search.inner_solves // len(times)
-        found = [(t, each * (i + 1), weights[i + 1]) for i, t in enumerate(times)]
+        found = [(*spent, weights[i + 1]) for i, spent in enumerate(times)]
     else:
         lowest = np.minimum.accumulate(table["loss"]) == table["loss"]
-        found = [(t, i + 1, weights[i]) for i, t in enumerate(times) if lowest[i]]
+        found = [(*spent, weights[i]) for i, spent in enumerate(times) if lowest[i]]
     print(json.dumps([search.method, found]))
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PERCENTILES = (10, 25, 50, 75, 90)
 
 Status = Literal["converged", "not_converged"]
@@ -82,12 +82,13 @@ class Search:
     convergence: Convergence
     settings: OptimizerSettings
     inner_solves: int
+    """Every solve of the agents' problem, besides the one that is reported."""
     samples: History = field(repr=False)
     """Every contract tried: its round, its weights and its estimated loss."""
     surrogate: Any = field(default=None, repr=False)
-    """The Keras surrogate of the last round, if the search used one."""
+    """The Keras model of the loss, as the search last fitted it, or None."""
     method: str = ""
-    """`"algorithm1"`, `"trust_region"`, `"first_best_gradient"` or `"slsqp"`; see `optimize`."""
+    """`"trust_region"`, `"algorithm1"` or `"slsqp"`; see `optimize`."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,13 +5,11 @@ Only `time_limit` has units. Losses, radii and tolerances are relative to the pr
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole, plain_key
+from deepbsde_pa.core.validated import Count, NonNegative, Positive, Validated, Whole
 
 MAX_TIME_STEPS = 10_000
 USUAL_ACCURACY = 0.005
@@ -105,68 +103,31 @@ class SolverSettings(Validated):
         return self.scheme == "shooting" if self.scheme else implied
 
 
-AS_PRINTED = {
-    "psi": "softplus",
-    "variance_reduction": False,
-    "common_random_numbers": False,
-    "common_noise": False,
-    "conditioning": False,
-    "adaptive_radius": False,
-    "gradients": False,
-    "radius": 1.0,
-    "radius_decay": 0.93,
-    "least_radius": 0.0,
-    "surrogate_penalty": 0.0,
-    "descent_steps": 20,
-    "patience": 1,
-}
-
-
-def current_name(key: Any) -> str:
-    """A key as it is spelled today."""
-    return "common_random_numbers" if plain_key(key) == "common_noise" else plain_key(key)
-
-
 class OptimizerSettings(Validated):
     """Settings of the principal's search. The symbols are those of the paper's Algorithm 1.
 
     Attributes:
-        as_printed: Run Algorithm 1, and not a faster search. This changes the defaults of `psi`,
-            the three radius settings, `surrogate_penalty`, `descent_steps` and `patience`, and
-            turns off the switches from `variance_reduction` on.
+        method: `"trust_region"`, or the paper's `"algorithm1"`. By default the first, or SciPy's
+            SLSQP over a solver without noise.
+        as_printed: Run Algorithm 1 with no variance reduction: each sample has paths of its own,
+            and trains on from the nets of the one before.
         rounds: N_O, the most outer steps.
-        samples: N_S, the contracts tried in a round. By default twice the choices, plus eight;
-            with `conditioning`, a contract's weights count as three at most, and one or two
-            choices get six or ten.
+        samples: N_S, the choices tried in a round. By default twice their number, plus eight. The
+            trust region takes three fewer, and counts a contract's many knots as a few.
         inner_steps: N_F, the most warm-started training steps for each of them.
         inner_learning_rate: Adam's largest step size in those steps.
-        surrogate_steps: N_A, the surrogate's training steps in a round.
-        surrogate_batch: N_B, the contracts drawn from memory for each of them.
+        surrogate_steps: N_A, the surrogate's training steps in a fit.
+        surrogate_batch: N_B, the samples drawn from memory for each of them.
         surrogate_hidden: The widths of the surrogate's hidden layers.
-        surrogate_learning_rate: Adam's step size for the surrogate.
-        surrogate_penalty: The penalty on its squared weights, which keeps it from fitting noise.
-        descent_steps: N_P, the gradient steps on the surrogate in a round.
-        descent_rate: Their largest size, relative to the radius.
-        memory: The rounds that the memory buffer holds.
-        radius: The first ε, relative to the size of the weights.
-        radius_decay: The factor by which ε shrinks.
-        least_radius: Samples come from a ball at least this large, even when steps are held to
-            a smaller one: closer contracts differ by less than the solver's noise.
-        tolerance: TOL. The search stops when a round moves u by less than this.
-        patience: The number of rounds in a row in which it must do so.
-        psi: ψ, the map from u to non-negative weights. Only `"relu"` reaches zero.
-        variance_reduction: Estimate the loss on antithetic Sobol paths.
-        common_random_numbers: A round's contracts share their noise and their warm start.
-        common_noise: Its former name, which sets it too, and always equals it.
-        conditioning: Measure distance between contracts by the change in the agents' marginal
-            penalty, and give the surrogate a quadratic part in those coordinates.
-        adaptive_radius: Keep steps inside the ball, and shrink it only when they fall short of
-            its edge or turn back.
-        gradients: In place of a round's samples, estimate the loss's gradient from one further
-            solve, if the problem and the scheme allow. Not with `samples`, or without any of the
-            switches above. That search needs no net, and ignores `surrogate_*` and `descent_*`.
+        radius: The first ε, relative to the size of the choices. By default 0.3 for the trust
+            region, and 1 for Algorithm 1.
+        tolerance: TOL. A search stops when its steps are smaller than this.
+        descent_steps: N_P, Algorithm 1's gradient steps on the surrogate in a round.
+        radius_decay: The factor by which Algorithm 1 shrinks ε in each round.
+        psi: ψ, Algorithm 1's map from u to non-negative weights. Only `"relu"` reaches zero.
     """
 
+    method: Literal["trust_region", "algorithm1"] | None = None
     as_printed: bool = False
     rounds: Count = 60
     samples: Annotated[Count, Field(ge=2, le=10_000)] | None = None
@@ -175,51 +136,14 @@ class OptimizerSettings(Validated):
     surrogate_steps: Count = 500
     surrogate_batch: Count = 64
     surrogate_hidden: tuple[Annotated[Count, Field(le=4096)], ...] = Field((32, 32), max_length=16)
-    surrogate_learning_rate: Positive = 0.003
-    surrogate_penalty: NonNegative = 0.03
-    descent_steps: Count = 2000
-    descent_rate: Positive = 0.1
-    memory: Annotated[Count, Field(le=1000)] = 8
-    radius: Positive = 0.3
-    radius_decay: Fraction = 0.6
-    least_radius: NonNegative = 0.12
+    radius: Positive | None = None
     tolerance: Positive = 0.015
-    patience: Count = 2
-    psi: Literal["relu", "softplus", "exp"] = "relu"
-    variance_reduction: bool = True
-    common_random_numbers: bool = True
-    common_noise: bool = True
-    conditioning: bool = True
-    adaptive_radius: bool = True
-    gradients: bool = True
-
-    @property
-    def uses_gradients(self) -> bool:
-        quiet = self.variance_reduction and self.common_random_numbers
-        region = self.conditioning and self.adaptive_radius
-        return self.gradients and quiet and region and not self.samples
-
-    @property
-    def uses_trust_region(self) -> bool:
-        """Whether the ball or the surrogate departs from Algorithm 1."""
-        return self.conditioning or self.adaptive_radius or self.least_radius > 0
-
-    def replace(self, **changes: Any) -> Self:
-        return super().replace(**self._tidy(changes))
-
-    @classmethod
-    def _tidy(cls, data: Mapping[Any, Any]) -> dict[str, Any]:
-        tidy = super()._tidy(data)
-        if "common_noise" in tidy:
-            former = tidy.pop("common_noise")
-            if tidy.setdefault("common_random_numbers", former) != former:
-                raise InputError("common_noise: differs from common_random_numbers, its new name")
-        return tidy
+    descent_steps: Count = 20
+    radius_decay: Fraction = 0.93
+    psi: Literal["relu", "softplus", "exp"] = "softplus"
 
     @model_validator(mode="after")
-    def _implied_values(self) -> Any:
-        if self.as_printed:
-            unset = AS_PRINTED.keys() - self.model_fields_set
-            self.__dict__.update({name: AS_PRINTED[name] for name in unset})
-        self.__dict__.update(common_noise=self.common_random_numbers)
+    def _only_algorithm_1_is_printed(self) -> Self:
+        if self.as_printed and self.method == "trust_region":
+            raise ValueError('as_printed runs Algorithm 1, so method cannot be "trust_region"')
         return self

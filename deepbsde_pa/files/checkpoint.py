@@ -7,13 +7,13 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.result import FORMAT_VERSION
-from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.files import migrate
 from deepbsde_pa.files.atomic import write_arrays
 from deepbsde_pa.files.run_reader import DAMAGE
 
@@ -52,14 +52,15 @@ class Checkpoint:
 
     path: Path
     job: Mapping[str, Any]
-    begun_in: int = FORMAT_VERSION
-    """The format of the release that began the job; `load` finds it."""
+    version: int = FORMAT_VERSION
+    """The format of what `load` found."""
+    found_job: Mapping[str, Any] | None = None
+    """The job as that format had it."""
 
     def save(self, values: Mapping[str, Any], arrays: Arrays) -> None:
         counts = {name: len(items) for name, items in arrays.items()}
         header = {
             "format_version": FORMAT_VERSION,
-            "begun_in": self.begun_in,
             "job": self.job,
             "values": values,
             "counts": counts,
@@ -83,32 +84,10 @@ class Checkpoint:
             raise InputError(f"{self.path}: is damaged; delete it to start again") from None
         if version > FORMAT_VERSION:
             raise InputError(f"{self.path}: was written by a newer deepbsde-pa; upgrade to resume")
-        if "common_noise" in (old := job.get("optimizer") or {}):  # The setting's former name.
-            old.setdefault("common_random_numbers", old.pop("common_noise"))
-        if changed := differences(job, json.loads(json.dumps(self.job))):
+        if changed := differences(migrate.job(job, version), json.loads(json.dumps(self.job))):
             raise InputError(
                 f"{self.path}: belongs to another run: {', '.join(changed[:5])} changed; "
                 "change it back, or choose another folder"
             )
-        self.begun_in = header.get("begun_in", version) if values else FORMAT_VERSION
+        self.version, self.found_job = version, job
         return values, arrays
-
-
-class SavedSearch(NamedTuple):
-    settings: SolverSettings
-    """Those with which it goes on."""
-    state: tuple[dict[str, Any], Arrays] | None = None
-    """After its last round, if it had one."""
-    warnings: tuple[str, ...] = ()
-
-
-def load_search(store: Checkpoint, settings: SolverSettings) -> SavedSearch:
-    """A search that was begun in format 1 goes on with that release's samples and scheme."""
-    values, arrays = store.load() or ({}, {})
-    if store.begun_in > 1:
-        return SavedSearch(settings, (values, arrays) if values else None)
-    state = values | {"shaded": False}, {"gradients": [], **arrays}
-    if store.job["--solver"] != "deep" or settings.shoots:
-        return SavedSearch(settings, state)
-    note = "this search was begun with the shooting scheme, and went on with it"
-    return SavedSearch(settings.replace(scheme="shooting"), state, (note,))

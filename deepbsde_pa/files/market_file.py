@@ -9,8 +9,8 @@ from pathlib import Path
 import tomli_w
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.settings import AS_PRINTED
 from deepbsde_pa.core.validated import Validated, plain_key
+from deepbsde_pa.files import migrate
 from deepbsde_pa.files.spreadsheet import read_populations
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.text import blaming, read_text
@@ -46,6 +46,8 @@ def load_market(path: str | Path, *, encoding: str | None = None) -> Market:
                 value = {"file": value} if isinstance(value, str) else value
                 if isinstance(value, dict) and "file" in map(plain_key, value):
                     tables[key] = _populations(Path(path).parent, _Sheet(**value))
+            elif plain_key(key) == "optimizer" and isinstance(value, dict):
+                tables[key] = migrate.optimizer_table(value)
         return Market(**tables)
 
 
@@ -64,9 +66,6 @@ def market_text(market: Market) -> str:
     tables["market"] = market.market.model_dump(exclude_defaults=True)
     if not tables["market"]:
         del tables["market"]
-    # Written out, these would override a later change of `as_printed`. `run.json` has them all.
-    for key in AS_PRINTED.keys() - market.optimizer.model_fields_set:
-        del tables["optimizer"][key]
     for table, period in zip(tables["period"], market.periods, strict=True):
         if "steps" not in period.model_fields_set:  # Written out, they would be fixed.
             del table["steps"]

@@ -27,6 +27,7 @@ from deepbsde_pa.core.result import (
 )
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.files import migrate
 from deepbsde_pa.files.market_file import PYTHON_UTILITY, load_market
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.runtime import load_keras
@@ -86,7 +87,8 @@ def load_model(path: str | Path) -> keras.Model:
     import deepbsde_pa.networks  # noqa: F401  (registers the classes)
 
     try:
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
+        old = migrate.surrogate(Path(path))
+        return old or keras.saving.load_model(path, compile=False, safe_mode=True)
     except Exception as error:
         raise InputError(f"{path}: is not a model that can be loaded: {error}") from error
 
@@ -153,17 +155,10 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
 
 def _search(folder: Path, stored: Mapping[str, Any], run: Mapping[str, Any]) -> Search:
     ending = Convergence(stored["status"], stored["message"], _history(folder / "search.csv"))
-    settings, solves = OptimizerSettings(**run["optimizer"]), stored["inner_solves"]
+    settings = OptimizerSettings(**migrate.optimizer_settings(run["optimizer"]))
     samples = _history(folder / "samples.csv")
-    if "method" in stored:  # Older folders do not say.
-        method = stored["method"]
-    elif "SLSQP" in ending.message:
-        method = "slsqp"
-    elif solves == 2 * len(samples.get("loss", ())):  # No other search stores one of two solves.
-        method = "first_best_gradient"
-    else:
-        method = "trust_region" if settings.uses_trust_region else "algorithm1"
-    return Search(ending, settings, solves, samples, method=method)
+    method = stored.get("method") or migrate.search_method(stored, settings, samples)
+    return Search(ending, settings, stored["inner_solves"], samples, method=method)
 
 
 def _problem(path: Path) -> FBSDE | None:

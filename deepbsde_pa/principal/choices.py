@@ -8,9 +8,7 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts, Terms, instruments_of, with_weights
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.noise import Sampling
 from deepbsde_pa.core.problem import FBSDE, Game
-from deepbsde_pa.solvers.base import Solver
 
 
 def with_a_principal(problem: FBSDE) -> Game:
@@ -26,11 +24,11 @@ class Choices:
     """Each lies between `low` and `high`. The first `weights` entries have no upper bound."""
 
     def __init__(self, problem: FBSDE) -> None:
-        problem = with_a_principal(problem)
+        self.problem = problem = with_a_principal(problem)
         self._contracts, scale = problem.contracts, problem.weight_scale()
         parts = [c.weights or [scale / len(c.knots)] * len(c.knots) for c in problem.contracts]
         weights = np.concatenate([[], *parts])
-        self.weights, self.knot_counts = len(weights), [*map(len, parts)]
+        self.weights = len(weights)
         usual = scale * len(parts) / len(weights) if parts else 1.0
         self.unit = float(weights.mean() if weights.any() else usual)
         """A typical weight."""
@@ -43,10 +41,7 @@ class Choices:
             if low < high
         ]
         """The period and the index of each free knot."""
-        principal, shares = problem.principal, np.array(problem.shares)
-        self.pieces = len(principal.constraint_rows(shares)[0]) if principal else 1
-        """The reservation constraints. The loss is smooth wherever the same one binds."""
-        self._instruments, self.knot_factors = problem.instruments, problem.knot_factors
+        self._instruments = problem.instruments
         least = np.broadcast_to(problem.least_weights(), weights.shape)
         rows: list[tuple[Any, Any, Any]]
         rows = [(max(w, low), low, np.inf) for w, low in zip(weights, least, strict=True)]
@@ -66,7 +61,9 @@ class Choices:
                 self.names.append(f"instrument_{name}" + "".join(f"[{i}]" for i in entry))
         if not rows:
             raise InputError("optimize: the principal has nothing to choose; add an instrument")
-        self.start, self.low, self.high = np.transpose(rows)
+        self.start, self.low, self.high = np.transpose(rows).astype(float)
+        self.nothing = np.clip(0, self.low, self.high)
+        """The choices that are nearest to zero."""
 
     @property
     def spans(self) -> np.ndarray:
@@ -85,11 +82,10 @@ class Choices:
                 found.setdefault((name, index[1:]), {})[place] = times[index[0]]
         return [([*own], np.array([*own.values()])) for own in found.values() if len(own) > 1]
 
-    def slacks(self, solver: Solver, rng: np.random.Generator, sampling: Sampling) -> np.ndarray:
-        """Of the reservation constraints, in the solver's latest equilibrium, [pieces]."""
-        if self.pieces == 1:
-            return np.zeros(1)
-        return np.zeros(self.pieces) + solver.principal_score(rng, sampling).slacks
+    def scale(self, vector: np.ndarray) -> np.ndarray:
+        """A unit for each choice: the total weight, or a bounded choice's range, [n]."""
+        total = max(vector[: self.weights].sum(), self.least_weight * self.weights)
+        return np.r_[np.full(self.weights, total), self.spans]
 
     def parts(self) -> dict[str, list[int]]:
         """The places of each choice, by its name in words. A schedule counts as one."""
@@ -119,4 +115,5 @@ class Choices:
     def table(self, rounds: Any, losses: Any, vectors: Any) -> dict[str, list[float]]:
         """The columns `round`, `loss` and `names`, from vectors [rows, n]."""
         columns = {"round": list(rounds), "loss": np.asarray(losses).tolist()}
-        return columns | dict(zip(self.names, np.transpose(vectors).tolist(), strict=True))
+        by_name = np.reshape(vectors, (-1, len(self.names))).T.tolist()
+        return columns | dict(zip(self.names, by_name, strict=True))

@@ -1,263 +1,148 @@
-"""What every search in rounds needs around its method: a state to resume from, and a record."""
+"""What a search in rounds needs around its method: a state to resume from, and a record."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from deepbsde_pa.core.clock import running_clock
-from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import DivergenceError
-from deepbsde_pa.core.noise import Sampling, Stream, generator
+from deepbsde_pa.core.clock import OutOfTimeError, running_clock
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Result, Search
 from deepbsde_pa.core.settings import OptimizerSettings
-from deepbsde_pa.networks.surrogate import Surrogate
-from deepbsde_pa.principal.choices import Choices
-from deepbsde_pa.principal.local_loss import LocalLoss
-from deepbsde_pa.principal.metric import nearness
-from deepbsde_pa.principal.regret import Regret
-from deepbsde_pa.principal.space import Ball, Psi
-from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.networks.surrogate import Surrogate, SurrogateTrainer
+from deepbsde_pa.principal.assessment import Assessment
+from deepbsde_pa.principal.inner import InnerSolves
+from deepbsde_pa.principal.local_loss import Samples
+from deepbsde_pa.solvers.base import Saved, Solver
+from deepbsde_pa.solvers.limits import refuse_beyond_limit
 
-_FULL_FIT_RANGE = 2.0  # Weights that have changed by this factor get a full solve again.
-_FULL_FIT_STEP = 0.05  # So does a step of this share of an instrument's range.
-CENTRE_REFITS = 4
-"""The nets at u are the samples' warm start, so they get so many times the training."""
-_RETRIES = 2
-_SEARCHING = 0.7  # The share of a time limit for the rounds. The last solve has the rest.
+_MEMORY = 8  # The rounds to which the surrogate is fitted.
 
 
 @dataclass
 class SearchState:
-    """All that passes from one round to the next, besides the nets."""
+    """All that passes from one round to the next, besides the nets and the samples."""
 
-    u: np.ndarray
-    last_step: np.ndarray
     radius: float
     """ε"""
-    weights: list[np.ndarray] = field(default_factory=list)
-    """The memory buffer 𝔐 has an array for each round: of the contracts tried, [N_S, n], ..."""
-    losses: list[np.ndarray] = field(default_factory=list)
-    """... of their estimated losses, [N_S], ..."""
-    slacks: list[np.ndarray] = field(default_factory=list)
-    """... of the reservation constraints' slacks, [N_S, pieces], ..."""
-    gradients: list[np.ndarray] = field(default_factory=list)
-    """... and of the loss's gradients, [N_S, n], if the search estimates them."""
     round: int = 0
-    small_steps: int = 0
-    """How many rounds in a row have moved u by less than TOL."""
-    fitted_total: float = -1.0
-    """Σw at the latest full solve."""
+    settled: bool = False
     history: dict[str, list[float]] = field(default_factory=dict)
-    shaded: bool = True
-    """Whether a trust region favours smooth changes of the weights; see `metric.smoothness`."""
-    retries: int = 0
-    """How often u had settled, but the regret sent the search on."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """What else a method keeps, as JSON values."""
 
 
 class RoundSearch(ABC):
-    """Moves u, which stands for the weights ψ(u), by one step in each round."""
+    """Moves `choice` by one step in each round. `surrogate` is the Keras model 𝓛_P^Υ."""
 
     method: ClassVar[str]
-    sample_count: int
-    """N_S: the contracts that a round solves, besides the one at u."""
+    usual_radius: ClassVar[float]
 
     def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
         self.solver, self.settings = solver, settings or OptimizerSettings()
-        self.choices = Choices(solver.problem)
-        start, self.psi = self.choices.start, Psi(self.settings.psi, self.choices)
-        self.state = SearchState(self.psi.inverse(start), 0 * start, self.settings.radius)
-        self.surrogate = Surrogate(len(start), self.settings.surrogate_hidden)
-        self.surrogate.set_frame(start, np.diag(1 / self.psi.units))
-        self._regret: tuple[int, Regret] | None = None
-        self.slacks = np.zeros(self.choices.pieces)
-        """Of the reservation constraints at u, as last estimated."""
+        self.inner = InnerSolves(solver, settings := self.settings)
+        self.choices, self.choice = self.inner.choices, self.inner.choices.start
+        size = 16 * (len(self.choice) + 1) * settings.surrogate_steps * settings.surrogate_batch
+        size += 128 * (settings.samples or 0) ** 2
+        refuse_beyond_limit(size, "samples, surrogate_steps or surrogate_batch")
+        self.first_radius = settings.radius or self.usual_radius
+        self.state = SearchState(self.first_radius)
+        self.memory: list[Samples] = []
+        """The buffer 𝔐, by round."""
+        self.surrogate = Surrogate(len(self.choice), settings.surrogate_hidden)
+        self.trainer = SurrogateTrainer(self.surrogate, settings.surrogate_steps)
 
     @abstractmethod
+    def one_round(self, progress: Progress) -> None:
+        """Moves `choice`, and calls `end_round`."""
+
     def run(self, progress: Progress = silent, save: Callable[[], None] = lambda: None) -> Result:
-        """Searches, calls `save` after each round, and returns the equilibrium at the last u."""
+        """Searches, calls `save` after each round, and returns the equilibrium that it ends at."""
+        if self.inner.fitted is None:
+            self.inner.fit(self.choice, progress)
+        assessment = None
+        with suppress(OutOfTimeError):
+            while assessment is None:
+                while self.state.round < self.settings.rounds and not self.state.settled:  # 5, 31
+                    self.one_round(progress)
+                    save()
+                assessment = self.assess()
+        return self._finish(assessment, progress)
 
-    def rounds_left(self, save: Callable[[], None]) -> Iterator[int]:
-        """Their numbers: until u has settled, or rounds or time have run out. Each is saved."""
-        state, settings, clock = self.state, self.settings, running_clock()
-        while state.round < settings.rounds:
-            if state.round and clock.left(_SEARCHING) <= 0:
-                return
-            if state.small_steps >= settings.patience and not self._goes_on():
-                return
-            yield state.round
-            clock.heeded = True
-            if state.fitted_total >= 0:  # Or else time ran out in the middle of its training.
-                save()
+    def assess(self) -> Assessment | None:
+        """Of the choice at which the rounds have ended. None if the search goes on after all."""
+        return Assessment(self.inner, self.choice, (self.state.round, 2))
 
-    def _goes_on(self) -> bool:
-        """Once u has settled: whether there is too much left to gain. If so, u goes after it."""
-        state, settings = self.state, self.settings
-        if state.retries >= _RETRIES or not settings.adaptive_radius:
-            return False
-        regret = self.regret()
-        if regret.meets_accuracy(2 * regret.estimate()):  # The full solve may add to it.
-            return False
-        ball = Ball(regret.choice, settings.radius, regret.local.root, self.psi.limits)
-        u = self.psi.inverse(ball.pulled_in(regret.better_choice()))
-        if 2 * regret.rival_gain > regret.estimate():
-            u = self.psi.inverse(regret.rival)
-        state.u, state.last_step = u, u - state.u
-        state.small_steps, state.radius = 0, max(settings.least_radius, state.radius)
-        state.retries += 1
-        return True
+    def end_round(self, choice: np.ndarray, loss: float, step: float, progress: Progress) -> None:
+        """Records the `loss` at the round's centre, and moves on by a `step` to `choice`."""
+        self.state.history = self._history_with(self.choice, loss, step)
+        self.choice, self.state.round = choice, self.state.round + 1
+        progress("search", self.state.round, self.settings.rounds, f"loss {loss:.5f}")
 
-    def regret(self) -> Regret:
-        """Of u, as of this round."""
-        state, solver, key = self.state, self.solver, (self.state.round, 0)
-        if self._regret is None or self._regret[0] != state.round:
-            here, before = self.psi(state.u), solver.snapshot()
-            longer = self.settings.replace(inner_steps=CENTRE_REFITS * self.settings.inner_steps)
+    def recall(self, rounds: int = _MEMORY) -> tuple[np.ndarray, np.ndarray]:
+        """The choices, [rows, n], and the losses, [rows], of the latest rounds in 𝔐."""
+        latest = self.memory[-rounds:]
+        return np.vstack([one.choices for one in latest]), np.hstack([one.losses for one in latest])
 
-            def loss_at(vector: np.ndarray) -> float:
-                try:
-                    solver.refit(self.as_solved(self.choices.terms(vector)), longer, key)
-                    if vector is here:
-                        self.slacks = self.estimate_slacks(key)
-                    return self.estimate_loss(key)
-                finally:
-                    solver.restore(before)
+    def fit_surrogate(self, choices: np.ndarray, losses: np.ndarray) -> None:
+        """N_A steps on Υ, each on N_B of these `choices`, [rows, n], and `losses`, [rows]."""
+        shape = self.settings.surrogate_steps, self.settings.surrogate_batch
+        rows = self.inner.rng((self.state.round, 3)).integers(len(losses), size=shape)  # 20
+        self.trainer.fit(choices[rows], losses[rows])  # 19 to 23
 
-            rng, shares = (
-                generator(solver.seed, Stream.SEARCH, *key),
-                np.array(solver.problem.shares),
-            )
-            root = nearness(self.choices, here, solver.sample(rng, "sobol"), shares)
-            loss, accuracy = loss_at(here), solver.settings.accuracy
-            regret = Regret(self.choices, self.local_loss(root, rng), loss, loss_at, accuracy)
-            self._regret = state.round, regret
-        return self._regret[1]
-
-    def local_loss(self, root: np.ndarray, rng: np.random.Generator) -> LocalLoss:
-        """The loss near u, in the coordinates that `root` gives."""
-        rounds = [*zip(self.state.weights, self.pieces(), strict=True)]
-        bounds = self.choices.low, self.choices.high
-        return LocalLoss.from_samples(
-            self.psi(self.state.u), root, rounds, rng, self.slacks, bounds
-        )
-
-    def pieces(self) -> list[np.ndarray]:
-        """For each round, its losses if each reservation constraint set φ₀, [N_S, pieces]."""
-        pairs = zip(self.state.losses, self.state.slacks, strict=True)
-        return [losses[:, None] - slacks for losses, slacks in pairs]
-
-    def dump(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+    def dump(self) -> Saved:
         """The state, as JSON values and arrays. Random draws derive from the round's number."""
-        state = self.state
-        plain = ("radius", "round", "small_steps", "fitted_total", "history", "retries")
-        return {name: getattr(state, name) for name in plain}, {
-            "position": [state.u, state.last_step],
-            "weights": state.weights,
-            "losses": state.losses,
-            "slacks": state.slacks,
-            "gradients": state.gradients,
+        assert self.inner.fitted is not None
+        return vars(self.state) | {"inner_solves": self.inner.count}, {
+            "choice": [self.choice],
+            "fitted": [self.inner.fitted],
+            "samples": [one.choices for one in self.memory],
+            "pieces": [one.pieces for one in self.memory],
             "solver": self.solver.snapshot(),
             "surrogate": self.surrogate.get_weights(),
         }
 
     def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
-        """Goes on from a `dump`."""
-        u, last_step = arrays["position"]
-        memory: Any = {name: list(arrays[name]) for name in ("weights", "losses", "gradients")}
-        unknown = [np.zeros((len(losses), self.choices.pieces)) for losses in memory["losses"]]
-        memory["slacks"] = list(arrays.get("slacks", unknown))  # Earlier releases kept none.
-        self.state = SearchState(u, last_step, **memory, **values)
-        self.sample_count = len(self.state.losses[-1])
-        self.solver.restore(arrays["solver"])
-        self.surrogate.set_weights(arrays["surrogate"])
+        """Goes on from a `dump`. Nets and samples that it lacks are made again."""
+        own = dict(values)
+        self.inner.count, self.choice = own.pop("inner_solves"), arrays["choice"][0]
+        self.state = SearchState(**own)
+        if "solver" in arrays:
+            self.memory = [*map(Samples, arrays["samples"], arrays["pieces"])]
+            self.inner.fitted = arrays["fitted"][0]
+            self.solver.restore(arrays["solver"])
+            self.surrogate.set_weights(arrays["surrogate"])
 
-    def recall(self, part: list[np.ndarray]) -> np.ndarray:
-        """The rows of one part of 𝔐, from the latest `memory` rounds, with the newest first."""
-        return np.concatenate(part[::-1][: self.settings.memory])
-
-    def contracts(self, u: np.ndarray) -> Contracts:
-        if not np.isfinite(weights := self.psi(u)).all():
-            raise DivergenceError("the search reached weights that are not finite")
-        return self.choices.terms(weights)
-
-    def as_solved(self, contracts: Contracts) -> Contracts:
-        """The same contracts, in the form that the search's inner solves have."""
-        return contracts
-
-    def fit_if_far(self, contracts: Contracts, progress: Progress) -> bool:
-        """Trains the agents' nets in full, if u is too far from where they last were so trained."""
-        state, count = self.state, self.choices.weights
-        fitted, total = state.fitted_total, float(self.psi(state.u)[:count].sum())
-        leapt = bool(np.any(np.abs(state.last_step[count:]) > _FULL_FIT_STEP))
-        if far := leapt or not fitted / _FULL_FIT_RANGE <= total <= fitted * _FULL_FIT_RANGE:
-            self.solver.rough_fit(contracts, progress)
-            state.fitted_total = -1.0 if running_clock().is_up else total
-        return far
-
-    def estimate_loss(self, key: Sequence[int]) -> float:
-        """(3.10) for the solver's latest equilibrium. Equal keys give equal paths."""
-        rng = generator(self.solver.seed, Stream.SEARCH, *key)
-        if not np.isfinite(loss := self.solver.principal_loss(rng, self._sampling)):
-            raise DivergenceError(f"the principal's loss is {loss} in round {self.state.round + 1}")
-        return loss
-
-    def estimate_slacks(self, key: Sequence[int]) -> np.ndarray:
-        """Of the reservation constraints, on the paths of `estimate_loss`, [pieces]."""
-        rng = generator(self.solver.seed, Stream.SEARCH, *key)
-        return self.choices.slacks(self.solver, rng, self._sampling)
-
-    @property
-    def _sampling(self) -> Sampling:
-        return "sobol" if self.settings.variance_reduction else "plain"
-
-    def end_round(self, ball: Ball, loss: float, small_step: bool, progress: Progress) -> None:
-        """Records a round that went from the ball's centre, whose loss is given, to u."""
-        state = self.state
-        for name, value in self._row(ball.centre, loss, ball.radius, ball.distance(state.u)):
-            state.history.setdefault(name, []).append(value)
-        state.last_step = state.u - ball.centre
-        state.small_steps = state.small_steps + 1 if small_step else 0
-        state.round += 1
-        progress("search", state.round, self.settings.rounds, f"loss {loss:.5f}")
-
-    def finish(self, progress: Progress) -> Result:
-        """Solves in full under the weights found, and adds them to the history as its last row."""
-        state, noun = self.state, self.choices.noun
-        solver, clock = self.solver, running_clock()
-        late = state.round < self.settings.rounds and state.small_steps < self.settings.patience
-        if regret := None if late or clock.is_up else self.regret():
-            regret.find_idle_choices()
-            state.u = self.psi.inverse(regret.choice) if regret.idle else state.u
-        if clock.is_up and not solver.exact:
-            solver.refit(self.contracts(state.u), self.settings, (state.round, 0))
-            message = f"{clock.cause} left no time to solve in full under these {noun}"
-            result = solver.report(Convergence("not_converged", message))
+    def _finish(self, assessment: Assessment | None, progress: Progress) -> Result:
+        """Solves in full under the choice found, and adds it to the history as its last row."""
+        state, noun, choice = self.state, self.choices.noun, self.choice
+        if assessment is None:
+            cause, losses = running_clock().cause, state.history.get("loss", [0.0])
+            choice = self.choices.start if losses[-1] > losses[0] else choice
+            stop = f"{cause} stopped the search after round {state.round}; give it more time"
+            result, ending = self.inner.solve(choice, progress), Convergence("not_converged", stop)
         else:
-            result = solver.solve(self.contracts(state.u), progress)
-        last = self._row(state.u, result.principal_loss, state.radius, 0.0)
-        history = {name: [*state.history[name], value] for name, value in last}
-        if regret is None:
-            message = (
-                f"{clock.cause} stopped the search after round {state.round}; give it more time"
-            )
-        elif state.small_steps >= self.settings.patience:
-            message = f"the {noun} settled in {state.round} rounds"
-        else:
-            message = f"the {noun} were still moving after rounds = {state.round}"
-        ending = Convergence("not_converged", message, history)
-        if regret:
-            result, ending = regret.judged(result, ending)
-        rounds = [number + 1 for number, losses in enumerate(state.losses) for _ in losses]
-        tried = self.choices.table(rounds, np.hstack(state.losses), np.vstack(state.weights))
-        solves = state.round * (self.sample_count + 1)
-        search = Search(ending, self.settings, solves, tried, self.surrogate, self.method)
+            how = "settled in {} rounds" if state.settled else "were still moving after rounds = {}"
+            result, ending = assessment.conclude(f"the {noun} {how.format(state.round)}", progress)
+            choice = assessment.choice
+        ending = replace(ending, history=self._history_with(choice, result.principal_loss, 0.0))
+        rows = [
+            (number, loss, sample)
+            for number, one in enumerate(self.memory, start=1)
+            for loss, sample in zip(one.losses, one.choices, strict=True)
+        ]
+        tried = self.choices.table(*zip(*rows, strict=True)) if rows else {}
+        surrogate = self.surrogate if self.surrogate.is_fitted else None
+        search = Search(ending, self.settings, self.inner.count, tried, surrogate, self.method)
         return replace(result, search=search)
 
-    def _row(self, u: np.ndarray, loss: Any, radius: float, step: float) -> list[tuple[str, Any]]:
-        own = {"round": self.state.round, "loss": loss, "radius": radius, "step": step}
-        return [*own.items(), *zip(self.choices.names, self.psi(u).tolist(), strict=True)]
+    def _history_with(self, choice: np.ndarray, loss: Any, step: float) -> dict[str, list[float]]:
+        state = self.state
+        row = {"round": state.round, "loss": loss, "radius": state.radius, "step": step}
+        row |= dict(zip(self.choices.names, choice.tolist(), strict=True))
+        return {name: [*state.history.get(name, ()), value] for name, value in row.items()}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.settings import current_name
+from deepbsde_pa.core.validated import plain_key
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.rec.records import Period
 
@@ -27,13 +27,10 @@ def changed(market: Market, changes: Mapping[str, Any], option: str = "--change"
     def is_set(*place: str | int) -> bool:
         return any(place[:length] in places for length in range(1, len(place) + 1))
 
-    # Written out, these defaults would mean something else.
+    # Written out, this default would mean something else.
     for index, period in enumerate(market.periods):
         if "steps" not in period.model_fields_set and not is_set("period", index, "steps"):
             del tables["period"][index]["steps"]
-    for key in type(market.optimizer).model_fields.keys() - market.optimizer.model_fields_set:
-        if not is_set("optimizer", key):
-            del tables["optimizer"][key]
     return Market(**tables)
 
 
@@ -59,8 +56,8 @@ def assign(tables: Any, key: str, value: Any, option: str = "--vary") -> list[Pl
             for index, item in enumerate(node):
                 descend(item, parts, (*above, index))
             return
-        elif isinstance(node, dict) and current_name(part) in node:
-            place = current_name(part)
+        elif isinstance(node, dict) and plain_key(part) in node:
+            place = plain_key(part)
         else:
             close = difflib.get_close_matches(part, node if isinstance(node, dict) else [], 1)
             hint = f"; did you mean {close[0]}?" if close else ""

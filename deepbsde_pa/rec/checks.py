@@ -23,7 +23,6 @@ from deepbsde_pa.verification.specialist import Specialist
 
 _EXPLOITABILITY_BATCHES = 4
 _CHEAP = 0.02  # A price below this share of the steepest penalty is near zero.
-_SMOOTHED = 10  # So many widths from its knot, a smoothed put is straight.
 
 
 class MarketSpecialist(Specialist):
@@ -51,30 +50,6 @@ class MarketSpecialist(Specialist):
             worth = max(contract.weight_vector().sum() + short, above + spare)
             worth *= max(1.0, float(preferences.discount(period.length)))
         return not preferences.is_averse
-
-    def first_best_contracts(self, highest: float) -> Contracts | None:
-        """1/λ for each certificate short: without limit, or of the quota if the rest is banked."""
-        principal, (*earlier, last) = self.game.market.principal, self.game.market.periods
-        if not (principal and _as_in_the_paper(self.game)):
-            return None
-        rows = principal.constraint_rows(np.array(self.game.shares))[0]
-        if (
-            principal.utility != "linear"
-            or not np.allclose(rows, self.game.shares)
-            or self.game.common_noise_dim
-            or any(period.kind != "put" for period in (*earlier, last))
-            or any(period.banking and period.smoothing for period in earlier)
-        ):
-            return None
-        quotas = [period.quota if period.banking else None for period in earlier]
-        return tuple(
-            Contract(
-                knots=(highest + _SMOOTHED * period.smoothing if quota is None else quota,),
-                weights=(1 / principal.trade_off,),
-                smoothing=period.smoothing,
-            )
-            for period, quota in zip((*earlier, last), (*quotas, None), strict=True)
-        )
 
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """A certificate is worth between nothing and the steepest penalty. That is Y's range."""

@@ -62,7 +62,7 @@ class Solver(ABC):
 
     @property
     def second_order(self) -> bool:
-        """Whether its time steps are of second order. Euler's would bias a search's gradients."""
+        """Whether its time steps are of second order."""
         return False
 
     def _time_grid(self) -> TimeGrid:

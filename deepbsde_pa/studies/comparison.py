@@ -107,7 +107,7 @@ def compare(
         searches: Of `"surrogate"`, `"cobyqa"` and `"lattice"`; by default all, if there is a
             principal. They start from equal weights and use the deep solver. The first is the one
             that `optimize` would run, and a row's `method` names it. The others get as many inner
-            solves as it took, or twice as many if it used gradients.
+            solves as it took.
         seeds: One run each.
         settings: As for `solve`.
         optimizer: As for `optimize`.
@@ -230,8 +230,6 @@ def _searches(
     seed: int,
     progress: Progress,
 ) -> Iterator[tuple[Row, Result | None]]:
-    from deepbsde_pa.principal.first_best_gradient import REFITS, GradientSearch
-
     neutral = problem.without_weights()
     settings, budget = settings.replace(best_response_steps=0), 0
     for name in dict.fromkeys(["surrogate", *names]):  # The surrogate search sets the budget.
@@ -246,7 +244,7 @@ def _searches(
         solves = result.search.inner_solves if result and result.search else 0
         row = {"search": name, "method": search.method, "seed": seed}
         yield row | {"seconds": time.perf_counter() - started, "inner_solves": solves}, result
-        if ours:  # Solves behind a gradient are longer.
-            budget = solves * (REFITS if isinstance(search, GradientSearch) else 1)
+        if ours:
+            budget = solves
         if not budget:
             return

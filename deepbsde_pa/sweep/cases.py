@@ -69,10 +69,6 @@ def plan(
             raise InputError(f"--vary {key}: a later --vary sets the same; put this one after it")
         later.update(places)
         replaced.update(places if not all(str(v).startswith("*") for v in own) else ())
-    # Defaults stay unset, since `as_printed` changes some of them.
-    tables["optimizer"] = dict.fromkeys(tables["optimizer"]) | market.optimizer.model_dump(
-        exclude_unset=True
-    )
     free = [
         period
         for period, fixed in enumerate(market.game().steps_are_fixed())
@@ -95,7 +91,6 @@ def run_case(case: Case, checkpoint: str | None = None) -> Row:
             assign(tables, key, value)
         for period in case.free_steps:
             del tables["period"][period]["steps"]
-        tables["optimizer"] = {k: v for k, v in tables["optimizer"].items() if v is not None}
         market = Market(**tables)
         with _ONE_AT_A_TIME:
             if case.optimize:

@@ -26,14 +26,6 @@ class Specialist:
         """True if theory rules out a second solution, or a spurious one, so none is looked for."""
         return False
 
-    def first_best_contracts(self, highest: float) -> Contracts | None:
-        """Those under which agents minimise the principal's loss, for outputs up to `highest`.
-
-        Only for a potential game, and in the kind and smoothing of its own contracts. They give
-        the search its gradients: see `principal/gradient.py`.
-        """
-        return None
-
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """The sizes below which `prices` and `y0` count as near zero, if the problem knows them."""
         return {}

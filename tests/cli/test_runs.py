@@ -21,7 +21,7 @@ def test_init_then_solve_writes_a_whole_run_quietly(tmp_path):
     banner = "absl::InitializeLog()", "Compiled cluster using XLA"  # TensorFlow 2.20 insists.
     assert not [line for line in loud if not any(words in line for words in banner)]
     found = summary(tmp_path / "run")
-    assert (found["format_version"], found["status"], found["solver"]) == (2, "converged", "deep")
+    assert (found["format_version"], found["status"], found["solver"]) == (3, "converged", "deep")
     assert found["periods"][0]["price"] == pytest.approx(0.12591, rel=0.03)
     assert dp.load_market(tmp_path / "run" / "market.toml").model_dump() == market.model_dump()
     for name in ("run.json", "training.csv", "model.keras", "overview.png"):

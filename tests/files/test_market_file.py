@@ -111,6 +111,5 @@ def test_limits(tmp_path, market):
 
 def test_as_printed_still_works_in_a_written_market(tmp_path, market):
     text = write_market(tmp_path / "m.toml", market).read_text(encoding="utf-8")
-    assert not load(
-        tmp_path, text.replace("as_printed = false", "as_printed = true")
-    ).optimizer.conditioning
+    printed = load(tmp_path, text.replace("as_printed = false", "as_printed = true"))
+    assert printed.optimizer == dp.OptimizerSettings(as_printed=True)

@@ -20,7 +20,7 @@ NAMES = ["<b>", "$x_", "=1+1", "50% & more", "$a$ \\frac", "_Électricité"]
 def test_a_newer_or_broken_folder_gets_a_message(tmp_path):
     with pytest.raises(dp.InputError, match="no finished run"):
         dp.load_result(tmp_path)
-    for text, message in [('{"format_version": 3}', "newer"), ("{", "damaged")]:
+    for text, message in [('{"format_version": 4}', "newer"), ("{", "damaged")]:
         (tmp_path / "summary.json").write_text(text)
         with pytest.raises(dp.InputError, match=message):
             dp.load_result(tmp_path)

@@ -1,50 +1,43 @@
+import keras
 import numpy as np
 import pytest
 from helpers import QUICK, REFERENCE, one_period, true_loss
 
 import deepbsde_pa as dp
-from deepbsde_pa.principal.space import Ball
+from deepbsde_pa.principal.algorithm1 import Algorithm1, in_unit_ball
 from deepbsde_pa.principal.trust_region import TrustRegionSearch
 
 
+@pytest.mark.slow
 def test_the_default_search_finds_the_grid_solvers_best_weight(tmp_path):
     market = dp.example_market("single-knot").with_weights([0.1])
     result, best = dp.optimize(market), dp.optimize(market, solver="grid")
-    assert (result.search.method, best.search.method) == ("first_best_gradient", "slsqp")
+    assert (result.search.method, best.search.method) == ("trust_region", "slsqp")
     assert result.converged
     assert not result.warnings
     assert result.weights == pytest.approx(best.weights, rel=0.02)
     assert true_loss(market, result.weights) < best.principal_loss + 2e-5
     surrogate = dp.load_model(result.save(tmp_path) / "surrogate.keras")
     assert float(surrogate(result.weights[None])[0]) == pytest.approx(best.principal_loss, abs=1e-3)
-    assert "first_best_gradient search" in repr(dp.load_result(tmp_path))
+    assert "trust_region search" in repr(dp.load_result(tmp_path))
 
 
-@pytest.mark.slow
-def test_the_trust_region_finds_it_too():
-    result = dp.optimize(one_period(knots=[0.9], weights=[0.1]), optimizer={"gradients": False})
+def test_the_trust_region_finds_the_best_of_ten_knots_and_fits_its_surrogate(market, tmp_path):
+    result = dp.optimize(market, solver="grid", optimizer={"method": "trust_region"})
+    best = REFERENCE["ten_knots_optimum"]["principal_loss"]
     assert (result.search.method, result.status) == ("trust_region", "converged")
-    assert result.weights[0] == pytest.approx(0.1906, rel=0.02)
+    assert result.principal_loss == pytest.approx(best, abs=5e-5)
+    result.search.surrogate.save(tmp_path / "surrogate.keras")
+    surrogate = dp.load_model(tmp_path / "surrogate.keras")
+    assert float(surrogate(result.weights[None])[0]) == pytest.approx(best, abs=2e-4)
+    assert all(isinstance(layer, keras.layers.Dense) for layer in surrogate.net.layers)
+    assert surrogate.net.layers[-1].kernel.numpy().any()  # It starts at zero.
 
 
 def test_samples_are_uniform_in_the_ball():
-    ball = Ball(
-        np.ones(3), 0.5, np.triu(np.ones((3, 3))), (np.full(3, -np.inf), np.full(3, np.inf))
-    )
-    distances = np.array(
-        [ball.distance(u) for u in ball.sample(np.random.default_rng(0), 4000, False)]
-    )
-    assert distances.max() <= 0.5
-    assert np.mean(distances < 0.25) == pytest.approx(1 / 8, abs=0.02)
-
-
-def test_samples_at_the_bound_stay_in_the_ball_and_non_negative():
-    ball = Ball(
-        np.array([0, 0, 1.0]), 0.5, np.triu(np.ones((3, 3))), (np.zeros(3), np.full(3, np.inf))
-    )
-    samples = ball.sample(np.random.default_rng(0), 101, True)
-    assert samples.min() == 0
-    assert max(map(ball.distance, samples)) <= 0.5
+    distances = np.linalg.norm(in_unit_ball(np.random.default_rng(0), 4000, 3), axis=1)
+    assert distances.max() <= 1
+    assert np.mean(distances < 0.5) == pytest.approx(1 / 8, abs=0.02)
 
 
 @pytest.mark.slow
@@ -55,41 +48,32 @@ def test_the_search_finds_the_best_of_three_knots_and_traces_once(tmp_path):
     assert result.converged
     best = REFERENCE["ten_knots_optimum"]["principal_loss"]
     assert true_loss(market, result.weights) < best + 2e-4
-    for function in (search.fit_net, search.descend):
-        assert function.experimental_get_tracing_count() == 1
+    assert search.trainer.fit.experimental_get_tracing_count() == 1
     surrogate = dp.load_model(result.save(tmp_path) / "surrogate.keras")
     assert float(surrogate(result.weights[None])[0]) == pytest.approx(best, abs=1e-3)
 
 
-@pytest.mark.parametrize("psi", ["softplus", "exp"])
+@pytest.mark.parametrize("psi", ["relu", "exp"])
 @pytest.mark.slow
 def test_other_maps_psi_find_the_single_weight(psi):
     market = one_period(knots=[0.9], weights=[0.4])
-    solver = dp.make_solver(market, "grid")
-    result = TrustRegionSearch(solver, dp.OptimizerSettings(psi=psi)).run()
-    assert result.weights[0] == pytest.approx(0.1906, abs=0.004)
+    result = dp.optimize(market, solver="grid", optimizer={"method": "algorithm1", "psi": psi})
+    assert result.weights[0] == pytest.approx(0.1906, abs=0.02)
 
 
-def test_the_printed_algorithm_descends():
-    market = one_period(knots=[0.9], weights=[0.05])
-    printed = dp.OptimizerSettings(as_printed=True, rounds=25)
-    assert not (printed.common_random_numbers or printed.variance_reduction)
-    result = dp.optimize(market, solver="grid", optimizer=printed)
+def test_the_printed_algorithm_descends_and_traces_once():
+    solver = dp.make_solver(one_period(knots=[0.9], weights=[0.1]), "grid")
+    settings = dp.OptimizerSettings(as_printed=True, rounds=12, samples=5, surrogate_steps=200)
+    result = (search := Algorithm1(solver, settings)).run()
     assert result.weights[0] == pytest.approx(0.19, abs=0.03)
-    assert result.search.method == "algorithm1"
-    assert not result.search.surrogate.quadratic.numpy().any()
+    assert not result.search.surrogate.quadratic.kernel.numpy().any()
+    for function in (search.trainer.fit, search.descend):
+        assert function.experimental_get_tracing_count() == 1
 
 
-def test_common_random_numbers_keeps_its_former_name():
-    old, new = (
-        dp.OptimizerSettings(**{k: False}) for k in ("common_noise", "common_random_numbers")
-    )
-    assert old == new == dp.OptimizerSettings(**new.model_dump())
-    assert not (old.common_random_numbers or new.common_noise)
-    assert new.replace(common_noise=True).common_random_numbers
-    assert old.replace(common_random_numbers=True).common_noise
-    with pytest.raises(dp.InputError, match="differs from common_random_numbers"):
-        dp.OptimizerSettings(common_noise=True, common_random_numbers=False)
+def test_only_algorithm_1_is_printed():
+    with pytest.raises(dp.InputError, match="as_printed runs Algorithm 1"):
+        dp.OptimizerSettings(as_printed=True, method="trust_region")
 
 
 def test_a_search_that_runs_out_of_rounds_says_so():

@@ -11,6 +11,12 @@ import deepbsde_pa as dp
 from deepbsde_pa.cli import main
 
 FORMAT_2 = FORMAT_1.with_name("format_2")
+DROPPED = (
+    *("surrogate_learning_rate", "surrogate_penalty", "descent_rate", "memory", "least_radius"),
+    *("patience", "variance_reduction", "common_random_numbers", "common_noise", "conditioning"),
+    *("adaptive_radius", "gradients"),
+)
+"""The settings of the search that format 3 no longer has."""
 
 
 def status(*arguments):
@@ -38,7 +44,7 @@ def nested_keys(value):
 
 def keys(path):
     if path.suffix == ".json":
-        return nested_keys(json.loads(path.read_bytes()))
+        return nested_keys(json.loads(path.read_bytes())) - {f"optimizer/{k}" for k in DROPPED}
     return set(pd.read_csv(path) if path.suffix == ".csv" else np.load(path))
 
 

@@ -15,7 +15,12 @@ import typer
 from deepbsde_pa.cli import app
 
 UNPINNED = {
-    *("getting_ready", "rough_fit", "second_order", "shoots", "uses_gradients", "slopes"),
+    *(
+        "getting_ready",
+        "rough_fit",
+        "second_order",
+        "shoots",
+    ),
     *("particles_coincide", "first_scenario", "deadline_prices", "hamiltonian", "options"),
     *("steps_are_fixed", "without_weights", "has_principal", "has_principal_costs", "cell", "memo"),
 }

@@ -49,7 +49,7 @@ def test_a_result_has_what_the_lessons_read():
         dp.load_result(FORMAT_2 / n) for n in ("search", "weather", "control")
     )
     assert best.search.convergence.history["w1"][-1] == best.weights[0]
-    assert best.search.settings.gradients
+    assert best.search.method == "first_best_gradient"
     assert best.search.inner_solves == 2 * len(best.search.samples["loss"])
     assert best.diagnostics["refinements"][-1]["steps"] == [6]
     assert best.errors["y0"] >= best.errors["parts"]["training"]["y0"] > 0
@@ -73,6 +73,7 @@ def test_the_stored_nets_give_the_stored_finite_markets(copies):
         assert found[name] == pytest.approx(values, rel=0.2)  # The draws need not be the same.
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_goes_on(copies):
     def stop_after_the_second_round(stage, done, *_):
         if (stage, done) == ("search", 3):  # A round is saved after it is reported.

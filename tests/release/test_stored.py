@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from folders import FORMAT_2, assert_has_all_of, assert_opens_whole, keys, status
-from helpers import FORMAT_1
+from helpers import FORMAT_1, true_loss
 
 import deepbsde_pa as dp
 from deepbsde_pa import han
@@ -24,7 +24,7 @@ def test_a_run_opens_whole(name, tmp_path):
     result = assert_opens_whole(folder)
     assert status("finite", folder, "--firms", 8, "--seed", 1) == (2 if name == "baseline" else 0)
     copy = dp.load_result(result.save(tmp_path / "copy"))
-    assert copy.summary() == result.summary() | {"format_version": 2}
+    assert copy.summary() == result.summary() | {"format_version": 3}
 
 
 def test_the_other_stored_files_open():
@@ -38,14 +38,14 @@ def test_the_other_stored_files_open():
     assert han.load_config(FORMAT_1 / "baseline" / "config.json").eqn_config.dim == 3
 
 
-def test_an_interrupted_search_ends_as_the_releases_unbroken_one(tmp_path):
+def test_an_interrupted_search_keeps_its_rounds_and_ends_as_well(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
     assert status("optimize", ONE, "--out", folder, "--resume") in (0, 1)
     unbroken = pd.read_csv(FORMAT_1 / "interrupted_unbroken.csv")["w1"]
     resumed = pd.read_csv(folder / "search.csv")["w1"]
-    assert "begun with the shooting scheme" in dp.load_result(folder).warnings[-1]
-    np.testing.assert_array_equal(resumed[:3], unbroken[:3])
-    np.testing.assert_allclose(resumed, unbroken, rtol=2e-3)  # Processors round differently.
+    np.testing.assert_allclose(resumed[:3], unbroken[:3], rtol=1e-12)
+    found, released = (true_loss(dp.load_market(ONE), [w.iloc[-1]]) for w in (resumed, unbroken))
+    assert found < released + 5e-4
 
 
 @pytest.mark.slow

@@ -213,9 +213,8 @@ def test_a_cluster_without_workers_or_with_other_code_says_so(whole, tmp_path):
     assert "the worker tcp://127.0.0.1" in early.stderr
 
 
-@pytest.mark.parametrize("key", ["common_noise", "common_random_numbers"])
-def test_a_sweep_varies_a_setting_by_either_name_and_names_its_search(key):
-    market = dp.example_market("single-knot").replace(optimizer={"common_noise": True})
-    (case,) = plan(market, [(f"optimizer.{key}", [False])], [0], "grid", optimize=True)
+def test_a_sweep_varies_a_setting_of_the_search_and_names_its_search():
+    market = dp.example_market("single-knot")
+    (case,) = plan(market, [("optimizer.tolerance", [0.02])], [0], "grid", optimize=True)
     row = run_case(case)
     assert (row["status"], row["search"]) == ("converged", "slsqp")
