@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. `interface*.json` are never regenerated."""
+"""A program written against a release keeps working. Pins go only with a changelog entry."""
 
 import json
 

@@ -40,7 +40,9 @@ def test_the_other_stored_files_open():
 
 def test_an_interrupted_search_keeps_its_rounds_and_ends_as_well(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
-    assert status("optimize", ONE, "--out", folder, "--resume") in (0, 1)
+    once = ONE.read_text(encoding="utf-8").replace("[solver]", "[solver]\nestimate_errors = false")
+    (tmp_path / "m.toml").write_text(once, encoding="utf-8")
+    assert status("optimize", tmp_path / "m.toml", "--out", folder, "--resume") in (0, 1)
     unbroken = pd.read_csv(FORMAT_1 / "interrupted_unbroken.csv")["w1"]
     resumed = pd.read_csv(folder / "search.csv")["w1"]
     np.testing.assert_allclose(resumed[:3], unbroken[:3], rtol=1e-12)
