@@ -48,7 +48,7 @@ class Assessment:
         self.accuracy, choices, rng = inner.solver.settings.accuracy, inner.choices, inner.rng(key)
         inner.move_to(choice, (*key, 0))
         near = inner.neighbourhood(choice, (*key, 0))
-        count = inner.settings.samples if earlier else 6 * len(choice) + 8
+        count = None if earlier else 6 * len(choice) + 8
         self.samples = inner.compare(near.sample(rng, NARROW, count), (*key, 1))
         self.local = LocalLoss.fit(near, [*earlier, self.samples], rng)
         self._losses = self._repeated_losses(choice)
