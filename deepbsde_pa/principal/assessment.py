@@ -75,7 +75,8 @@ class Assessment:
     def conclude(self, stop: str, progress: Progress) -> tuple[Result, Convergence]:
         """Solves in full, and judges the search. `stop` says why it stopped.
 
-        A choice that may be no better than the start must beat it in a second full solve.
+        A choice that has not converged must beat the start in a second full solve, since coarse
+        solves may be more biased there than here.
         """
         choices, noun = self.choices, self.choices.noun
         result = self.inner.solve(self.choice, progress)
@@ -94,7 +95,7 @@ class Assessment:
                 f"{stop}, but nearby ones may still gain {regret / stake:.2%} of what the {noun} "
                 f"gain in all, which is above accuracy = {self.accuracy:g}"
             )
-        doubt = self.start.measured(bias) < 0 or not (converged or self.start.measured(bias))
+        doubt = not converged or self.start.measured() < 0
         if doubt and np.any(self.choice != choices.start) and not running_clock().is_up:
             self.inner.count += 1
             other = self.inner.solve(choices.start, progress)

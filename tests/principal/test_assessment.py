@@ -161,6 +161,13 @@ def test_a_search_that_short_trainings_mislead_returns_its_start_and_claims_no_g
     assert result.search.convergence.history["instrument_a"][-1] == 0.2
 
 
+def test_so_does_an_unfinished_one_whose_short_trainings_err_at_the_start_alone():
+    def truth(a, b, rng):
+        return valley(a, b, rng) - ((a, b) == (0.2, 0.2))
+
+    assert search(valley, truth=truth, optimizer={"rounds": 1}).instruments == {"a": 0.2, "b": 0.2}
+
+
 @pytest.mark.parametrize("method", ["trust_region", "algorithm1"])
 def test_every_inner_solve_is_counted(method):
     result = search(valley, calls=(calls := []), optimizer={"method": method, "rounds": 3})
