@@ -34,7 +34,7 @@ setup(
         "pandas>=2.2.2",
         "pydantic>=2.11,<3",
         "rich>=13",
-        "scipy>=1.14.1",
+        "scipy>=1.16",
         "seaborn>=0.13.2",
         "tabulate>=0.9",
         "tensorflow>=2.20,<3",
