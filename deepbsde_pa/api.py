@@ -10,33 +10,34 @@ from typing import TYPE_CHECKING, Any
 from deepbsde_pa.core.clock import timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Saved
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
-from deepbsde_pa.files import migrate
-from deepbsde_pa.files.checkpoint import Checkpoint
-from deepbsde_pa.files.fingerprint import fingerprint
-from deepbsde_pa.files.job import describe, solver_job
 from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.rec.market import Market
+from deepbsde_pa.result import Result
 from deepbsde_pa.runtime import load_keras
-from deepbsde_pa.solvers.base import Saved, Solver
-from deepbsde_pa.solvers.limits import check_memory
+from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.store import migrate
+from deepbsde_pa.store.checkpoint import Checkpoint
+from deepbsde_pa.store.fingerprint import fingerprint
+from deepbsde_pa.store.job import describe, solver_job
 
 if TYPE_CHECKING:
     from deepbsde_pa.principal.rounds import RoundSearch
 
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
-    "deep": "deepbsde_pa.deep.solver:DeepSolver",
+    "deep": "deepbsde_pa.solvers.deep.solver:DeepSolver",
     "grid": "deepbsde_pa.rec.grid_solver:GridSolver",
-    "picard": "deepbsde_pa.baselines.picard:PicardSolver",
-    "lsmc": "deepbsde_pa.baselines.lsmc:LSMCSolver",
-    "literal": "deepbsde_pa.baselines.literal:LiteralSolver",
-    "dbdp": "deepbsde_pa.baselines.dbdp:DBDPSolver",
-    "splitting": "deepbsde_pa.baselines.splitting:SplittingSolver",
-    "fbsnn": "deepbsde_pa.baselines.fbsnn:FBSNNSolver",
+    "picard": "deepbsde_pa.solvers.picard:PicardSolver",
+    "lsmc": "deepbsde_pa.solvers.lsmc:LSMCSolver",
+    "literal": "deepbsde_pa.solvers.literal:LiteralSolver",
+    "dbdp": "deepbsde_pa.solvers.dbdp:DBDPSolver",
+    "splitting": "deepbsde_pa.solvers.splitting:SplittingSolver",
+    "fbsnn": "deepbsde_pa.solvers.fbsnn:FBSNNSolver",
 }
 
 

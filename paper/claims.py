@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import deepbsde_pa as dp
-from deepbsde_pa.plots.panels import NEGLIGIBLE
+from deepbsde_pa.reports.plots.panels import NEGLIGIBLE
 from paper import published
 from paper.figure_7 import totals
 from paper.runs import Runs

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 import deepbsde_pa as dp
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.plots.style import panels
+from deepbsde_pa.reports.plots.style import panels
+from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
 from paper.runs import Runs
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deepbsde_pa.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.plots.style import BLUE, INK, panels
 from paper import published
 from paper.output import run_script, save_figure
 from paper.runs import Runs

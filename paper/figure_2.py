@@ -1,7 +1,7 @@
 """Figure 2: the ten weights and the principal's loss during the search."""
 
-from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import BLUE, panels
+from deepbsde_pa.reports.plots import panels as draw
+from deepbsde_pa.reports.plots.style import BLUE, panels
 from paper.output import run_script, save_figure
 from paper.runs import Runs
 

@@ -1,7 +1,7 @@
 """Figure 3: the penalty, and the distribution of the penalties paid."""
 
-from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import panels, population_legend
+from deepbsde_pa.reports.plots import panels as draw
+from deepbsde_pa.reports.plots.style import panels, population_legend
 from paper.output import LABELS, both_contracts, run_script, save_figure
 from paper.runs import Runs
 

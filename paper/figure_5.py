@@ -3,7 +3,7 @@
 import numpy as np
 import seaborn as sns
 
-from deepbsde_pa.plots.style import BLUE, RED, panels
+from deepbsde_pa.reports.plots.style import BLUE, RED, panels
 from paper.output import LABELS, both_contracts, run_script, save_figure
 from paper.runs import Runs
 

@@ -2,8 +2,8 @@
 
 from scipy.integrate import cumulative_trapezoid
 
-from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import panels, population_legend
+from deepbsde_pa.reports.plots import panels as draw
+from deepbsde_pa.reports.plots.style import panels, population_legend
 from paper.output import LABELS, both_contracts, run_script, save_figure
 from paper.runs import Runs
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import deepbsde_pa as dp
-from deepbsde_pa.plots import panels as draw
-from deepbsde_pa.plots.style import panels, population_legend
+from deepbsde_pa.reports.plots import panels as draw
+from deepbsde_pa.reports.plots.style import panels, population_legend
 from paper.output import LABELS, both_contracts, run_script, save_figure
 from paper.runs import Runs
 

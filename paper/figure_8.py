@@ -2,7 +2,7 @@
 
 import seaborn as sns
 
-from deepbsde_pa.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.plots.style import BLUE, INK, panels
 from paper.output import LABELS, both_contracts, run_script, save_figure
 from paper.runs import Runs
 

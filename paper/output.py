@@ -12,9 +12,9 @@ import typer
 import deepbsde_pa as dp
 from deepbsde_pa.cli.options import Out, Seed
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, exit_statuses, progress_display, say
-from deepbsde_pa.files.atomic import replacing
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.tables import write_latex, write_records
+from deepbsde_pa.core.atomic import replacing
+from deepbsde_pa.reports.tables import write_latex, write_records
+from deepbsde_pa.store.folder import claim
 from deepbsde_pa.workers import cores
 from paper.runs import Runs
 

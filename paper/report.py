@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
-from deepbsde_pa.files.atomic import write_text
-from deepbsde_pa.files.html import Section, page
+from deepbsde_pa.core.atomic import write_text
+from deepbsde_pa.reports.html import Section, page
 from paper import published
 from paper.claims import HOLDS, judge
 from paper.output import QUICK_NOTICE, run_script, save_table

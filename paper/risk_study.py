@@ -6,8 +6,8 @@ must make up for their risk premium through the flat part of the contract.
 
 import numpy as np
 
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
 from paper.runs import Runs
 

@@ -17,10 +17,10 @@ from filelock import FileLock, Timeout
 import deepbsde_pa as dp
 from deepbsde_pa.api import make_search
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.files.checkpoint import Checkpoint, fingerprint
-from deepbsde_pa.files.market_file import market_text
-from deepbsde_pa.files.ownership import CHECKPOINT
-from deepbsde_pa.files.run_folder import save_result, write_json
+from deepbsde_pa.store.checkpoint import Checkpoint, digest
+from deepbsde_pa.store.market_text import market_text
+from deepbsde_pa.store.ownership import CHECKPOINT
+from deepbsde_pa.store.run_folder import save_result, write_json
 from deepbsde_pa.workers import helping
 from paper import published
 
@@ -39,7 +39,7 @@ _SEARCH_START = 0.05  # The low end of Figure 1's range.
 @cache
 def _source() -> str:
     files = [f for root in (dp.__file__, __file__) for f in sorted(Path(root).parent.rglob("*.py"))]
-    return fingerprint([file.read_text(encoding="utf-8") for file in files])
+    return digest([file.read_text(encoding="utf-8") for file in files])
 
 
 @dataclass
@@ -153,7 +153,7 @@ class Runs:
         return self.market(evaluation_paths=512 if self.quick else 8192, evaluation_batches=16)
 
     def _folder(self, kind: str, market: dp.Market, seed: int) -> Path:
-        return self.out / "cache" / f"{kind}-{fingerprint([market_text(market), seed, _source()])}"
+        return self.out / "cache" / f"{kind}-{digest([market_text(market), seed, _source()])}"
 
     def _result(
         self, kind: str, market: dp.Market, solver: str, compute: Callable[[Path], dp.Result]

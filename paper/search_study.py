@@ -11,8 +11,8 @@ import seaborn as sns
 
 import deepbsde_pa as dp
 from deepbsde_pa.api import make_search
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
 from paper.runs import Runs
 

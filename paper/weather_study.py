@@ -5,8 +5,8 @@ firm's own luck to the weather, which all firms share.
 """
 
 import deepbsde_pa as dp
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.plots.style import INK, panels
+from deepbsde_pa.reports.plots.style import INK, panels
+from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
 from paper.runs import Runs
 

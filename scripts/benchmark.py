@@ -16,9 +16,9 @@ from searches import with_knots
 
 import deepbsde_pa as dp
 from deepbsde_pa import api, han
-from deepbsde_pa.files.market_file import market_text
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.solvers.limits import memory_estimate
+from deepbsde_pa.core.limits import memory_estimate
+from deepbsde_pa.reports.tables import markdown
+from deepbsde_pa.store.market_text import market_text
 
 app = typer.Typer(add_completion=False, help=__doc__)
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_bytes())
@@ -194,7 +194,7 @@ class Trainer:
     """A shooting solver from a cold start until it can step, with the seconds that this took."""
 
     def __init__(self, market: dp.Market, solver: str, **settings: Any) -> None:
-        from deepbsde_pa.deep.shooting import ShootingTrainer  # Imports are not timed.
+        from deepbsde_pa.solvers.deep.shooting import ShootingTrainer  # Imports are not timed.
 
         kind = ShootingTrainer if solver == "deep" else api.solver_class(solver)
         started = time.perf_counter()

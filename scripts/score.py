@@ -17,7 +17,7 @@ import numpy as np
 import typer
 from processes import ENVIRONMENT, ROOT, Row, checked_out
 
-from deepbsde_pa.files.tables import markdown
+from deepbsde_pa.reports.tables import markdown
 
 RECORDS = ROOT / "runs" / "scores"
 RELEASED = ROOT / "scripts" / "scores"

@@ -19,8 +19,8 @@ from processes import Row, whole_process
 import deepbsde_pa as dp
 from deepbsde_pa.api import make_search
 from deepbsde_pa.core.contract import with_weights
-from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.principal.direct import DerivativeFreeSearch
+from deepbsde_pa.reports.tables import markdown
 
 app = typer.Typer(add_completion=False, help=__doc__)
 WITHIN, BUDGET, ROUNDS = 1e-4, 400, 30

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import deepbsde_pa as dp
-from deepbsde_pa.files.market_file import market_text
+from deepbsde_pa.store.market_text import market_text
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())

@@ -16,7 +16,7 @@ from scipy.linalg import expm
 from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.networks import ClearingPrice
 from deepbsde_pa.rec.examples import example_market
@@ -25,7 +25,7 @@ from deepbsde_pa.rec.market import Market
 Exact = tuple[np.ndarray, np.ndarray]
 
 
-def errors(result: Result) -> dict[str, float]:
+def errors(result: Equilibrium) -> dict[str, float]:
     """A result's root-mean-square errors in Y₀, in Z along its paths, and in the mean path of X.
 
     Each is relative to the exact value's own size, or absolute where that is zero.

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import Components, State, Tensor
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 
 
 def _uniform(normal: Tensor) -> Tensor:
@@ -233,7 +233,7 @@ class Model(NamedTuple):
     known: dict[str, Any]
     """The right values of some of the figures in `errors`."""
 
-    def errors(self, result: Result) -> dict[str, float]:
+    def errors(self, result: Equilibrium) -> dict[str, float]:
         """The relative error of each known figure; of several entries, the worst."""
         figures = {
             "y0": result.y0.ravel(),

@@ -14,16 +14,16 @@ from deepbsde_pa.cli.terminal import say
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.validated import plain_key
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.python_file import names_python
-from deepbsde_pa.files.run_folder import BASELINE_FILES, refuse_clashes, write_json
-from deepbsde_pa.files.tables import write_csv
 from deepbsde_pa.han.constants import CONSTANTS
 from deepbsde_pa.han.run import HISTORY_COLUMNS
+from deepbsde_pa.inputs.python_file import names_python
+from deepbsde_pa.reports.tables import write_csv
+from deepbsde_pa.result import Result
 from deepbsde_pa.runtime import configure_tensorflow
+from deepbsde_pa.store.folder import claim
+from deepbsde_pa.store.run_folder import BASELINE_FILES, refuse_clashes, write_json
 from deepbsde_pa.workers import cores
 
 _SOURCE = f"A file, FILE.py:NAME for your own equation, or one of: {', '.join(CONSTANTS)}."

@@ -8,8 +8,8 @@ from typer import Argument, Option
 from deepbsde_pa.api import SOLVERS, unpack
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files.market_file import load_market
-from deepbsde_pa.files.python_file import load_python, names_python
+from deepbsde_pa.inputs.market_file import load_market
+from deepbsde_pa.inputs.python_file import load_python, names_python
 from deepbsde_pa.rec.market import Market
 
 MarketFile = Annotated[Path, Argument(metavar="MARKET.toml", help="The market file.")]

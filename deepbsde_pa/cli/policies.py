@@ -23,12 +23,13 @@ from deepbsde_pa.cli.runs import conclude
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, showing_after
 from deepbsde_pa.core.clock import timed
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.files import differences, fitted
-from deepbsde_pa.files.folder import claim, resumable
-from deepbsde_pa.files.market_file import load_market
-from deepbsde_pa.files.run_folder import refuse_clashes, write_run
+from deepbsde_pa.inputs.market_file import load_market
+from deepbsde_pa.store.folder import claim, resumable
+from deepbsde_pa.store.run_folder import refuse_clashes, write_run
 from deepbsde_pa.studies import calibration
+from deepbsde_pa.studies import calibration_report as fitted
 from deepbsde_pa.studies import whatif as study
+from deepbsde_pa.studies import whatif_report as differences
 
 
 def whatif(

@@ -29,24 +29,25 @@ from deepbsde_pa.cli.terminal import (
     show,
     showing_after,
 )
+from deepbsde_pa.core.atomic import write_text
 from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Cause, Result
-from deepbsde_pa.files.atomic import write_text
-from deepbsde_pa.files.checkpoint import has_work
-from deepbsde_pa.files.folder import ReadOnlyError, claim, resumable
-from deepbsde_pa.files.ownership import CHECKPOINT, checkpoint_command
-from deepbsde_pa.files.run_folder import (
+from deepbsde_pa.core.result import Cause
+from deepbsde_pa.inputs.run_folder import load_result
+from deepbsde_pa.rec.examples import example_names, example_text
+from deepbsde_pa.result import Result
+from deepbsde_pa.store.checkpoint import has_work
+from deepbsde_pa.store.folder import ReadOnlyError, claim, resumable
+from deepbsde_pa.store.ownership import CHECKPOINT, checkpoint_command
+from deepbsde_pa.store.run_folder import (
     SEARCH_FILES,
     refuse_clashes,
     write_divergence,
     write_report,
     write_run,
 )
-from deepbsde_pa.files.run_reader import load_result
-from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.text import blaming
 
 _REPLACED = "solve", "optimize", "calibrate", "damaged"

@@ -25,20 +25,20 @@ from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, show,
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.files.folder import claim, resumable
-from deepbsde_pa.files.job import describe
-from deepbsde_pa.files.python_file import names_python
-from deepbsde_pa.files.run_reader import load_result
-from deepbsde_pa.files.tables import markdown
-from deepbsde_pa.files.values import parse_variation
+from deepbsde_pa.inputs.python_file import names_python
+from deepbsde_pa.inputs.run_folder import load_result
+from deepbsde_pa.inputs.values import parse_variation
+from deepbsde_pa.reports.tables import markdown
+from deepbsde_pa.store.folder import claim, resumable
+from deepbsde_pa.store.job import describe
 from deepbsde_pa.studies import comparison
 from deepbsde_pa.studies.finite import FIRMS, FiniteMarkets, finite_markets
 from deepbsde_pa.studies.harness import Problem
 from deepbsde_pa.studies.league import PROBLEMS, SOLVERS, League
 from deepbsde_pa.studies.league import league as run_league
 from deepbsde_pa.studies.study import Study
-from deepbsde_pa.sweep.cases import plan
-from deepbsde_pa.sweep.run import run_sweep
+from deepbsde_pa.studies.sweep.cases import plan
+from deepbsde_pa.studies.sweep.run import run_sweep
 from deepbsde_pa.workers import cores
 
 _WORKERS = min(cores(), 4)

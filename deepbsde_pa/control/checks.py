@@ -11,7 +11,7 @@ from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.solution import Solution
 from deepbsde_pa.verification.specialist import Specialist
 
@@ -30,7 +30,7 @@ class ControlSpecialist(Specialist):
 
         return jumps(solution, paths, terms_at_fixed_controls)
 
-    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
+    def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
         from deepbsde_pa.verification.optimality import states_along
@@ -65,7 +65,7 @@ class ControlSpecialist(Specialist):
             return [str(error)]
         return []
 
-    def extended(self, solution: Solution, result: Result) -> Result:
+    def extended(self, solution: Solution, result: Equilibrium) -> Equilibrium:
         """Adds the price of anarchy: the game's average cost over the planner's."""
         if self.anarchy is None:
             return result
@@ -86,10 +86,10 @@ class ControlSpecialist(Specialist):
             found["price_of_anarchy_error"] = np.dot([ratio, 1], np.array(errors)) / least
         return replace(result, diagnostics={**result.diagnostics, **found})
 
-    def _average_cost(self, result: Result) -> float:
+    def _average_cost(self, result: Equilibrium) -> float:
         return float(np.dot(self.game.shares, [one.cost for one in result.populations]))
 
 
-def _without_anarchy(result: Result, reason: str) -> Result:
+def _without_anarchy(result: Equilibrium, reason: str) -> Equilibrium:
     warning = f"there is no price of anarchy, since the game itself was not solved: {reason}"
     return replace(result, warnings=(*result.warnings, warning))

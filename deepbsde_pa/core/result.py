@@ -1,4 +1,4 @@
-"""What solvers and searches return."""
+"""What solvers and searches find. `Result` adds the means to show and to save it."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,17 +17,14 @@ from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
-
 FORMAT_VERSION = 3
 PERCENTILES = (10, 25, 50, 75, 90)
 
 Status = Literal["converged", "not_converged"]
 History = Mapping[str, list[float]]
 """Columns of equal length, by name; `pandas.DataFrame(history)` makes a table of them."""
+Saved = tuple[Mapping[str, Any], Mapping[str, Sequence[np.ndarray]]]
+"""The state of a long job, as JSON values and named lists of arrays."""
 
 
 def _percentiles(values: np.ndarray) -> dict[str, float]:
@@ -59,12 +55,12 @@ class Convergence:
 
     @classmethod
     def of(
-        cls, failures: Mapping[Cause, str | None], success: str, history: History
+        cls, failures: Mapping[Cause, str | None], success: str = "", history: History | None = None
     ) -> Convergence:
         """Converged, with the message `success`, unless a cause has a message."""
         found = {cause: message for cause, message in failures.items() if message}
         status: Status = "not_converged" if found else "converged"
-        return cls(status, "; ".join(found.values()) or success, history, (*found,))
+        return cls(status, "; ".join(found.values()) or success, history or {}, (*found,))
 
     def failing(self, cause: Cause, message: str) -> Convergence:
         """With one more failure, which is named first."""
@@ -122,11 +118,8 @@ class Search:
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
-    """An equilibrium, with the search that led to its contract if there was one.
-
-    Every figure comes from paths that neither training nor the search saw.
-    """
+class Equilibrium:
+    """The figures and paths of a `Result`, with the search that led to its contract, if any."""
 
     problem: FBSDE | None
     """None if the result was read from a folder and is not of a market."""
@@ -275,6 +268,7 @@ class Result:
                 "method": self.search.method,
                 "status": ending.status,
                 "message": ending.message,
+                "causes": [*map(str, ending.causes)],
                 "inner_solves": self.search.inner_solves,
             }
         return summary
@@ -296,104 +290,3 @@ class Result:
         for name, values in zip(self.state_names, at_deadline, strict=False):
             entry[f"mean_{name}"] = values.tolist()
         return entry
-
-    @cached_property
-    def _trained(self) -> Any:
-        """The nets, joined to the problem again. The methods below ask it."""
-        from deepbsde_pa.policy.trained import Trained
-
-        return Trained(self)
-
-    def policy(
-        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
-    ) -> dict[str, np.ndarray]:
-        """What an agent does at the time `t` in the states `x`: each control by name, [points].
-
-        This, `adjoint` and `value` need the deep solver's feedback scheme. They warn of points
-        that lie far from all paths.
-
-        Args:
-            t: From 0 to the horizon. A deadline counts as the start of the next period.
-            x: [points, state_dim], or [points] if X has one component.
-            population: Its name, or its index from 0.
-            scenario: Under a common noise, the one of `paths` whose crowd the agent is in.
-        """
-        from deepbsde_pa.policy import controls, points
-
-        return controls.policy(points.Points(self._trained, t, x, population, scenario))
-
-    def adjoint(
-        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
-    ) -> np.ndarray:
-        """Y: [points], or [points, adjoint_dim] if it has several components. See `policy`."""
-        from deepbsde_pa.policy import controls, points
-
-        return controls.adjoint(points.Points(self._trained, t, x, population, scenario))
-
-    def value(
-        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
-    ) -> np.ndarray:
-        """An agent's expected cost from `t` on, with penalties but without φ₀, [points].
-
-        The agent follows the policy in the equilibrium's mean field. The cost is net of payments,
-        and discounted to `t`. Of a risk-averse agent it is the certainty equivalent. See `policy`.
-        """
-        from deepbsde_pa.policy import points, value
-
-        return value.value(points.Points(self._trained, t, x, population, scenario))
-
-    def simulate(self, paths: int = 1024, seed: int = 0, *, scenario: int | None = None) -> Paths:
-        """So many fresh paths of each population, which make up their own mean field.
-
-        Under a common noise they are shared out among as many new scenarios as the result's own
-        `paths` have, or given a `scenario`, all have that one's common noise. Either way their
-        number is rounded up to a multiple of twice the scenarios.
-        """
-        return self._trained.simulate(paths, seed, scenario)
-
-    def to_frame(self, table: str = "periods") -> pd.DataFrame:
-        """A row for each of the `"periods"`, the `"populations"`, or the rounds of the `"search"`.
-
-        A column `NAME_error` holds the error bar of `NAME`, or NaN if that was not estimated.
-        """
-        from deepbsde_pa.core.frames import summary_frame
-
-        history = self.search.convergence.history if self.search else None
-        return summary_frame(self.summary(), table, history)
-
-    def plot_policy(
-        self,
-        times: Sequence[float] | None = None,
-        *,
-        population: int | str | None = None,
-        scenario: int = 0,
-    ) -> Figure:
-        """The controls against X's first component, with the others at their means.
-
-        By default it shows the first four populations.
-        """
-        from deepbsde_pa.plots.policy import policy_figure
-
-        return policy_figure(self._trained, times, population, scenario)
-
-    def plot(self) -> Figure:
-        """The contract, the search and the equilibrium, on one figure."""
-        from deepbsde_pa.plots.overview import overview
-
-        return overview(self)
-
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
-        """Writes a run folder. One that holds a run is replaced only if `overwrite` is set."""
-        from deepbsde_pa.files.run_folder import save_result
-
-        return save_result(self, Path(folder), overwrite=overwrite)
-
-    def _repr_html_(self) -> str:
-        from deepbsde_pa.files.report import notebook_view
-
-        return notebook_view(self)
-
-    def __repr__(self) -> str:
-        from deepbsde_pa.files.readable import as_text
-
-        return as_text(self.summary())

@@ -15,11 +15,11 @@ from deepbsde_pa.core.problem import FBSDE, Tensor
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.deep.shooting import ShootingTrainer
 from deepbsde_pa.han.config import NetConfig
 from deepbsde_pa.networks.classic import ClassicBSDE
 from deepbsde_pa.networks.scales import Magnitudes
 from deepbsde_pa.networks.shooting import ShootingModel
+from deepbsde_pa.solvers.deep.shooting import ShootingTrainer
 
 _LINEAR_BEYOND = 50.0
 

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import refuse_beyond_limit
 from deepbsde_pa.core.settings import MAX_TIME_STEPS
 from deepbsde_pa.core.validated import Count, Positive, Real, Validated, Whole, plain_key
 from deepbsde_pa.han.constants import CONSTANTS, PUBLISHED_Y0
 from deepbsde_pa.han.forks import without_extras
-from deepbsde_pa.solvers.limits import refuse_beyond_limit
 from deepbsde_pa.text import blaming, read_text
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.han.config import Config, preset
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.known import known_errors
 
@@ -62,8 +62,8 @@ def run_baseline(
         solver: Takes the place of the original recipe, with the default settings unless `tuned`
             gives others.
     """
-    from deepbsde_pa.deep.solver import DeepSolver
     from deepbsde_pa.han.classic import ClassicSolver, clipped_loss
+    from deepbsde_pa.solvers.deep.solver import DeepSolver
 
     own = config if isinstance(config, Config) else None
     equation = config.equation() if isinstance(config, Config) else config

@@ -114,7 +114,7 @@ class FeedbackModel(Rollout):
         self.milstein = (tilts or smooth) and problem.noise_dim <= _FEW_NOISES
         shape = nets.rows, problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
-        """−∂ drift/∂X under the nets' feedback, at each step: see `deep/stiffness.py`."""
+        """−∂ drift/∂X under the nets' feedback, at each step: see `networks/stiffness.py`."""
         self.damping = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """The same, as far as it serves to damp the residuals."""
         self.exploration = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)

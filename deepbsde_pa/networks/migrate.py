@@ -1,4 +1,4 @@
-"""Opens the models of earlier formats. `files/migrate.py` does so for all that needs no Keras."""
+"""Opens the models of earlier formats. `store/migrate.py` does so for all that needs no Keras."""
 
 from __future__ import annotations
 

@@ -12,11 +12,10 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import PATHS_PER_PARTICLE, Noise, NoiseSource, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.result import Result
-from deepbsde_pa.deep.stiffness import RateMeter, stiff_part
-from deepbsde_pa.files.run_reader import load_model
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
@@ -24,9 +23,10 @@ from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.shooting import ShootingModel
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
+from deepbsde_pa.networks.stiffness import RateMeter, stiff_part
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.value import ValueBSDE, ValueModel
-from deepbsde_pa.solvers.limits import check_memory
+from deepbsde_pa.store.models import load_model
 
 _WHO_CAN = 'solve with solver="deep" and its default scheme, "feedback"'
 
@@ -34,7 +34,7 @@ _WHO_CAN = 'solve with solver="deep" and its default scheme, "feedback"'
 class Trained:
     """Builds a scheme's Keras model from what a `Result`, or its folder, holds."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Equilibrium) -> None:
         self.result, self.paths, self.grid = result, result.paths, result.paths.grid
         self.nets, self.dtype = result.model, result.settings.dtype
         if self.nets is None and result.folder and (result.folder / "model.keras").exists():

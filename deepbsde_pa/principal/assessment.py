@@ -12,10 +12,11 @@ from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.contract import instruments_of
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.principal.inner import LONG, InnerSolves, Key
 from deepbsde_pa.principal.local_loss import LocalLoss, Samples
 from deepbsde_pa.principal.neighbourhood import NARROW
+from deepbsde_pa.result import Result
 
 _REPEATS = 3
 _NEGLIGIBLE = 0.1  # Of the accuracy. A regret has this added, for what coarse solves hide.
@@ -109,7 +110,7 @@ class Assessment:
             errors={**(result.errors or {}), **errors, **self._ranges(regret)},
             warnings=(*result.warnings, *idle),
         )
-        return result, Convergence("converged" if converged else "not_converged", message)
+        return result, Convergence.of({Cause.INACCURATE: None if converged else message}, message)
 
     def _repeated_losses(self, choice: np.ndarray, train: Training | None = None) -> np.ndarray:
         """[repeats], each after some more training. The nets may `train` for the choice first."""

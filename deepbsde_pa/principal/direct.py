@@ -13,10 +13,11 @@ from scipy.optimize import Bounds, minimize
 
 from deepbsde_pa.core.clock import OutOfTimeError, running_clock
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result, Search, Status
+from deepbsde_pa.core.result import Cause, Convergence, Search, Status
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.principal.assessment import Assessment
 from deepbsde_pa.principal.inner import InnerSolves
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 
 _RESTARTS = 12
@@ -49,10 +50,13 @@ class DirectSearch(ABC):
         self._progress, choices, steps, assessment = progress, self.choices, self._steps, None
         self.inner.fit(choices.start, progress)
         try:
-            ending = Convergence(*self._search(choices.start, self.budget - self.inner.count))
+            status, message = self._search(choices.start, self.budget - self.inner.count)
+            ending = Convergence.of({Cause.UNSETTLED: message * (status != "converged")}, message)
             assessment = Assessment(self.inner, steps[-1], (1,)) if self.is_assessed else None
         except OutOfTimeError:
-            ending = Convergence("not_converged", f"{running_clock().cause} stopped the search")
+            ending = Convergence.of(
+                {Cause.OUT_OF_TIME: f"{running_clock().cause} stopped the search"}
+            )
         if assessment:
             result, ending = assessment.conclude(ending.message, progress)
             last = assessment.choice

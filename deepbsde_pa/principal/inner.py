@@ -11,11 +11,12 @@ from deepbsde_pa.core.clock import OutOfTimeError, running_clock
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Sampling, Stream, generator
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.result import Cause, Convergence
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.principal.choices import Choices
 from deepbsde_pa.principal.local_loss import Samples
 from deepbsde_pa.principal.neighbourhood import Neighbourhood
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 
 LONG = 4
@@ -101,7 +102,7 @@ class InnerSolves:
             return solver.solve(terms, progress)
         solver.refit(terms, self.settings, (0,))
         message = f"{clock.cause} left no time to solve in full under these {self.choices.noun}"
-        return solver.report(Convergence("not_converged", message))
+        return solver.report(Convergence.of({Cause.OUT_OF_TIME: message}))
 
     def _is_far(self, choice: np.ndarray) -> bool:
         if self.fitted is None:

@@ -11,15 +11,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from deepbsde_pa.core.clock import OutOfTimeError, running_clock
+from deepbsde_pa.core.limits import refuse_beyond_limit
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result, Search
+from deepbsde_pa.core.result import Cause, Convergence, Saved, Search
 from deepbsde_pa.core.settings import OptimizerSettings
 from deepbsde_pa.networks.surrogate import Surrogate, SurrogateTrainer
 from deepbsde_pa.principal.assessment import Assessment
 from deepbsde_pa.principal.inner import InnerSolves
 from deepbsde_pa.principal.local_loss import Samples
-from deepbsde_pa.solvers.base import Saved, Solver
-from deepbsde_pa.solvers.limits import refuse_beyond_limit
+from deepbsde_pa.result import Result
+from deepbsde_pa.solvers.base import Solver
 
 _MEMORY = 8  # The rounds to which the surrogate is fitted.
 
@@ -125,7 +126,10 @@ class RoundSearch(ABC):
             cause, losses = running_clock().cause, state.history.get("loss", [0.0])
             choice = self.choices.start if losses[-1] > losses[0] else choice
             stop = f"{cause} stopped the search after round {state.round}; give it more time"
-            result, ending = self.inner.solve(choice, progress), Convergence("not_converged", stop)
+            result, ending = (
+                self.inner.solve(choice, progress),
+                Convergence.of({Cause.OUT_OF_TIME: stop}),
+            )
         else:
             how = "settled in {} rounds" if state.settled else "were still moving after rounds = {}"
             result, ending = assessment.conclude(f"the {noun} {how.format(state.round)}", progress)

@@ -10,7 +10,7 @@ from deepbsde_pa.core.contract import Contract, Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.preferences import NEUTRAL
 from deepbsde_pa.core.problem import preferences_of
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.core.settings import MOST_BIAS
 from deepbsde_pa.rec import reduced
 from deepbsde_pa.rec.compliance import compliance_figures
@@ -55,7 +55,7 @@ class MarketSpecialist(Specialist):
             self.game, contracts, lambda p, f: shares @ f(assessed[p]).mean(axis=-1), paths
         )
 
-    def diagnostics(self, solution: Solution, result: Result) -> dict[str, Any]:
+    def diagnostics(self, solution: Solution, result: Equilibrium) -> dict[str, Any]:
         found = price_checks(result, self.game)
         if (bound := first_best(self.game)) is not None and result.score:
             found |= {"first_best_loss": bound, "loss_above_first_best": result.score.loss - bound}
@@ -63,7 +63,7 @@ class MarketSpecialist(Specialist):
             found |= distance_from_grid(result, self.game)
         return found
 
-    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
+    def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         found = super().failed_checks(solution, result)
         applies = result.means.by_scenario and not preferences_of(self.game).is_averse
         gap = max(martingale_gap(result)) if applies else 0.0
@@ -73,7 +73,7 @@ class MarketSpecialist(Specialist):
             found += local_minima(result, self.game)
         return found
 
-    def distances(self, result: Result) -> list[Distance]:
+    def distances(self, result: Equilibrium) -> list[Distance]:
         if "grid_price" not in (found := result.diagnostics):
             return []
         assert result.errors
@@ -82,14 +82,14 @@ class MarketSpecialist(Specialist):
         gap = abs(found["price_minus_grid"])
         return [Distance("the price", "the grid solver's", gap, bar, size)]
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, result: Equilibrium) -> list[str]:
         return _floor_warnings(result, self.game)
 
-    def exact_gains(self, solution: Solution, result: Result) -> np.ndarray | None:
+    def exact_gains(self, solution: Solution, result: Equilibrium) -> np.ndarray | None:
         applies = self.exact_solver() and _as_in_the_paper(self.game)
         return exact_gains(solution, result, self.game) if applies else None
 
-    def source(self, result: Result | None = None) -> Any:
+    def source(self, result: Equilibrium | None = None) -> Any:
         market: Any = self.game.market
         if result is None:
             return market
@@ -126,7 +126,7 @@ def first_best(game: RECGame) -> float | None:
     return float(-shares @ surplus[:, 0] - principal.trade_off * mix @ limits)
 
 
-def _floor_warnings(result: Result, game: RECGame) -> list[str]:
+def _floor_warnings(result: Equilibrium, game: RECGame) -> list[str]:
     pairs = zip(game.market.periods, result.contracts, strict=True)
     return [
         f"period {number}: price_floor is above the penalty, so firms gain by selling to the "
@@ -136,7 +136,7 @@ def _floor_warnings(result: Result, game: RECGame) -> list[str]:
     ]
 
 
-def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
+def distance_from_grid(result: Equilibrium, game: RECGame) -> dict[str, Any]:
     """This result less the grid solver's, under the same contract."""
     solver = GridSolver(game, result.settings.replace(evaluation_paths=2))
     grid = solver.report(solver.fit(result.contracts))
@@ -155,7 +155,7 @@ def distance_from_grid(result: Result, game: RECGame) -> dict[str, Any]:
     return found
 
 
-def exact_gains(solver: Solution, result: Result, game: RECGame) -> np.ndarray:
+def exact_gains(solver: Solution, result: Equilibrium, game: RECGame) -> np.ndarray:
     """What a firm of each population saves by its best response to the price path, [B, K].
 
     By the verification theorem, a strategy's excess cost is the integral of its excess

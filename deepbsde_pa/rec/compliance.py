@@ -6,10 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepbsde_pa.core.contract import Contract, Contracts
+from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.rec.game import RECGame
-from deepbsde_pa.rec.records import Period, highest_knot
 from deepbsde_pa.rec.rules import RegulatedGame
 
 Expect = Callable[[int, Callable[[np.ndarray], np.ndarray]], float]
@@ -30,7 +29,7 @@ def compliance_figures(
 
     def figures(index: int) -> dict[str, float]:
         period, contract = game.market.periods[index], contracts[index]
-        quota = factors * quota_of(period, contract)
+        quota = factors * period.quota_under(contract)
         most = period.carry_range[1] if index < len(contracts) - 1 else 0.0
         due = game.shares @ quota[:, 0]
         shortfall = expect(index, lambda x: obliged * np.maximum(quota - x, 0))
@@ -52,10 +51,3 @@ def compliance_figures(
     capacity = paths.x[grid.last_nodes(), 1].mean(axis=-1, dtype=float) @ game.shares
     revenue = found["penalty_paid"] + sales
     return found | {"capacity": capacity, "sold": sold, "sales": sales, "revenue": revenue}
-
-
-def quota_of(period: Period, contract: Contract) -> float:
-    """A stand-in for a quota follows the contract, unless the firms' costs depend on it."""
-    return (
-        highest_knot(contract) if period.quota is None and not period.leftover_value else period.due
-    )

@@ -13,9 +13,9 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.problem import preferences_of
-from deepbsde_pa.core.result import Result
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.reduced import beside, drop
+from deepbsde_pa.result import Result
 
 _GROUPS = 8  # Firms that begin a period with similar inventories deviate together.
 _SHIFTS = np.geomspace(1e-2, 1, 24)  # Of the largest that could pay.

@@ -11,7 +11,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import NoiseSource, Stream, generator
 from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import State, Tensor
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.rec.game import Description, RECGame
 from deepbsde_pa.rec.rules import RegulatedGame
 
@@ -47,7 +47,7 @@ class FiniteGame(RECGame):
 
 
 def price_errors(
-    result: Result, model: Any, firms: Sequence[int], markets: int, seed: int
+    result: Equilibrium, model: Any, firms: Sequence[int], markets: int, seed: int
 ) -> list[dict[str, float]]:
     """A row for each number of firms. `finite_markets` explains the arguments."""
     game, limit = result.problem, result.means.price

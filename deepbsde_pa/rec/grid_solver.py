@@ -16,7 +16,7 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Outcome, Score
 from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import PERCENTILES, Convergence, PopulationSummary, Result
+from deepbsde_pa.core.result import PERCENTILES, Cause, Convergence, PopulationSummary
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.rec import reduced
@@ -24,6 +24,7 @@ from deepbsde_pa.rec.clearing import equilibrium, fitted_mesh, initial_mean
 from deepbsde_pa.rec.compliance import compliance_figures
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.mesh import Mesh
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.error_bars import BY_PERIOD, ErrorBars, Figures, change
 
@@ -85,7 +86,9 @@ class GridSolver(Solver):
             if error <= self.settings.grid_tolerance:
                 return Convergence("converged", f"{size}; half as many differ by {error:.0e}")
             if 2 * nodes * steps * len(mesh.low) > _MOST_CELLS:
-                return Convergence("not_converged", f"{size} still leave an error of {error:.0e}")
+                return Convergence.of(
+                    {Cause.INACCURATE: f"{size} still leave an error of {error:.0e}"}
+                )
             finer = (2 * nodes, steps), (nodes, 2 * steps)
             nodes, steps = finer[share(in_time) > share(in_space)]
 

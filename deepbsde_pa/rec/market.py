@@ -15,10 +15,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.preferences import check_discount_rate
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.core.validated import (
-    Validated,
-    plain_key,
-)
+from deepbsde_pa.core.validated import Validated, plain_key
 from deepbsde_pa.rec.checks import MarketSpecialist
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.records import MarketTable, Period, Population

@@ -13,11 +13,11 @@ import numpy as np
 
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import preferences_of
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.rec.game import RECGame
 
 
-def price_checks(result: Result, game: RECGame) -> dict[str, Any]:
+def price_checks(result: Equilibrium, game: RECGame) -> dict[str, Any]:
     """Entries of `diagnostics`. To firms that are averse to risk, a certificate is an insurance.
 
     Its worth then falls as the deadline nears, and none of these applies.
@@ -37,7 +37,7 @@ def _worth(paths: Paths, game: RECGame) -> np.ndarray:
     return free * preferences_of(game).discount(paths.t)[:, None]
 
 
-def _clearing(result: Result, game: RECGame) -> dict[str, Any]:
+def _clearing(result: Equilibrium, game: RECGame) -> dict[str, Any]:
     """How well one discounted price in each period clears the market.
 
     A batch clears at its own price path by construction, so that is no test. `clearing_residual`
@@ -61,7 +61,7 @@ def _clearing(result: Result, game: RECGame) -> dict[str, Any]:
     return found
 
 
-def martingale_gap(result: Result) -> list[float]:
+def martingale_gap(result: Equilibrium) -> list[float]:
     """For each period, the change of the discounted F until the deadline that its level foretells.
 
     That is the root mean square of the regression of F_T − F_t on F_t, at the worst of four times,

@@ -10,15 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.settings import MAX_TIME_STEPS
-from deepbsde_pa.core.validated import (
-    Count,
-    NonNegative,
-    Positive,
-    Real,
-    Validated,
-    Whole,
-    one_of,
-)
+from deepbsde_pa.core.validated import Count, NonNegative, Positive, Real, Validated, Whole, one_of
 
 MAX_RATE_POINTS = 200
 _SLIGHT = 0.01  # Knots with less than this share of the weight do not stand in for a quota.
@@ -92,6 +84,11 @@ class Period(Contract):
     def due(self) -> float:
         """The quota. A last period may have none, and its highest knot then stands in."""
         return highest_knot(self) if self.quota is None else self.quota
+
+    def quota_under(self, contract: Contract) -> float:
+        """A stand-in for a quota follows the contract, unless the firms' costs depend on it."""
+        follows = self.quota is None and not self.leftover_value
+        return highest_knot(contract) if follows else self.due
 
     @property
     def carry_range(self) -> tuple[float, float]:

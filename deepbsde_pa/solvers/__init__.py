@@ -1,1 +1,1 @@
-"""The one interface of all solvers."""
+"""The one interface of all solvers, the deep solver, and the classical baselines."""

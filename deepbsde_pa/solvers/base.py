@@ -13,21 +13,20 @@ import numpy as np
 from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of, require_weights
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.result import Convergence, Saved
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.solvers.limits import check_memory
+from deepbsde_pa.result import Result
 from deepbsde_pa.verification.diagnostics import diagnose
 from deepbsde_pa.verification.error_bars import STANDARD_ERRORS, ErrorBars
 from deepbsde_pa.verification.estimate import Estimate, outcome_of, score_of
 
-Saved = tuple[Mapping[str, Any], Mapping[str, Sequence[np.ndarray]]]
-"""The state of a long job, as JSON values and named lists of arrays."""
 _GRACE = 1.25  # A run ends within so many times its limit.
 _FEWEST_BATCHES = 8
 

@@ -17,18 +17,19 @@ from deepbsde_pa.core.clock import OutOfTimeError, running_clock, timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result, Status
+from deepbsde_pa.core.result import Cause, Status
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
-from deepbsde_pa.files import fitted as shown
-from deepbsde_pa.files.checkpoint import Checkpoint
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.job import solver_job
-from deepbsde_pa.files.prices import observed_prices
-from deepbsde_pa.files.run_folder import refuse_clashes, write_run
+from deepbsde_pa.inputs.prices import observed_prices
 from deepbsde_pa.rec.changes import changed, moved_along
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.rec.records import Period
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.store.checkpoint import Checkpoint
+from deepbsde_pa.store.folder import claim
+from deepbsde_pa.store.job import solver_job
+from deepbsde_pa.store.run_folder import refuse_clashes, write_run
+from deepbsde_pa.studies import calibration_report as shown
 from deepbsde_pa.studies.factors import MOST, Factors
 from deepbsde_pa.verification.estimate import Estimate
 
@@ -66,7 +67,7 @@ class Calibration:
 
     def plot(self) -> Figure:
         """The model against the data."""
-        from deepbsde_pa.plots.policies import model_and_data
+        from deepbsde_pa.reports.plots.policies import model_and_data
 
         return model_and_data(self.result, self.observed)
 
@@ -232,9 +233,11 @@ class _Fit:
     def _judged(self, x: np.ndarray, result: Result, at_rest: bool) -> Calibration:
         factors, misfit = self.factors, self._misfit(result.prices, result.price_stds)
         failures, notes, errors = [], _moved_along(self.market, self.keys), np.full(len(x), np.inf)
+        cause = Cause.FAILED_CHECK
         if not at_rest:
             clock, more = running_clock(), "; give it more time"
             late = clock.left(_FITTING) <= 0
+            cause = Cause.OUT_OF_TIME if late else Cause.UNSETTLED
             failures.append(
                 f"{clock.cause} stopped the fit{more}" if late else "the factors were still moving"
             )
@@ -266,10 +269,7 @@ class _Fit:
             if abs(misfit[worst]) > 3 * self.market.solver.accuracy:
                 notes.append(f"the data cannot be reached exactly by these keys: {miss}")
         if failures:
-            message = "; ".join([*failures, *result.failures])
-            result = replace(
-                result, training=Convergence("not_converged", message, result.training.history)
-            )
+            result = replace(result, training=result.training.failing(cause, "; ".join(failures)))
         found = dict(zip(self.keys, np.exp(x).tolist(), strict=True))
         bars = {
             k: v * e if e < 1 else None

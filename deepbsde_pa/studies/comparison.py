@@ -19,10 +19,11 @@ from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Convergence, Result
+from deepbsde_pa.core.result import Convergence
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.principal.direct import DerivativeFreeSearch, LatticeSearch
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.studies.harness import DIVERGED, FAILED, Problem, Run, built, measure_all
 from deepbsde_pa.studies.study import Row, Study
@@ -58,7 +59,7 @@ class Comparison(Study):
         return f"Errors are against {self.reference}."
 
     def plot(self) -> Figure:
-        from deepbsde_pa.plots.comparison import error_against_time
+        from deepbsde_pa.reports.plots.comparison import error_against_time
 
         return error_against_time(self.curves, self.searches, self.reference)
 

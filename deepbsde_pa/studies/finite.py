@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from deepbsde_pa.core.result import Result
-from deepbsde_pa.files.run_reader import load_model
-from deepbsde_pa.files.tables import markdown
 from deepbsde_pa.rec.finite import price_errors
+from deepbsde_pa.reports.tables import markdown
+from deepbsde_pa.result import Result
+from deepbsde_pa.store.models import load_model
 from deepbsde_pa.studies.study import Row, Study
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class FiniteMarkets(Study):
         return {"finite": self.rows}
 
     def plot(self) -> Figure:
-        from deepbsde_pa.plots.studies import finite_market_errors
+        from deepbsde_pa.reports.plots.studies import finite_market_errors
 
         return finite_market_errors(self.rows)
 

@@ -15,13 +15,13 @@ from deepbsde_pa import __version__, api
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Result
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.files.checkpoint import Checkpoint
-from deepbsde_pa.files.fingerprint import fingerprint
-from deepbsde_pa.files.job import describe
-from deepbsde_pa.files.migrate_league import old_league_key
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.store import migrate
+from deepbsde_pa.store.checkpoint import Checkpoint
+from deepbsde_pa.store.fingerprint import fingerprint
+from deepbsde_pa.store.job import describe
 from deepbsde_pa.studies.harness import FAILED, NOT_APPLICABLE, Problem, Run, built, measure_all
 from deepbsde_pa.studies.study import Row, Study
 from deepbsde_pa.verification.known import known_errors, knows_its_solution
@@ -77,7 +77,7 @@ class League(Study):
         )
 
     def plot(self) -> Figure:
-        from deepbsde_pa.plots.comparison import league_errors
+        from deepbsde_pa.reports.plots.comparison import league_errors
 
         return league_errors([run for run in self.runs if "y0_error" in run])
 
@@ -145,7 +145,7 @@ def league(
             labels.append((key, {"problem": name, "solver": label, "seed": seed}))
             if key in done:
                 continue
-            if done and (old := old_league_key(problem, solver, own, seed)) in done:
+            if done and (old := migrate.league_key(problem, solver, own, seed)) in done:
                 done[key] = done.pop(old)
             else:
                 runs[key] = _LeagueRun(source, solver, own, seed)

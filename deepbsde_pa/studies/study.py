@@ -7,9 +7,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.tables import markdown, write_latex, write_records
-from deepbsde_pa.files.writer import Writer
+from deepbsde_pa.reports.tables import markdown, write_latex, write_records
+from deepbsde_pa.store.folder import claim
+from deepbsde_pa.store.writer import Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,15 +16,16 @@ from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Result, Status
+from deepbsde_pa.core.result import Status
 from deepbsde_pa.core.settings import SolverSettings
-from deepbsde_pa.files import differences as shown
-from deepbsde_pa.files.checkpoint import differences
-from deepbsde_pa.files.folder import claim
-from deepbsde_pa.files.values import parse_changes
+from deepbsde_pa.inputs.values import parse_changes
 from deepbsde_pa.rec.changes import changed, moved_along
 from deepbsde_pa.rec.market import Market
+from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.store.checkpoint import differences
+from deepbsde_pa.store.folder import claim
+from deepbsde_pa.studies import whatif_report as shown
 from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
 from deepbsde_pa.verification.estimate import Estimate
 
@@ -62,7 +63,7 @@ class WhatIf:
 
     def plot(self) -> Figure:
         """The figures of each period, before and after."""
-        from deepbsde_pa.plots.policies import before_and_after
+        from deepbsde_pa.reports.plots.policies import before_and_after
 
         return before_and_after(self.before, self.after, self.rows)
 

@@ -14,7 +14,7 @@ from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.principal import standard_error
 from deepbsde_pa.core.problem import Game, preferences_of
 from deepbsde_pa.core.progress import Progress
-from deepbsde_pa.core.result import Cause, Result
+from deepbsde_pa.core.result import Cause, Equilibrium
 from deepbsde_pa.core.settings import USUAL_ACCURACY
 from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.solution import Solution
@@ -26,7 +26,7 @@ _CLEARLY = 3
 """A check fails beyond so many times the accuracy, plus so many times its own error."""
 
 
-def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
+def diagnose(solution: Solution, result: Equilibrium, progress: Progress) -> Equilibrium:
     """The result of a solver's latest fit, with its diagnostics, warnings and final status."""
     game, specialist = solution.problem, specialist_of(solution.problem)
     found, warnings = dict(result.diagnostics), [*result.warnings, *specialist.warnings(result)]
@@ -68,16 +68,16 @@ def diagnose(solution: Solution, result: Result, progress: Progress) -> Result:
     return specialist.extended(solution, replace(result, warnings=tuple(warnings)))
 
 
-def _has_error_bars(result: Result) -> bool:
+def _has_error_bars(result: Equilibrium) -> bool:
     return bool(result.errors and result.errors["y0"] is not None)
 
 
-def _advice(result: Result) -> str:
+def _advice(result: Equilibrium) -> str:
     refines = _has_error_bars(result) and not (result.errors or {})["fixed_steps"]
     return "ask for a finer accuracy" if refines else "use more time steps or training"
 
 
-def _clearly_exploitable(shares: tuple[float, ...], result: Result) -> bool:
+def _clearly_exploitable(shares: tuple[float, ...], result: Equilibrium) -> bool:
     """A cost may be near zero by chance. What Y makes the agents' spread in X worth is not."""
     found, x, y = result.diagnostics, result.paths.x, result.paths.y
     worth = (x.std(axis=(0, 3)) * np.sqrt(np.mean(y**2, axis=(0, 3)))).sum(axis=0) @ shares
@@ -88,7 +88,7 @@ def _clearly_exploitable(shares: tuple[float, ...], result: Result) -> bool:
     return bool(found["exploitability"] > _CLEARLY * allowed + excused)
 
 
-def _far_from_reference(result: Result) -> str | None:
+def _far_from_reference(result: Equilibrium) -> str | None:
     """Only a result with error bars claims to be near the truth."""
     if _has_error_bars(result):
         for figure, source, gap, bar, size in specialist_of(result.problem).distances(result):
@@ -97,7 +97,7 @@ def _far_from_reference(result: Result) -> str | None:
     return None
 
 
-def _price_drift(result: Result) -> list[float]:
+def _price_drift(result: Equilibrium) -> list[float]:
     """The discounted price's range inside each period, over the largest of the periods' prices."""
     grid = result.means.grid
     price = result.means.price * preferences_of(result.problem).discount(grid.times())
@@ -105,7 +105,9 @@ def _price_drift(result: Result) -> list[float]:
     return [float(np.ptp(price[grid.node_slice(period)]) / scale) for period in grid.periods]
 
 
-def _exploitability(game: Game, result: Result, gains: np.ndarray, method: str) -> dict[str, Any]:
+def _exploitability(
+    game: Game, result: Equilibrium, gains: np.ndarray, method: str
+) -> dict[str, Any]:
     """The population that gains most, from gains [B, K]. An agent can always keep its strategy."""
     if not np.isfinite(gains).all():
         return {"exploitability": None, "exploitability_method": method}
@@ -122,7 +124,7 @@ def _exploitability(game: Game, result: Result, gains: np.ndarray, method: str) 
     }
 
 
-def _cost_at_stake(game: Game, result: Result) -> float:
+def _cost_at_stake(game: Game, result: Equilibrium) -> float:
     """The average agent's cost: one population's own may be near zero, if it lives by selling.
 
     A far knot adds a constant to the penalty and changes nothing else, so the penalty counts for

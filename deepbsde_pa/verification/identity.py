@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, dims_of
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.verification.arithmetic import method_values
@@ -21,7 +21,7 @@ Marks = Mapping[str, list[float]]
 """Three averages of each component of each method, on some of a run's own states."""
 
 
-def marks(problem: FBSDE, result: Result) -> Marks:
+def marks(problem: FBSDE, result: Equilibrium) -> Marks:
     paths, dtype = result.paths.first_scenario(), result.settings.dtype
     (dx, _, dw), agents = dims_of(problem), paths.x.shape[2:]
     f, contracts = (
@@ -59,7 +59,7 @@ def _averages(value: Any, wave: np.ndarray) -> list[float]:
     return [*map(float, found)]
 
 
-def refuse_another_problem(problem: FBSDE, result: Result, stored: Marks | None) -> None:
+def refuse_another_problem(problem: FBSDE, result: Equilibrium, stored: Marks | None) -> None:
     """A folder without `stored` marks still has the controls, costs and mismatch of its paths."""
     if fault := _other_layout(problem, result):
         raise InputError(f"problem: is not the run's, since {fault}")
@@ -82,7 +82,7 @@ def _alike(old: list[float], new: list[float]) -> bool:
     return bool(np.all(np.abs(a - b) <= _CLOSE * (a[:, :1] + b[:, :1] + 0.01 * a.max(initial=0))))
 
 
-def _other_layout(problem: FBSDE, result: Result) -> str | None:
+def _other_layout(problem: FBSDE, result: Equilibrium) -> str | None:
     paths = result.paths
     pairs: dict[str, tuple[Any, Any]] = {
         "dimensions of X, Y and W": (dims_of(problem), (paths.x.shape[1], *paths.z.shape[1:3])),
@@ -99,7 +99,7 @@ def _other_layout(problem: FBSDE, result: Result) -> str | None:
     return None
 
 
-def _unlike_the_paths(problem: FBSDE, result: Result) -> list[str]:
+def _unlike_the_paths(problem: FBSDE, result: Equilibrium) -> list[str]:
     paths, dtype = result.paths.first_scenario(), result.settings.dtype
     grid, f = paths.grid, Coefficients(problem, paths.grid, dtype)
     contracts, found = penalties(result.contracts, grid, dtype), []

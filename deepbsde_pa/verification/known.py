@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepbsde_pa.core.contract import instruments_of
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 
 _PATHS = 64
 _LEAST_Y0 = 0.05  # Of Y's size along the paths. A relative error is relative to at least this.
@@ -41,7 +41,7 @@ def _has_formula(problem: Any) -> bool:
     return bool(getattr(problem, "solved", hasattr(problem, "exact")))
 
 
-def known_errors(result: Result, y0: float | None = None) -> dict[str, float]:
+def known_errors(result: Equilibrium, y0: float | None = None) -> dict[str, float]:
     """The relative error of E[Y₀], and the relative root mean squares of Y and Z along paths.
 
     `y0` is a reference for a problem that has none of its own. Of several entries of Y₀, the worst
@@ -62,7 +62,7 @@ def known_errors(result: Result, y0: float | None = None) -> dict[str, float]:
     return found
 
 
-def known_distances(result: Result) -> Iterator[Distance]:
+def known_distances(result: Equilibrium) -> Iterator[Distance]:
     """For a result with error bars. What a problem knows holds only under its own contract."""
     problem: Any = result.problem
     bars, own, source = result.errors or {}, problem.contracts, "the known solution"
@@ -80,7 +80,7 @@ def known_distances(result: Result) -> Iterator[Distance]:
             yield Distance("the cost", source, float(gap), bars["agent_cost"] or 0.0, size)
 
 
-def _worst_y0(result: Result, least: float, truth: Any = None) -> tuple[float, float, float]:
+def _worst_y0(result: Equilibrium, least: float, truth: Any = None) -> tuple[float, float, float]:
     """The true entry of E[Y₀] that is missed most, the result less that, and a scale for it."""
     problem: Any = result.problem
     paths, ours = result.paths, result.y0

@@ -10,7 +10,7 @@ import numpy as np
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, Game
-from deepbsde_pa.core.result import Result
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.known import Distance, known_distances
 from deepbsde_pa.verification.solution import Solution
 
@@ -34,14 +34,14 @@ class Specialist:
         """More figures of one batch, each [periods]. They get error bars, but do not steer."""
         return {}
 
-    def diagnostics(self, solution: Solution, result: Result) -> dict[str, Any]:
+    def diagnostics(self, solution: Solution, result: Equilibrium) -> dict[str, Any]:
         """More figures for the result's `diagnostics`."""
         return {}
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, result: Equilibrium) -> list[str]:
         return []
 
-    def failed_checks(self, solution: Solution, result: Result) -> list[str]:
+    def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """Why a game's result is no equilibrium, though it may solve the equations."""
         return self.wrong_equations(solution, result.paths)
 
@@ -55,19 +55,19 @@ class Specialist:
 
         return jumps(solution, paths) or contradictions(solution, paths)
 
-    def distances(self, result: Result) -> Iterable[Distance]:
+    def distances(self, result: Equilibrium) -> Iterable[Distance]:
         """From references, for a result that has error bars and its `diagnostics`."""
         return known_distances(result)
 
-    def extended(self, solution: Solution, result: Result) -> Result:
+    def extended(self, solution: Solution, result: Equilibrium) -> Equilibrium:
         """The finished result, with whatever else the problem reports."""
         return result
 
-    def exact_gains(self, solution: Solution, result: Result) -> np.ndarray | None:
+    def exact_gains(self, solution: Solution, result: Equilibrium) -> np.ndarray | None:
         """What an agent saves by its exact best response, on B batches, [B, K], if known."""
         return None
 
-    def source(self, result: Result | None = None) -> Any:
+    def source(self, result: Equilibrium | None = None) -> Any:
         """The record of the file that states the problem, as of a result; None if it is code."""
         return None
 

@@ -7,9 +7,9 @@ from helpers import QUICK
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue as c
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.deep.scales import regridded, rescale, step_scales
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.structure import Structure
+from deepbsde_pa.solvers.deep.scales import regridded, rescale, step_scales
 
 
 def random_nets(steps, hidden, architecture):

@@ -14,9 +14,9 @@ FORMAT_2 = FORMAT_1.with_name("format_2")
 DROPPED = (
     *("surrogate_learning_rate", "surrogate_penalty", "descent_rate", "memory", "least_radius"),
     *("patience", "variance_reduction", "common_random_numbers", "common_noise", "conditioning"),
-    *("adaptive_radius", "gradients"),
+    *("adaptive_radius", "gradients", "plateau", "window", "bias_tolerance"),
 )
-"""The settings of the search that format 3 no longer has."""
+"""The settings that format 3 no longer has."""
 
 
 def status(*arguments):
@@ -44,7 +44,9 @@ def nested_keys(value):
 
 def keys(path):
     if path.suffix == ".json":
-        return nested_keys(json.loads(path.read_bytes())) - {f"optimizer/{k}" for k in DROPPED}
+        return nested_keys(json.loads(path.read_bytes())) - {
+            f"{table}/{k}" for table in ("solver", "optimizer") for k in DROPPED
+        }
     return set(pd.read_csv(path) if path.suffix == ".csv" else np.load(path))
 
 
@@ -65,6 +67,7 @@ def assert_opens_whole(folder):
     result, stored = dp.load_result(folder), json.loads((folder / "summary.json").read_bytes())
     assert leaves(stored).items() <= leaves(result.summary()).items()
     settings = json.loads((folder / "run.json").read_bytes())["solver"]
+    settings = {key: value for key, value in settings.items() if key not in DROPPED}
     assert leaves(settings).items() <= leaves(result.settings.model_dump()).items()
     with np.load(folder / "paths.npz") as arrays:
         for key in arrays:

@@ -9,8 +9,8 @@ from helpers import FORMAT_1, checkpointed
 
 import deepbsde_pa as dp
 from deepbsde_pa.api import make_search
-from deepbsde_pa.files import migrate
-from deepbsde_pa.files.checkpoint import Checkpoint
+from deepbsde_pa.store import migrate
+from deepbsde_pa.store.checkpoint import Checkpoint
 
 LATE = FORMAT_2.with_name("format_2_late")
 MARKET = (LATE / "one.toml").read_text(encoding="utf-8").partition("[optimizer]")[0]

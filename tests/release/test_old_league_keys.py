@@ -12,8 +12,8 @@ from folders import FORMAT_2
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Linear
-from deepbsde_pa.files.migrate_league import old_league_key
-from deepbsde_pa.files.python_file import load_python
+from deepbsde_pa.inputs.python_file import load_python
+from deepbsde_pa.store.migrate import league_key as old_league_key
 from deepbsde_pa.studies.league import PROBLEMS
 
 USUAL = dp.SolverSettings()

@@ -5,7 +5,7 @@ import pytest
 from helpers import cli, one_period, write_market
 
 import deepbsde_pa as dp
-from deepbsde_pa.files.prices import observed_prices
+from deepbsde_pa.inputs.prices import observed_prices
 from deepbsde_pa.rec.changes import changed
 from deepbsde_pa.studies.factors import Factors
 

@@ -5,7 +5,7 @@ from helpers import QUICK, cli, one_period, write_market
 
 import deepbsde_pa as dp
 from deepbsde_pa.cli import main
-from deepbsde_pa.files.values import parse_variation
+from deepbsde_pa.inputs.values import parse_variation
 from deepbsde_pa.rec.changes import changed
 from deepbsde_pa.rec.grid_solver import GridSolver
 from deepbsde_pa.studies.whatif import parse_changes
@@ -101,7 +101,7 @@ def test_a_quota_that_has_lost_its_knot_is_refused():
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
     """Runs the command into `tmp_path`, with no figure, and returns its exit status."""
-    monkeypatch.setattr("deepbsde_pa.files.writer.Writer.add_figures", lambda *_: True)
+    monkeypatch.setattr("deepbsde_pa.store.writer.Writer.add_figures", lambda *_: True)
 
     def run(market=MARKET):
         arguments = [write_market(tmp_path / "m.toml", market), "--out", tmp_path, "--overwrite"]

@@ -2,7 +2,7 @@
 
 import sys
 
-from deepbsde_pa.files.python_file import load_python
+from deepbsde_pa.inputs.python_file import load_python
 
 FILES = {
     "layers.py": "def net():\n    return 1.0\n",

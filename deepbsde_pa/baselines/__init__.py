@@ -1,1 +1,0 @@
-"""Classical solvers of the agents' problem, to compare the deep solver with."""

@@ -1,1 +1,0 @@
-"""Reading market files and writing run folders."""

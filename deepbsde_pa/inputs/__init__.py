@@ -1,0 +1,1 @@
+"""Reads what users give: market files, tables, Python files and run folders."""

@@ -1,0 +1,111 @@
+"""The stages of one fit. Between any two it can be saved, and go on or end with a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from deepbsde_pa.core.clock import OutOfTimeError
+from deepbsde_pa.core.result import Saved
+from deepbsde_pa.solvers.deep.errors import ErrorEstimate
+from deepbsde_pa.solvers.deep.restarts import Solutions, restart
+from deepbsde_pa.solvers.deep.rounds import Rounds
+from deepbsde_pa.verification.specialist import specialist_of
+
+
+class Stage(StrEnum):
+    FIRST = "first solution"
+    SETTLING = "settling"
+    RESTARTS = "other starts"
+    STEPS = "finer time steps"
+    REFINING = "refining"
+
+
+class Fit:
+    """Finds a first solution, looks for others, estimates its error, and refines it."""
+
+    def __init__(self, rounds: Rounds) -> None:
+        self.rounds, self.settings, self.trainers = rounds, rounds.settings, rounds.trainers
+        self.errors, self.solutions = ErrorEstimate(rounds), Solutions([], [])
+        self.stage, self._refined = Stage.FIRST, 0
+        self.stopped = False
+        """Whether time ran out."""
+
+    def run(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
+        """From the start, or from a state that an earlier run gave to `save`.
+
+        Of a state without nets, only the history goes on.
+        """
+        if saved and "solver" not in saved[1]:
+            self.rounds.history, saved = saved[0]["rounds"]["history"], None
+        if saved:
+            self.rounds.progress("equilibrium", 0, 0, "resuming; compiling")
+            self._load(*saved)
+        try:
+            while self._advance():
+                save(saved := self._dump())
+            self.errors.finish()
+        except OutOfTimeError:
+            self.stopped = True
+            if saved:  # Nets in the middle of a round are worse than at its start.
+                self._load(*saved)
+            else:
+                self.rounds.trainer.cut_short()
+            self.errors.measure(self.errors.batches)
+        if self.solutions.true:  # The reported one, as the result gives it.
+            self.solutions.true[0] = self.errors.figures["y0"]
+
+    def _advance(self) -> bool:
+        """One stage, or one round of a stage that repeats. False if nothing is left to do."""
+        rounds, errors = self.rounds, self.errors
+        match self.stage:
+            case Stage.FIRST:
+                rounds.start(self.trainers.first(), rounds.length or self.settings.max_steps)
+                errors.measure()
+                self.stage = Stage.SETTLING
+            case Stage.SETTLING:
+                if errors.settle():
+                    self.stage = Stage.STEPS if self.solutions.false else Stage.RESTARTS
+            case Stage.RESTARTS:
+                self.solutions = restart(rounds)
+                self.stage = Stage.SETTLING if self.solutions.false else Stage.STEPS
+                if self.solutions.false:  # The solution that was settled may be one of them.
+                    errors.measure()
+            case Stage.STEPS:
+                errors.compare()
+                self.stage = Stage.REFINING
+            case Stage.REFINING:
+                return self._refine()
+        return True
+
+    def _refine(self) -> bool:
+        rounds, errors = self.rounds, self.errors
+        if errors.failure or rounds.failure or rounds.is_short or self.solutions.true[1:]:
+            return False
+        if not (part := errors.next_part(max(self.settings.refinements - self._refined, 0))):
+            return False
+        specialist = specialist_of(self.trainers.problem)
+        if not self._refined and specialist.wrong_equations(rounds.trainer, errors.estimate.first):
+            errors.failure = "the equations fail a check, so the solution was not refined"
+            return False
+        errors.refine(part)
+        self._refined += 1
+        return True
+
+    def _dump(self) -> Saved:
+        values, arrays = self.rounds.dump()
+        own = {"stage": self.stage, "refined": self._refined}
+        own |= {"accuracy": self.settings.accuracy, "confirmed": self.solutions.confirmed}
+        found = {"true": [*self.solutions.true], "false": self.solutions.false}
+        return {"rounds": values, "errors": self.errors.dump(), **own}, {**arrays, **found}
+
+    def _load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
+        """A finer accuracy than the saved one gets all of `refinements` anew."""
+        self.rounds.load(values["rounds"], arrays)
+        self.errors.load(values["errors"], sized_for=values["accuracy"])
+        self.solutions = Solutions([*arrays["true"]], [*arrays["false"]], values["confirmed"])
+        self.stage = Stage(values["stage"])
+        self._refined = values["refined"] * (self.settings.accuracy >= values["accuracy"])

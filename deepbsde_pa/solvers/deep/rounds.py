@@ -1,0 +1,182 @@
+"""The rounds of training in one fit: their history, their progress and the user's callbacks."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from deepbsde_pa.core.clock import running_clock
+from deepbsde_pa.core.contract import Contracts
+from deepbsde_pa.core.errors import DivergenceError
+from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.core.result import Saved
+from deepbsde_pa.core.settings import MAX_TIME_STEPS, SolverSettings
+from deepbsde_pa.networks.stiffness import STIFF
+from deepbsde_pa.solvers.deep.resolution import Resolution, Trainers
+from deepbsde_pa.solvers.deep.trainer import COLD, Epoch, Trainer, logged
+
+_FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
+_REGRIDS = 3
+
+
+class Rounds:
+    """Trains under `contracts`, at one resolution after another, inside a `with` block."""
+
+    def __init__(self, trainers: Trainers, contracts: Contracts, progress: Progress) -> None:
+        self.trainers, self.contracts = trainers, contracts
+        self.progress, self.settings = progress, trainers.settings
+        self.length = min(self.settings.anneal_steps, self.settings.max_steps // _FIRST_ROUNDS)
+        """The training steps of a round, before any refinement."""
+        self.history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
+        self.failure: str | None = None
+        """Why the latest round did not converge, if its scheme can tell."""
+        self.diverged = False
+        """Whether a first round did."""
+        self._clock, self._last_report, self._epochs = running_clock(), time.monotonic(), 0
+        self._callbacks = keras.callbacks.CallbackList([*trainers.parts.callbacks])
+        self.trainer.caution = 1.0
+        self.trainer.use(contracts)
+
+    def __enter__(self) -> Rounds:
+        self._show_the_model()
+        self._callbacks.set_params({"verbose": 0, "epochs": None, "steps": None})
+        self._callbacks.on_train_begin()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._callbacks.on_train_end()
+
+    @property
+    def trainer(self) -> Trainer:
+        return self.trainers.current
+
+    @property
+    def resolution(self) -> Resolution:
+        return self.trainers.resolution
+
+    @property
+    def is_short(self) -> bool:
+        """Whether `max_steps` leaves rounds so short that little change would prove nothing."""
+        return self.length < min(self.settings.anneal_steps, SolverSettings().anneal_steps)
+
+    @property
+    def trained(self) -> int:
+        """The training steps so far."""
+        return int(self.history["step"][-1]) if self.history["step"] else 0
+
+    @property
+    def loss(self) -> float:
+        """The recent mean square of the residuals, relative to Y's size."""
+        return float(np.mean(self.history["loss"][-5:] or [0.0]))
+
+    def start(self, resolution: Resolution, count: int) -> None:
+        """The first round: from an earlier fit's nets if they suit, and on a stable grid."""
+        self.progress("equilibrium", 0, 0, "compiling")
+        if self.trainer.rounds:  # Nets can be made wider, but not narrower.
+            resolution = resolution._replace(hidden=self.resolution.hidden)
+        stiffness = self.resolution.stiffness  # An earlier fit may have measured it.
+        stiffness = stiffness if any(stiffness) else self.trainers.foreseen(self.contracts)
+        self.trainers.move_to(resolution.with_stiffness(stiffness))
+        for left in reversed(range(1 + _REGRIDS)):
+            self._gently(count, COLD, lambda: self.trainer.prepare(self.contracts))
+            self.diverged = self.trainer.caution < 1
+            if not left or (stiffer := self._stiffer()) == self.resolution:
+                return
+            self.move_to(stiffer, keep=False)
+
+    def train(self, count: int, pace: float) -> None:
+        """A further round."""
+        self._gently(count, pace, lambda: None)
+
+    def move_to(self, resolution: Resolution, keep: bool = True) -> None:
+        if self.trainers.must_compile(resolution):  # That cannot be stopped.
+            self._clock.require(self._clock.longest_pause)
+        self.trainers.move_to(resolution, keep)
+
+    def aside(self, epochs: Iterator[Epoch]) -> None:
+        """Training that is no part of the history."""
+        for _ in epochs:
+            self._report("equilibrium", self.trained, self.trained, "training")
+
+    def dump(self) -> Saved:
+        own = {"failure": self.failure, "diverged": self.diverged, "caution": self.trainer.caution}
+        history = {name: [*column] for name, column in self.history.items()}
+        return {"history": history, **own}, {"solver": self.trainers.snapshot()}
+
+    def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
+        self.trainers.restore(arrays["solver"])
+        self.history = {name: [*column] for name, column in values["history"].items()}
+        self.failure, self.diverged = values["failure"], values["diverged"]
+        self.trainer.caution = values["caution"]
+        self.trainer.distrusts_the_compiler()
+
+    def _gently(self, count: int, pace: float, prepare: Callable[[], None]) -> None:
+        def attempt() -> None:
+            prepare()
+            epochs = self._with_callbacks(self.trainer.train(count, pace))
+            for name, column in logged(epochs, self._report, self.trained).items():
+                self.history[name] += column
+
+        try:
+            self.trainer.gently(attempt)
+        except DivergenceError as error:
+            raise DivergenceError(f"{error}; {self._advice()}") from None
+        self.failure = self.trainer.failure
+
+    def _with_callbacks(self, epochs: Iterator[Epoch]) -> Iterator[Epoch]:
+        callbacks, model = self._callbacks, self._show_the_model()
+        for epoch in epochs:
+            callbacks.on_epoch_begin(self._epochs)
+            for batch, loss in enumerate(epoch.losses.tolist() if callbacks.callbacks else ()):
+                callbacks.on_train_batch_begin(batch)
+                callbacks.on_train_batch_end(batch, {"loss": loss})
+            logs = {"loss": float(epoch.losses.mean()), "learning_rate": epoch.rate}
+            callbacks.on_epoch_end(self._epochs, logs)
+            self._epochs += 1
+            if model.stop_training:
+                self._clock.interrupt("a callback")
+            yield epoch
+
+    def _show_the_model(self) -> Any:
+        model = self.trainer.model
+        vars(model).update(optimizer=self.trainer.programs.descent.optimizer, stop_training=False)
+        self._callbacks.set_model(model)
+        return model
+
+    def _report(self, *report: Any) -> None:
+        """Also where a round ends if time is up."""
+        clock, before, self._last_report = self._clock, self._last_report, time.monotonic()
+        clock.longest_pause = max(clock.longest_pause, self._last_report - before)
+        self.progress(*report)
+        clock.require()
+
+    def _stiffer(self) -> Resolution:
+        """This resolution, with the steps that the stiffness on its paths calls for."""
+        now, wanted_stiffness = self.resolution, []
+        for period, found in enumerate(self.trainer.stiffness()):
+            # A grid that is made for some stiffness serves while a step is shorter than 1/rate.
+            foreseen = now.stiffness[period]
+            limit = max(now.steps[period], 1.5 * foreseen) if foreseen else STIFF
+            wanted_stiffness.append(
+                found if self.trainers.free[period] and found > limit else foreseen
+            )
+        wanted = now.with_stiffness(wanted_stiffness)
+        if 2 * max(wanted.steps) > MAX_TIME_STEPS and wanted != now:
+            raise DivergenceError(
+                f"feedback is so fast beside the horizon that it needs over {MAX_TIME_STEPS} time "
+                "steps; shorten the horizon, or make the controls dearer"
+            )
+        return wanted
+
+    def _advice(self) -> str:
+        advice = [self.trainer.advice]
+        if self.settings.learning_rate > SolverSettings().learning_rate:
+            advice.append("lower learning_rate")
+        if any(self.trainers.fixed):
+            advice.append("leave the number of time steps to the solver")
+        advice.append("check that the coefficients are finite, and any costs bounded below")
+        return ", or ".join(filter(None, advice))
