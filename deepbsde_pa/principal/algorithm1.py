@@ -7,6 +7,8 @@ N_F, N_A, N_B, N_P and TOL are the settings `rounds`, `samples`, `inner_steps`, 
 
 from __future__ import annotations
 
+from typing import Any
+
 import keras
 import numpy as np
 import tensorflow as tf
@@ -23,11 +25,12 @@ from deepbsde_pa.solvers.base import Solver
 
 _DESCENT_RATE = 0.1  # Of the radius.
 _LEAST_WEIGHT = 0.01  # In units of ψ: where a start of zero begins if ψ cannot reach zero.
-_MAPS = {
+_MAPS: dict[str, Any] = {
     "relu": (tf.identity, np.positive),
     "exp": (tf.exp, np.log),
     "softplus": (tf.math.softplus, lambda w: w + np.log(-np.expm1(-w))),
 }
+"""ψ of a tensor, and its inverse of an array."""
 
 
 class Algorithm1(RoundSearch):

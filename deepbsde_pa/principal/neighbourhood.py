@@ -33,9 +33,9 @@ class Neighbourhood:
     @classmethod
     def of(cls, choices: Choices, centre: np.ndarray, paths: Paths) -> Neighbourhood:
         """`paths` are those of the equilibrium under `centre`."""
-        roots, relevance = _of_weights(choices, centre, paths)
+        roots, by_contract = _of_weights(choices, centre, paths)
         root = block_diag(*roots, _of_bounded_choices(choices, centre, paths))
-        relevance = np.concatenate([*relevance, np.ones(len(choices.spans))])
+        relevance = np.concatenate([*by_contract, np.ones(len(choices.spans))])
         return cls(centre, root, relevance, choices.low, choices.high)
 
     def coordinates(self, choices: np.ndarray) -> np.ndarray:

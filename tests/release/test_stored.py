@@ -38,6 +38,7 @@ def test_the_other_stored_files_open():
     assert han.load_config(FORMAT_1 / "baseline" / "config.json").eqn_config.dim == 3
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_keeps_its_rounds_and_ends_as_well(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
     once = ONE.read_text(encoding="utf-8").replace("[solver]", "[solver]\nestimate_errors = false")
