@@ -93,7 +93,8 @@ def compare(old: str, new: Annotated[str, typer.Argument()] = "HEAD") -> None:
     cases = []
     for key in shared:
         a, b = records[old][key], records[new][key]
-        row = {"suite": key[0], "case": key[1], "was": _outcome(a), "is": _outcome(b)}
+        row: dict[str, Any] = {"suite": key[0], "case": key[1]}
+        row |= {"was": _outcome(a), "is": _outcome(b)}
         row |= {"error was": a.get("error"), "error is": b.get("error"), "bar is": b.get("bar")}
         cases.append(row | {"time ratio": b["seconds"] / a["seconds"]})
     totals = [

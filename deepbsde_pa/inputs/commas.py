@@ -81,7 +81,7 @@ def _numbers(cells: list[str]) -> int:
 
 
 def _size(cell: str) -> float:
-    return float(abs(readings(cell).get(".", 0)))
+    return abs(float(readings(cell).get(".", 0)))
 
 
 def _second_most(counts: list[int]) -> int:

@@ -27,7 +27,7 @@ def read_populations(
         if unseen := spreadsheet.hidden(given):  # The shares' sum tells whether they belong.
             warnings.warn(f"{path}: {unseen}, and read all the same", stacklevel=2)
         records = spreadsheet.respelled(table, given, fractions=table.header.cells)
-        if abs(sum(spreadsheet.amounts(records, "share").values()) - 1) > _EXACT:
+        if abs(sum(spreadsheet.amounts(records, "share").values(), Decimal(-1))) > _EXACT:
             totals = spreadsheet.totals(records, "share")
         else:  # Then a firm may be called Total.
             totals = {p for p in spreadsheet.totals(records, "share") if "share" not in records[p]}
@@ -46,7 +46,7 @@ def _with_whole_shares(records: list[dict[str, str]], path: Path) -> list[dict[s
     shares = [Decimal(record["share"]) for record in records]
     rounding = len(shares) * min(spreadsheet.rounding(share.normalize()) for share in shares)
     total = sum(shares, Decimal(0))
-    if not _EXACT < abs(total - 1) <= min(rounding, spreadsheet.MOST_ROUNDING):
+    if not _EXACT < abs(total - 1) <= min(rounding, Decimal(str(spreadsheet.MOST_ROUNDING))):
         return records
     warnings.warn(f"{path}: the shares sum to {total}, and were rescaled to 1", stacklevel=2)
     return [r | {"share": repr(float(s / total))} for r, s in zip(records, shares, strict=True)]

@@ -256,8 +256,8 @@ class FeedbackModel(Rollout):
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
             y = found.y + found.driver * node.dt + found.shock
-            _, t, dt, *fields, crowd = self.end(node.period, found.reached, y, found.record["z"])
-            s = self.f.state(t, *fields, period, contract, crowd, dt)
+            end = self.end(node.period, found.reached, y, found.record["z"])
+            s = self.f.state(end.t, end.x, end.y, end.z, period, contract, end.crowd, end.dt)
             return self.f.x_after(s), tf.zeros_like(s.x)
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found

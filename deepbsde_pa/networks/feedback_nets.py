@@ -60,6 +60,8 @@ class FeedbackNets(DeepBSDE):
         **layout: The arguments of `DeepBSDE`.
     """
 
+    rows: int
+
     def __init__(
         self, scenarios: int = 1, rows: int = 0, network: Network | None = None, **layout: Any
     ) -> None:
@@ -219,6 +221,7 @@ class FeedbackNets(DeepBSDE):
         inputs = tf.concat([seen, clock + 0 * seen[..., :1, :, :]], axis=-3)
         by_step = tf.reshape(inputs, (-1, *inputs.shape[-3:]))
         steps, size, count, paths = by_step.shape
+        assert self.own is not None
         heads = self.own(tf.reshape(tf.transpose(by_step, (1, 2, 0, 3)), (1, size, count, -1)))
         heads = tf.transpose(tf.reshape(heads, (-1, count, steps, paths)), (2, 0, 1, 3))
         return tf.reshape(heads, (*seen.shape[:-3], -1, count, paths))

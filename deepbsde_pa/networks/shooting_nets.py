@@ -188,9 +188,10 @@ class DeepBSDE(keras.Model):
         self.built = True
 
     def _build_nets(self) -> None:
-        shape = self.hidden, self.architecture, self.activation, self.reads_y, *self._own
+        shape = self.hidden, self.architecture, self.activation, self.reads_y
+        own: tuple[Network | None, Network | None] = self._own
         self.periods = [
-            PeriodNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
+            PeriodNets(self.dims, self.populations, steps, *shape, *own, dtype=self.dtype)
             for steps in self.steps
         ]
 

@@ -60,6 +60,8 @@ class Descent(Compiled):
         """What the optimiser remembers of earlier steps."""
         self._blank = [variable.numpy() for variable in self.memory]
         self._averaged = self._trained if averages else []
+        self._sums: list[np.ndarray] = []
+        self._steps_summed = 0
         self.start_an_average()
 
     def run(self, batches: Iterator[Nest], shared: Nest, factors: np.ndarray) -> np.ndarray:

@@ -109,8 +109,8 @@ class PathsFromANode:
 
     def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Any]:
         """What is paid at the end of a period, and the carry of the next."""
-        f, (_, t, dt, *fields, crowd) = self.model.f, self.model.end(period, x, y, z)
-        end = f.state(t, *fields, period, row(self.contracts, period), crowd, dt)
+        f, last = self.model.f, self.model.end(period, x, y, z)
+        end = f.state(last.t, x, y, z, period, row(self.contracts, period), last.crowd, last.dt)
         return discounted(f, end, f.net_final_cost(end)), (f.x_after(end), tf.zeros_like(x))
 
     def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:

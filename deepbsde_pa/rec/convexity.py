@@ -13,9 +13,9 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.problem import preferences_of
+from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.reduced import beside, drop
-from deepbsde_pa.result import Result
 
 _GROUPS = 8  # Firms that begin a period with similar inventories deviate together.
 _SHIFTS = np.geomspace(1e-2, 1, 24)  # Of the largest that could pay.
@@ -36,7 +36,7 @@ def is_convex(game: RECGame, contracts: Contracts) -> bool:
     return True
 
 
-def local_minima(result: Result, game: RECGame) -> Iterator[str]:
+def local_minima(result: Equilibrium, game: RECGame) -> Iterator[str]:
     """Each deadline at which some firms may gain by aiming for a distant inventory.
 
     To end with δ more costs a firm at least yδ + δ²/(2G), where y is a certificate's worth to it,

@@ -123,7 +123,7 @@ class RECGame(Game):
     def constants(self, period: int) -> Constants:
         own, end = self.market.periods[period], (*self.deadlines, self.horizon)[period]
         return Constants(
-            *(getattr(self, name) for name in Constants._fields[:9]),
+            **{name: getattr(self, name) for name in Constants._fields[:9]},
             quota=self.knot_factors * own.due,
             banking=float(own.banking),
             in_time_until=np.where(self.delay > 0, end - self.delay, 2 * end),

@@ -164,12 +164,12 @@ def _unnamed(config: Any) -> Any:
 def _state(value: Any) -> Any:
     """What a copy of it would be made from, less what it has only cached."""
     try:
-        recipe = value.__reduce_ex__(4)
+        recipe: Any = value.__reduce_ex__(4)
     except TypeError:  # Such as a lock or an open file, which hold no numbers.
         return None
     if isinstance(recipe, str):
         return recipe
-    arguments, state, *items = (*recipe[1:], None)
+    _, arguments, state, *items = [*recipe, None]
     if isinstance(state, dict):
         cached = {k for k in state if isinstance(getattr(type(value), k, 0), cached_property)}
         state = {key: one for key, one in state.items() if key not in cached}

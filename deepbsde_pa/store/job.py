@@ -16,6 +16,7 @@ from deepbsde_pa.verification.specialist import specialist_of
 
 def describe(problem: FBSDE) -> dict[str, Any]:
     """As JSON values. Its plain numbers stand apart, so that a refusal can name them."""
+    reached: tuple[Any, Any]
     if source := specialist_of(problem).source():
         fields = source.model_dump(by_alias=True, exclude={"market", "solver", "optimizer"})
         reached = type(problem), problem.principal and problem.principal.utility

@@ -6,7 +6,7 @@ docs/checks.md explains each check.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -24,9 +24,10 @@ EXPLOITABLE = 0.005
 """A deviation that saves more than this share of an agent's cost earns a warning."""
 _CLEARLY = 3
 """A check fails beyond so many times the accuracy, plus so many times its own error."""
+Found = TypeVar("Found", bound=Equilibrium)
 
 
-def diagnose(solution: Solution, result: Equilibrium, progress: Progress) -> Equilibrium:
+def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
     """The result of a solver's latest fit, with its diagnostics, warnings and final status."""
     game, specialist = solution.problem, specialist_of(solution.problem)
     found, warnings = dict(result.diagnostics), [*result.warnings, *specialist.warnings(result)]
@@ -65,7 +66,7 @@ def diagnose(solution: Solution, result: Equilibrium, progress: Progress) -> Equ
         result = replace(
             result, training=training, diagnostics=found | {"failed_checks": [*failed]}
         )
-    return specialist.extended(solution, replace(result, warnings=tuple(warnings)))
+    return cast(Found, specialist.extended(solution, replace(result, warnings=tuple(warnings))))
 
 
 def _has_error_bars(result: Equilibrium) -> bool:

@@ -59,7 +59,7 @@ def part_to_refine(errors: Mapping[str, np.ndarray], accuracy: float, left: int)
     at = {name: values[np.argmax(total)] for name, values in errors.items()}
     # The change on a finer grid holds training's noise too, which more steps do not lessen.
     parts: dict[Part, float] = {"training": 2 * at["training"] * (at["training"] > at["least"])}
-    parts |= {name: at[name] for name in ("free_steps", "particles") if name in at}  # type: ignore[misc]
+    parts |= {name: at[name] for name in ("free_steps", "particles") if name in at}
     hopeless = (
         errors["training"].max() > accuracy * 2**left
         or at["sampling"] > accuracy

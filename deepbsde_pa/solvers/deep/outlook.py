@@ -53,7 +53,7 @@ class Outlook:
             )
             steps += fit.errors.length * max(excess - 2, 0)
         # The checks at the end take about as long as compiling did.
-        seconds = np.median(self._seconds[-9:]) * steps + clock.longest_pause
+        seconds = float(np.median(self._seconds[-9:])) * steps + clock.longest_pause
         seconds = max(min(seconds, clock.left()), 1)
         return (
             f"about {seconds:.0f} s left" if seconds < 100 else f"about {seconds / 60:.0f} min left"

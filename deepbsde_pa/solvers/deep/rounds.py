@@ -142,7 +142,7 @@ class Rounds:
             yield epoch
 
     def _show_the_model(self) -> Any:
-        model = self.trainer.model
+        model: Any = self.trainer.model
         vars(model).update(optimizer=self.trainer.programs.descent.optimizer, stop_training=False)
         self._callbacks.set_model(model)
         return model

@@ -41,8 +41,10 @@ class ShootingTrainer(Trainer):
         return Programs(Simulation(model, use_xla), descent)
 
     def _build_model(self) -> Any:
-        nets, own = [self.parts.network] * 2, {"settings": self.settings, "seed": self.seed}
-        return HanE(self.problem, self.grid.steps, *nets, **own, pilot=False)  # type: ignore[misc]
+        net, steps = self.parts.network, self.grid.steps
+        return HanE(
+            self.problem, steps, net, net, settings=self.settings, seed=self.seed, pilot=False
+        )
 
     def loss(self, noise: Noise, contracts: Any) -> Tensor:
         return self.model.compute_loss(y_pred=self.model(noise, contracts, training=True))
