@@ -43,6 +43,7 @@ nav:
   - How-to guides:
       - real-market.md
       - games.md
+      - keras.md
       - contracts.md
       - results.md
       - troubleshooting.md
