@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -110,8 +111,8 @@ class ClassicBSDE(keras.Model):
             norm.initialize(rng)
 
     @property
-    def periods(self) -> list[ClassicBSDE]:
-        return [self]
+    def periods(self) -> Sequence[ClassicBSDE]:
+        return deque([self])  # Keras would follow a list in circles, in search of weights.
 
     def y0(self, x: Tensor, training: bool = False) -> Tensor:
         """[d, 1, N] → [1, 1, N]."""

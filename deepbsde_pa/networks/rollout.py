@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import keras
@@ -67,9 +68,12 @@ class Rollout(keras.Model):
         """The `EmpiricalLaw` layer, which makes `s.law_x` and `s.law_y` at every node."""
         self.price = getattr(problem, "price_layer", None)
         """The `ClearingPrice` layer, if the problem's methods take their price from one."""
-        self.y_size = tf.Variable(tf.ones(learned_dim(problem), self.dtype), trainable=False)
-        """The size of each component of Y, by which a mismatch is measured."""
         self.built = True
+
+    @cached_property
+    def y_size(self) -> tf.Variable:
+        """The size of each component of Y, by which a mismatch is measured."""
+        return tf.Variable(np.ones(learned_dim(self.f.problem), self.dtype), trainable=False)
 
     def save(self, *args: Any, **options: Any) -> None:
         """Saves the nets, as a run folder does. A file holds no problem code."""

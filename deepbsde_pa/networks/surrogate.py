@@ -38,8 +38,12 @@ class Surrogate(keras.Model):
         self.level, self.unit = (self.add_weight((), "zeros", trainable=False) for _ in range(2))
         self.built = True
 
+    def coordinates(self, weights: Tensor) -> Tensor:
+        """v, [B, n]."""
+        return self.frame(weights)
+
     def call(self, weights: Tensor) -> Tensor:
-        v = self.frame(weights)
+        v = self.coordinates(weights)
         return self.level + tf.reduce_sum(v * self.quadratic(v), -1) + self.unit * self.net(v)[:, 0]
 
     @property

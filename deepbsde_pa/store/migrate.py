@@ -107,7 +107,7 @@ def arrays(old: Mapping[str, Any], version: int) -> Mapping[str, Any]:
 
 def sweep_row(row: dict[str, Any]) -> dict[str, Any]:
     """An older one said only in words that its time had run out."""
-    return {"causes": "out_of_time" * ("time_limit = " in row["reason"]), **row}
+    return row | {"causes": row.get("causes", "out_of_time" * ("time_limit = " in row["reason"]))}
 
 
 def job(old: dict[str, Any], version: int) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def test_periods_share_their_methods_only_if_they_do_the_same():
 
 
 def test_each_period_has_its_own_drift_steps_and_deadline():
-    result = dp.solve(SEASONS, settings=QUICK.replace(time_steps=None, paths=32))
+    result = dp.solve(SEASONS, settings=QUICK.replace(time_steps=None, paths=32, anneal_steps=550))
     ends = result.means.x[result.means.grid.last_nodes(), 0, 0, 0]
     np.testing.assert_allclose(ends, [2, -1, 0, 4.5], atol=1e-5)
     assert result.y0.item() == pytest.approx(6 * 4.5, rel=0.01)

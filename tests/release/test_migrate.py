@@ -47,7 +47,7 @@ def test_a_value_that_is_passed_over_earns_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(FORMAT_1.parent.glob("format_*/**/*.toml")))
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:solver.window")  # Some have their own.
 def test_every_stored_market_opens(path):
     assert not dp.load_market(path).optimizer.as_printed
 

@@ -71,7 +71,8 @@ def test_a_sweep_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "sweep", tmp_path / "sweep")
     flags = ["--solver", "grid", "--vary", "principal.trade_off=4,8", "--workers", 1]
     assert status("sweep", ONE, "--out", folder, "--resume", *flags) == 0
-    assert (folder / "sweep.csv").read_bytes() == (FORMAT_1 / "sweep" / "sweep.csv").read_bytes()
+    old, new = (pd.read_csv(where / "sweep.csv") for where in (FORMAT_1 / "sweep", folder))
+    assert new.drop(columns="causes").equals(old)
     assert status("sweep", ONE, "--out", folder, "--overwrite", "--optimize", *flags) == 0
     assert_has_all_of(FORMAT_1 / "sweep", folder)
     assert_has_all_of(FORMAT_2 / "sweep", folder)

@@ -121,7 +121,7 @@ def test_a_run_is_saved_before_it_is_drawn(tmp_path, monkeypatch):
     with matplotlib.rc_context({"text.usetex": True, "font.family": "DejaVu Serif"}):
         assert (result.save(tmp_path / "tex") / "overview.png").exists()
         assert result.plot().axes[0].xaxis.label.get_fontname() == "DejaVu Serif"
-    monkeypatch.setattr(dp.Result, "plot", lambda _: 1 / 0)
+    monkeypatch.setattr("deepbsde_pa.reports.plots.overview.overview", lambda _: 1 / 0)
     with pytest.warns(UserWarning, match="figures were not written"):
         assert dp.load_result(result.save(tmp_path / "run")).summary() == result.summary()
 

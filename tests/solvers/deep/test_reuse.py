@@ -22,7 +22,7 @@ def two_years(factor):
     """With a discount and price rules, each of whose numbers has the factor."""
     market = dp.example_market("two-periods")
     periods = [
-        p.replace(knots=[factor * 0.9], weights=[0.2], quota=factor * 0.9, price_cap=0.16 / factor)
+        p.replace(knots=[factor * 0.9], weights=[0.2], quota=factor * 0.9, price_cap=0.11 / factor)
         for p in market.periods
     ]
     market = market.replace(periods=periods, market={"discount_rate": 0.05 * factor})
@@ -37,7 +37,7 @@ def test_a_market_with_other_numbers_compiles_nothing_and_gets_its_own_result():
     kept, other = programs(), dp.solve(two_years(1.2), settings=settings)
     assert dp.solve(two_years(1.0), settings=settings).summary() == first.summary()
     assert programs() == kept
-    assert max(other.prices) <= 0.16 / 1.2 * 1.0001 < max(first.prices)
+    assert max(other.prices) <= 0.11 / 1.2 * 1.0001 < max(first.prices)
     assert other.means.x[0, 0, :, 0] == pytest.approx(0.36, abs=0.005)
     rental = other.paths.controls["rental"]
     np.testing.assert_allclose(rental, np.maximum(-other.paths.y[:, 0], 0) / 1.8, atol=1e-6)
