@@ -21,6 +21,7 @@ from deepbsde_pa.solvers.deep.trainer import COLD, Epoch, Trainer, logged
 
 _FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
 _REGRIDS = 3
+_EPOCHS_TO_FINISH = 2  # The fewest fresh paths behind a result cost about as much.
 
 
 class Rounds:
@@ -37,6 +38,7 @@ class Rounds:
         self.diverged = False
         """Whether a first round did."""
         self._clock, self._last_report, self._epochs = running_clock(), time.monotonic(), 0
+        self._pauses = 0.0, 0.0
         self._callbacks = keras.callbacks.CallbackList([*trainers.parts.callbacks])
         self.trainer.caution = 1.0
         self.trainer.use(contracts)
@@ -148,11 +150,12 @@ class Rounds:
         return model
 
     def _report(self, *report: Any) -> None:
-        """Also where a round ends if time is up."""
+        """Also where a round ends, if another epoch would leave no time for the result."""
         clock, before, self._last_report = self._clock, self._last_report, time.monotonic()
-        clock.longest_pause = max(clock.longest_pause, self._last_report - before)
+        self._pauses = self._pauses[-1], self._last_report - before
+        clock.longest_pause = max(clock.longest_pause, self._pauses[-1])
         self.progress(*report)
-        clock.require()
+        clock.require((1 + _EPOCHS_TO_FINISH) * min(self._pauses))  # The longer may have compiled.
 
     def _stiffer(self) -> Resolution:
         """This resolution, with the steps that the stiffness on its paths calls for."""
