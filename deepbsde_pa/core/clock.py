@@ -49,10 +49,11 @@ class Clock:
             raise OutOfTimeError
 
     def until_up(self, items: Iterable[T], least: int) -> Iterator[T]:
-        """`items` while there is time, and the first `least` in any case."""
+        """`items` for half of the time that is left, and the first `least` in any case."""
+        kept = self.left() / 2 if self.limit else 0.0  # For what is made of them.
         for count, item in enumerate(items, start=1):
             yield item
-            if count >= least and self.is_up:
+            if count >= least and self.left() <= max(kept, 0):
                 return
 
     @property

@@ -37,7 +37,9 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
     failed: dict[str, str] = {}
     clock = running_clock()
     if isinstance(game, Game) and not solution.exact:
-        if failed_checks := specialist.failed_checks(solution, result):
+        if Cause.OUT_OF_TIME in result.causes:
+            warnings.append(f"{clock.cause} left no time to check the equations")
+        elif failed_checks := specialist.failed_checks(solution, result):
             failed["equations"] = "; ".join(failed_checks)
         if (gains := specialist.exact_gains(solution, result)) is not None:
             found |= _exploitability(game, result, gains, "grid")

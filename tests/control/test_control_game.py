@@ -71,6 +71,7 @@ def test_an_iterated_control_trains(settings):
     assert mean_at_the_end(result) == pytest.approx(exact, rel=0.015)
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_concave_only_where_the_paths_go_is_not_converged():
     def cost(s, a):
         return a[0] ** 2 / 2 + tf.nn.relu(s.x[0] - 2.5) * tf.cos(a[0])

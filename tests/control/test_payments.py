@@ -43,6 +43,7 @@ def test_risk_aversion_and_discounting_give_the_riccati_solution():
     assert result.value(0.5, x) == pytest.approx(exact(0.5)[0] * x**2 / 2 + exact(0.5)[1], rel=0.03)
 
 
+@pytest.mark.slow
 def test_exploitability_sees_a_policy_that_ignores_risk(monkeypatch):
     from deepbsde_pa.networks import coefficients
 
@@ -51,6 +52,7 @@ def test_exploitability_sees_a_policy_that_ignores_risk(monkeypatch):
     assert result.diagnostics["exploitability_share"] > 0.01
 
 
+@pytest.mark.slow
 def test_a_common_noise_moves_the_value_through_the_crowd():
     game, b, c = RelativePerformance(0.6, volatility=0.3, risk_aversion=3), 0.8, -0.3
     result = dp.make_solver(game, settings=QUICK).solve(instruments={"share": b, "benchmark": c})
@@ -80,6 +82,7 @@ def test_the_flat_part_makes_the_reservation_cost_bind(constraint):
     )
 
 
+@pytest.mark.slow
 def test_a_schedule_is_joined_by_straight_lines_and_survives_a_folder(tmp_path):
     wage = dp.Instrument(value=[1.0, 0.0, 0.5], low=-1, high=3, times=[0.2, 0.6, 0.9])
     instruments = {"share": dp.Instrument(value=0.3, low=0, high=3), "wage": wage}
@@ -105,6 +108,7 @@ def test_a_payment_that_jumps_is_no_equilibrium():
     assert "payment jumps" in result.training.message
 
 
+@pytest.mark.slow
 def test_a_game_may_use_the_new_names_for_something_else():
     class Own(Bonus):
         def __init__(self):

@@ -133,6 +133,7 @@ def test_a_carried_shortfall(record_property):
     assert result.prices == pytest.approx([0.1642, 0.1502], rel=0.005)
 
 
+@pytest.mark.slow
 def test_under_weather_the_price_keeps_to_its_bounds_and_passes_the_checks():
     market = with_firms(ruled(0.1, price_floor=0.1, price_cap=0.2), common_volatility=0.1)
     result = dp.solve(market, settings=QUICK)
@@ -242,6 +243,7 @@ def test_the_new_jersey_example_has_the_published_shares_and_penalties():
     assert (market.periods[0].weights, market.periods[-1].weights) == ((268,), (208,))
 
 
+@pytest.mark.slow
 def test_all_checks_run_with_obligations_weather_and_a_deadline():
     market = dp.example_market("new-jersey")
     tiny = QUICK.replace(time_steps=2, max_steps=2, paths=16, scenarios=4, best_response_steps=2)

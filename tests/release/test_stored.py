@@ -78,6 +78,7 @@ def test_a_sweep_resumes(tmp_path):
     assert_has_all_of(FORMAT_2 / "sweep", folder)
 
 
+@pytest.mark.slow
 def test_the_commands_write_the_released_keys(tmp_path):
     out = ["--out", tmp_path / "out", "--overwrite", "--seed", 1]
     once = TWO.read_text(encoding="utf-8").replace("[solver]", "[solver]\nestimate_errors = false")

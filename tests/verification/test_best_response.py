@@ -6,6 +6,7 @@ import deepbsde_pa as dp
 from deepbsde_pa.catalogue import SystemicRisk, TeamEffort
 
 
+@pytest.mark.slow
 def test_the_best_response_recovers_a_known_gain():
     """With the wrong sign in its driver, Y is off by δ(t), which costs an agent ∫ δ²/2c."""
 

@@ -67,6 +67,7 @@ def test_steps_far_longer_than_the_time_to_revert_keep_the_right_variance():
     assert paths.x[5:15, 0].var() == pytest.approx(1 / 60, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_game_without_noise_that_would_run_away():
     game = LinearQuadratic(horizon=30, k=0.4, q=1, c=20, sigma=0, eta=0, x_unit=50, time_unit=7)
     result = dp.solve(game, settings=FREE)

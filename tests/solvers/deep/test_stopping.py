@@ -2,6 +2,7 @@
 
 import os
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -77,6 +78,18 @@ def test_a_solve_that_is_stopped_in_its_first_round_has_a_result_too(solver):
     result = solved(solver, progress=up_at("first solution", 60))
     assert not result.converged
     assert 0 < result.y0.item() < 2 * EXACT
+
+
+def test_slow_training_stops_early_enough_to_end_within_its_limit(solver, monkeypatch):
+    watch = SimpleNamespace(now=0.0, monotonic=lambda: watch.now)
+    for module in ("core.clock", "solvers.deep.rounds"):
+        monkeypatch.setattr(f"deepbsde_pa.{module}.time", watch)
+
+    def progress(*_):
+        watch.now += 1.1e4
+
+    assert solved(solver, progress=progress).causes == ("out_of_time",)
+    assert 5e4 < watch.now < solver.settings.time_limit - 1.1e4
 
 
 @pytest.mark.slow
