@@ -13,6 +13,12 @@ from bs4 import UnicodeDammit
 from deepbsde_pa.core.errors import InputError
 
 MAX_FILE_BYTES = 2**20
+_RARE = (
+    *(f"ibm{page}" for page in (850, 852, 855, 862, 865, 866)),
+    *(f"iso-8859-{part}" for part in (3, 4, 10, 13, 16)),
+    "maccentraleurope",
+)
+"""Hardly any file is in these, but a few accents of Windows's are often taken for them."""
 
 
 @contextmanager
@@ -44,7 +50,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     data = read_bytes(path) or b"\n"
     stated = re.match(rb"#.*?coding[:=] *([-\w]+)", data)
     encoding = (encoding or (stated[1].decode() if stated else "utf-8")).lower()
-    found = UnicodeDammit(data, user_encodings=[encoding, "utf-8"])
+    found = UnicodeDammit(data, user_encodings=[encoding, "utf-8"], exclude_encodings=_RARE)
     text, used = found.unicode_markup or "", found.original_encoding or ""
     if "\0" in text and re.search(r"[\x01-\x08]", text):
         raise InputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
@@ -52,7 +58,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         sample = "".join(re.findall(r"\w*[^\x00-\x7f]\S{0,8}", text)[:1])
         warnings.warn(
             f"{path}: is not {encoding}, and was read as {used}, which gives {sample!r}; if that "
-            "is wrong, save it as UTF-8, or begin it with a line such as: # encoding: gbk",
+            "is wrong, save it as UTF-8, or begin it with a line such as: # encoding: cp1252",
             UnicodeWarning,
             stacklevel=2,
         )

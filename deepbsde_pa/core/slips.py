@@ -19,6 +19,14 @@ CONTROLLED_NOISE = (
 BASES = "deepbsde_pa.core.problem", "deepbsde_pa.control.game"
 """The modules of the classes that a problem inherits from."""
 _WITHOUT_A_STATE = "initial_state", "starting_adjoint", "weight_scale"
+_DERIVED = {
+    "drift": "dynamics",
+    "driver": "cost",
+    "running_cost": "cost",
+    "terminal": "terminal_cost",
+    "principal_running_cost": "principal_cost",
+}
+"""What a `ControlGame` derives, and from what."""
 _ALIKE, _MISSPELT = 0.7, 0.85  # Names, by difflib. A method of the state need only be alike.
 
 
@@ -38,17 +46,21 @@ def refuse_slips(problem: Any) -> None:
     own = [kind for kind in classes if kind not in bases]
     read = {name for kind in own for member in vars(kind).values() for name in _names(member)}
     defined: set[str] = set()
+    derived = {name: one for name, one in _DERIVED.items() if "dynamics" in methods}
     for kind in own:
         members = {name: one for name, one in vars(kind).items() if name not in defined}
         defined |= {*members}
         for name, member in members.items():
             fault = None
-            if name in methods:
+            if name in derived and name not in read:  # It may extend the one that it inherits.
+                fault = f"is derived in a ControlGame; write {derived[name]}, or subclass Game"
+            elif name in methods:
                 fault = _wrong_signature(name, getattr(problem, name), methods[name])
             elif name in arguments:
                 fault = _overruled(problem, name, member, arguments[name], name in read)
             elif not (name in read or name[0] == "_" or any(hasattr(b, name) for b in bases)):
-                fault = _misspelt(name, member, [one for one in methods if one not in defined])
+                unwritten = [one for one in methods if one not in {*defined, *derived}]
+                fault = _misspelt(name, member, unwritten) or _mislaid(name, member, arguments)
             if fault:
                 raise InputError(f"{type(problem).__name__}.{name} {fault}")
 
@@ -90,6 +102,8 @@ def _wrong_signature(name: str, method: Any, wanted: list[str]) -> str | None:
     takes_a_control = "a" not in wanted and {"a", "control", "controls"} & {*needed}
     if takes_a_control and name.endswith("diffusion"):
         return CONTROLLED_NOISE
+    if needed != wanted and sorted(needed) == sorted(wanted):
+        return f"must be {form}, in that order"
     try:
         signature.bind(*wanted)
     except TypeError:
@@ -106,6 +120,15 @@ def _overruled(problem: Any, name: str, value: Any, default: Any, is_read: bool)
     else:
         ignored = not (is_read or name == "common_noise_dim" or hasattr(value, "__get__"))
     return f"has no effect as a class attribute; pass {name}= to the constructor" * ignored
+
+
+def _mislaid(name: str, value: Any, arguments: Mapping[str, Any]) -> str | None:
+    """Of a number that nothing reads, under nearly the name of an argument."""
+    begun = [one for one in arguments if one.startswith(f"{name}_")]
+    meant = begun + difflib.get_close_matches(name, arguments, 1, _MISSPELT)
+    if meant and isinstance(value, int | float):
+        return f"is never read; did you mean to pass {meant[0]}= to the constructor?"
+    return None
 
 
 def _misspelt(name: str, member: Any, unwritten: list[str]) -> str | None:

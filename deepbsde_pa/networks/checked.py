@@ -143,6 +143,8 @@ class Checked:
                 advice = f"looks up a key that does not exist (the game's instruments: {names})"
             elif name.endswith("diffusion") and _misses_the_control(error):
                 advice = CONTROLLED_NOISE
+            elif "'State'" in cause:
+                advice = "takes the whole state s, and not a tensor; expected s.x"
             elif "numpy" in str(error).lower() or "must be real number" in cause:
                 advice = "calls NumPy or math on a tensor; expected TensorFlow operations (tf.exp)"
             elif isinstance(error, tf.errors.OperatorNotAllowedInGraphError):

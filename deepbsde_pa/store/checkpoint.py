@@ -86,7 +86,7 @@ class Checkpoint:
         if changed := differences(migrate.job(job, version), json.loads(json.dumps(self.job))):
             raise InputError(
                 f"{self.path}: belongs to another run: {', '.join(changed[:5])} changed; "
-                "change it back, or choose another folder"
+                "change it back, or choose another folder or file"
             )
         self.version, self.found_job = version, job
         return values, migrate.arrays(arrays, version)

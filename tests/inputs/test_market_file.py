@@ -80,6 +80,7 @@ def test_files_as_people_type_them(tmp_path, old, new):
         ("태양광", "cp949"),
         ("太陽光発電", "shift_jis"),
         ("Größe", "cp1252"),
+        ("Énergie Côte, Müller Söhne", "cp1252"),
     ],
 )
 def test_a_code_page_is_stated_or_guessed_aloud(tmp_path, name, encoding):

@@ -114,7 +114,7 @@ class HanE(ShootingModel):
     def result(self, progress: Progress = silent) -> Result:
         """The equilibrium that the nets give now, on fresh paths, with the usual checks.
 
-        Nothing is refined, so the error bars cover sampling alone.
+        Nothing is refined, so `errors` has only the part for sampling.
         """
         if log := getattr(self, "history", None):
             steps = [float((1 + epoch) * (log.params["steps"] or 1)) for epoch in log.epoch]
