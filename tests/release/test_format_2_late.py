@@ -81,4 +81,5 @@ def test_an_unfinished_search_keeps_its_rounds_and_ends_near_the_best(copies):
     found = result.search.convergence.history
     assert {key: found[key][: len(stored["round"])] for key in stored} == stored
     best = dp.optimize(market, solver="grid").principal_loss
-    assert true_loss(market, result.weights) == pytest.approx(best, rel=0.002)
+    gain = true_loss(market, [0.0]) - best
+    assert true_loss(market, result.weights) - best < market.solver.accuracy * gain
