@@ -19,6 +19,7 @@ from deepbsde_pa.principal.neighbourhood import NARROW
 from deepbsde_pa.result import Result
 
 _REPEATS = 3
+_FACTORS = 0.75, 2.0  # On the answer, for choices that are tried with longer training.
 _NEGLIGIBLE = 0.1  # Of the accuracy. A regret has this added, for what coarse solves hide.
 
 Training = Callable[[np.ndarray], object]
@@ -57,9 +58,17 @@ class Assessment:
         # A short training overstates the loss far away, and would show a gain where there is none.
         self.nothing = self._rise(choices.nothing, inner.fit)
         self.start = self._rise(choices.start, inner.fit)
-        # Under a steep penalty, a search can come to rest far below the minimum.
-        twice = np.clip(2 * choice - choices.nothing, choices.low, choices.high)
-        self.twice = self._rise(twice, lambda other: inner.pieces(other, (*key, 0), LONG))
+        # Short trainings understate how agents respond, so a search can come to rest on either
+        # side of the minimum, and under a steep penalty far below it.
+        self.scaled = [
+            self._rise(
+                np.clip(
+                    choice + (factor - 1) * (choice - choices.nothing), choices.low, choices.high
+                ),
+                lambda other: inner.pieces(other, (*key, 0), LONG),
+            )
+            for factor in _FACTORS
+        ]
         self.idle = self._idle_choices()
 
     def stake(self, bias: float = 0.0) -> float:
@@ -69,7 +78,7 @@ class Assessment:
     def better_choice(self, radius: float) -> np.ndarray | None:
         """One to go on from, if it is expected to gain half of what `accuracy` allows."""
         step = self.local.best(radius)
-        found = [(-rise.measured(), rise.choice) for rise in (self.nothing, self.twice)]
+        found = [(-rise.measured(), rise.choice) for rise in (self.nothing, *self.scaled)]
         gain, choice = max([*found, (step.gain, step.choice)], key=lambda pair: pair[0])
         return choice if gain > self.accuracy * self.stake() / 2 > 0 else None
 
@@ -174,7 +183,7 @@ class Assessment:
         directions = np.vstack([np.eye(n) / n**0.5, way / max(way @ way, 1)])
         errors = bias * self.inner.rng((*self._key, 3)).standard_normal((draws, n + 1)) @ directions
         self.local = replace(local, slacks=np.array(slacks), errors=local.errors + errors)
-        far = [-rise.measured() for rise in (self.nothing, self.start, self.twice)]
+        far = [-rise.measured() for rise in (self.nothing, self.start, *self.scaled)]
         return max(self.local.regret(), *far) + _NEGLIGIBLE * self.accuracy * self.stake(bias)
 
     def _ranges(self, regret: float) -> dict[str, Any]:

@@ -33,6 +33,8 @@ class InnerSolves:
 
     def __init__(self, solver: Solver, settings: OptimizerSettings) -> None:
         self.solver, self.settings, self.choices = solver, settings, Choices(solver.problem)
+        self.effort = 1
+        """A factor on N_F."""
         self.count = 0
         self.fitted: np.ndarray | None = None
         """The choice of the latest `fit`."""
@@ -58,7 +60,8 @@ class InnerSolves:
         """
         self._require_time()
         self.count += 1
-        settings = self.settings.replace(inner_steps=length * self.settings.inner_steps)
+        steps = length * self.effort * self.settings.inner_steps
+        settings = self.settings.replace(inner_steps=steps)
         self.solver.refit(self.choices.terms(choice), settings, key)
         score = self.solver.principal_score(self.rng(key), sampling)
         if not np.isfinite(score.loss):

@@ -16,7 +16,7 @@ from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.principal.assessment import Assessment
 from deepbsde_pa.principal.inner import LONG
-from deepbsde_pa.principal.local_loss import LocalLoss
+from deepbsde_pa.principal.local_loss import LocalLoss, Samples
 from deepbsde_pa.principal.neighbourhood import NARROW
 from deepbsde_pa.principal.rounds import RoundSearch
 
@@ -33,6 +33,7 @@ class TrustRegionSearch(RoundSearch):
     def one_round(self, progress: Progress) -> None:
         inner, state, notes = self.inner, self.state, self.state.notes
         number, rng = state.round, inner.rng((state.round,))
+        inner.effort = 2 ** notes.get("restarts", 0)
         loss = inner.move_to(self.choice, (number, 0), progress)
         near = inner.neighbourhood(self.choice, (number, 0))
         if "idle loss" not in notes:  # It only says when to stop, so a short training will do.
@@ -41,7 +42,7 @@ class TrustRegionSearch(RoundSearch):
             state.radius = max(_SHRINKAGE * state.radius, NARROW)
         samples = near.sample(rng, max(radius := state.radius, NARROW), self.settings.samples)
         self.memory.append(inner.compare(samples, (number, 1)))
-        local = LocalLoss.fit(near, self.memory, rng)
+        local = LocalLoss.fit(near, self._since_the_restart(), rng)
         step = local.best(radius)
 
         stake = max(notes["idle loss"] - loss, float(np.ptp(self.memory[-1].losses)))
@@ -59,16 +60,21 @@ class TrustRegionSearch(RoundSearch):
 
     def assess(self) -> Assessment | None:
         state, notes = self.state, self.state.notes
-        assessment = Assessment(self.inner, self.choice, (state.round, 2), self.memory)
+        restarts, earlier = notes.get("restarts", 0), self._since_the_restart()
+        self.inner.effort = 2**restarts
+        assessment = Assessment(self.inner, self.choice, (state.round, 2), earlier)
         self.memory.append(assessment.samples)
         better = assessment.better_choice(self.first_radius)
-        restarts = notes.get("restarts", 0)
         if better is None or restarts == _RESTARTS or state.round >= self.settings.rounds:
             self._describe(assessment.local)
             return assessment
-        notes |= {"restarts": restarts + 1, "close rounds": 0}
+        notes |= {"restarts": restarts + 1, "close rounds": 0, "misleading": len(self.memory)}
         self.choice, state.radius, state.settled = better, NARROW, False
         return None
+
+    def _since_the_restart(self) -> list[Samples]:
+        """Earlier samples have misled the search. These have had twice their training."""
+        return self.memory[self.state.notes.get("misleading", 0) :]
 
     def _idle_loss(self, otherwise: float) -> float:
         with suppress(DivergenceError, InputError), self.inner.trial():

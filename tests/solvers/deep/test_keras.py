@@ -7,7 +7,7 @@ import pytest
 from helpers import QUICK, SHOOTING
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Basket, Crowd, Linear, errors
+from deepbsde_pa.catalogue import Basket, Crowd, Linear
 from deepbsde_pa.core.result import Cause
 
 EXACT = 2.30606  # Linear's Y₀.
@@ -79,7 +79,7 @@ def test_a_classical_bsde(own):
         optimizer=keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.01, 1500))
     )
     model.fit(model.batches(), epochs=3, steps_per_epoch=500, verbose=0)
-    assert errors(model.result())["y0"] < 0.01
+    assert model.result().y0.item() == pytest.approx(Basket(5, draw=1).exact_y0(), rel=0.01)
 
 
 @pytest.mark.slow
