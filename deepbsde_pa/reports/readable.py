@@ -49,7 +49,7 @@ def headline(read: Reader) -> Table:
         rows.append(
             ["error bars", "they cover sampling alone" if read.errors else "there are none"]
         )
-    return Table(f"Equilibrium: {summary['status'].replace('_', ' ')}", rows)
+    return Table(f"Result: {summary['status'].replace('_', ' ')}", rows)
 
 
 def periods(read: Reader) -> Table:
