@@ -16,6 +16,7 @@ def test_init_then_solve_writes_a_whole_run_quietly(tmp_path):
     market = dp.load_market(tmp_path / "single-knot.toml").replace(solver=QUICK)
     run = cli("solve", write_market(tmp_path / "m.toml", market), "--out", tmp_path / "run")
     assert run.returncode == 0
+    assert run.stdout.startswith("Result: converged")
     assert "exploitability" in run.stdout
     loud = [s for s in run.stderr.splitlines() if not s.startswith(("equilibrium", "Wrote"))]
     banner = "absl::InitializeLog()", "Compiled cluster using XLA"  # TensorFlow 2.20 insists.
