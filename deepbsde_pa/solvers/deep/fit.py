@@ -85,7 +85,10 @@ class Fit:
         rounds, errors = self.rounds, self.errors
         if errors.failure or rounds.failure or rounds.is_short or self.solutions.true[1:]:
             return False
-        if not (part := errors.next_part(max(self.settings.refinements - self._refined, 0))):
+        left = max(self.settings.refinements - self._refined, 0)
+        if not (
+            part := errors.next_part(left) or ("training" if left and self._stalls() else None)
+        ):
             return False
         specialist = specialist_of(self.trainers.problem)
         if not self._refined and specialist.wrong_equations(rounds.trainer, errors.estimate.first):
@@ -94,6 +97,12 @@ class Fit:
         errors.refine(part)
         self._refined += 1
         return True
+
+    def _stalls(self) -> bool:
+        """Whether a systematic mismatch alone is left, which more training may yet remove."""
+        trainer, accurate = self.rounds.trainer, self.errors.share()[0] <= self.settings.accuracy
+        untried = self.errors.effort < 2  # Longer rounds, and then more paths and wider nets.
+        return bool(accurate and untried and trainer.stalled(trainer.validation_paths()))
 
     def _dump(self) -> Saved:
         values, arrays = self.rounds.dump()
