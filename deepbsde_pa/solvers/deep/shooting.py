@@ -22,6 +22,7 @@ from deepbsde_pa.solvers.deep.pilot import recalibrate, start_from_a_pilot
 from deepbsde_pa.solvers.deep.trainer import COLD, EVERY, SCALE_RANGE, Epoch, Trainer, logged
 
 _PLATEAU, _WINDOWS = 0.1, 9  # The loss has levelled off if a ninth of `anneal_steps` gains less.
+_LEAST_EPOCHS = 3  # Of that window, or noise would decide.
 _RELAPSE = 5.0
 _MANY_VARIABLES = 100  # XLA compiles the optimiser's update of each, in a tenth of a second.
 
@@ -91,7 +92,7 @@ class ShootingTrainer(Trainer):
         A kinked contract keeps the loss above zero on any time grid, so the tolerance alone would
         never be met. The rate falls early if the `limit` would otherwise cut that short.
         """
-        window = EVERY * max(round(self.settings.anneal_steps / _WINDOWS / EVERY), 1)
+        window = EVERY * max(round(self.settings.anneal_steps / _WINDOWS / EVERY), _LEAST_EPOCHS)
         peak = np.minimum(np.arange(1, 1 + limit - min(count, limit // 2)) / WARM_UP, 1)
         losses, levelled, self.failure = np.zeros(0), False, None
         for epoch in self.descend(batches, peak):
