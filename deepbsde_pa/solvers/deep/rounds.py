@@ -119,6 +119,8 @@ class Rounds:
     def _gently(self, count: int, pace: float, prepare: Callable[[], None]) -> None:
         def attempt() -> None:
             prepare()
+            if self.trainer.caution < 1:  # Starting again has taken time too.
+                self._require_time()
             epochs = self._with_callbacks(self.trainer.train(count, pace))
             for name, column in logged(epochs, self._report, self.trained).items():
                 self.history[name] += column
@@ -150,12 +152,17 @@ class Rounds:
         return model
 
     def _report(self, *report: Any) -> None:
-        """Also where a round ends, if another epoch would leave no time for the result."""
+        """Also where a round ends if time is short."""
         clock, before, self._last_report = self._clock, self._last_report, time.monotonic()
         self._pauses = self._pauses[-1], self._last_report - before
         clock.longest_pause = max(clock.longest_pause, self._pauses[-1])
         self.progress(*report)
-        clock.require((1 + _EPOCHS_TO_FINISH) * min(self._pauses))  # The longer may have compiled.
+        self._require_time()
+
+    def _require_time(self) -> None:
+        """For another epoch, and then for the result."""
+        epoch = min(self._pauses)  # The longer pause may have compiled.
+        self._clock.require((1 + _EPOCHS_TO_FINISH) * epoch)
 
     def _stiffer(self) -> Resolution:
         """This resolution, with the steps that the stiffness on its paths calls for."""
