@@ -28,7 +28,6 @@ _THE_PAPERS = {"scheme": "shooting", "estimate_errors": False}
 """The paper's scheme on the paper's grid. The grid solver shows the error of each figure."""
 _QUICK_SOLVER = {
     "time_steps": 13,
-    "paths": 64,
     "anneal_steps": 100,
     "evaluation_batches": 4,
 }

@@ -164,12 +164,13 @@ def _unnamed(config: Any) -> Any:
 def _state(value: Any) -> Any:
     """What a copy of it would be made from, less what it has only cached."""
     try:
-        recipe: Any = value.__reduce_ex__(4)
+        recipe = value.__reduce_ex__(4)
     except TypeError:  # Such as a lock or an open file, which hold no numbers.
         return None
     if isinstance(recipe, str):
         return recipe
-    _, arguments, state, *items = [*recipe, None]
+    parts = [*recipe, None]
+    arguments, state, items = parts[1], parts[2], parts[3:]
     if isinstance(state, dict):
         cached = {k for k in state if isinstance(getattr(type(value), k, 0), cached_property)}
         state = {key: one for key, one in state.items() if key not in cached}
