@@ -98,6 +98,7 @@ def test_a_schedule_is_joined_by_straight_lines_and_survives_a_folder(tmp_path):
         dp.load_result(tmp_path, problem=Team(alpha=0.0, instruments=instruments))
 
 
+@pytest.mark.slow
 def test_a_payment_that_jumps_is_no_equilibrium():
     class Digital(Bonus):
         def payment(self, s):

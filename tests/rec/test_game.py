@@ -55,6 +55,7 @@ def test_the_surplus_is_banked_or_forfeited(banking):
     np.testing.assert_array_equal(after[1], before[1])
 
 
+@pytest.mark.slow
 def test_a_market_in_days_has_the_price_of_one_in_years():
     market = one_period(knots=[0.9], weights=[0.3], smoothing=0.02)
     result = dp.solve(in_units(market, 55_000, 1000, 365), settings=QUICK)

@@ -75,6 +75,7 @@ def test_the_deep_solver_gives_them_too(name, record_property):
     assert result.period_figures["sold"][0] == pytest.approx(sold, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_the_two_solvers_agree_on_all_money_under_a_mixture_of_rules(tmp_path):
     grid, deep = (
         dp.solve(MIXED, solver="grid"),

@@ -69,6 +69,7 @@ def test_divergence_is_an_error_and_not_a_result(market):
 
 
 @BOTH
+@pytest.mark.slow
 def test_many_contracts_trace_once_and_start_warm(settings):
     solver = dp.make_solver(one_period(knots=[0.9]), settings=settings)
     contracts = [
