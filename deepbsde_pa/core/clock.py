@@ -42,10 +42,10 @@ class Clock:
     def is_up(self) -> bool:
         return self.left() <= 0
 
-    def require(self, seconds: float = 0.0) -> None:
-        """Raises `OutOfTimeError` unless more than so many seconds are left."""
+    def require(self, seconds: float = 0.0, share: float = 1.0) -> None:
+        """Raises `OutOfTimeError` unless more than so many seconds of this `share` are left."""
         self.can_stop = True
-        if self.left() <= seconds:
+        if self.left(share) <= seconds:
             raise OutOfTimeError
 
     def until_up(self, items: Iterable[T], least: int) -> Iterator[T]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from deepbsde_pa.core.clock import OutOfTimeError, running_clock
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Sampling, Stream, generator
 from deepbsde_pa.core.progress import Progress, silent
@@ -45,7 +45,7 @@ class InnerSolves:
     def fit(self, choice: np.ndarray, progress: Progress = silent) -> None:
         """Trains the agents' nets in full. The first fit is made however late it is."""
         if self.fitted is not None:
-            self._require_time()
+            running_clock().require(share=_SEARCHING)
         self.fitted = choice
         if not self.solver.exact:
             self.count += 1
@@ -58,7 +58,7 @@ class InnerSolves:
 
         The nets first get `length` times N_F training steps, from where they are.
         """
-        self._require_time()
+        running_clock().require(share=_SEARCHING)
         self.count += 1
         steps = length * self.effort * self.settings.inner_steps
         settings = self.settings.replace(inner_steps=steps)
@@ -114,9 +114,3 @@ class InnerSolves:
         less, more = sorted([choice[:count].sum(), self.fitted[:count].sum()])
         moves = np.abs(choice - self.fitted)[count:] / self.choices.spans
         return bool(more > factor * less or np.any(moves > share))
-
-    def _require_time(self) -> None:
-        clock = running_clock()
-        clock.can_stop = True
-        if clock.left(_SEARCHING) <= 0:
-            raise OutOfTimeError

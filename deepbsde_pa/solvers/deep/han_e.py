@@ -57,7 +57,7 @@ class HanE(ShootingModel):
             game, settings = game.game(), settings or game.solver
         settings = SolverSettings.of(settings).replace(scheme="shooting", estimate_errors=False)
         settings = settings.replace(time_steps=steps) if steps and not np.ndim(steps) else settings
-        _refuse_unless_it_applies(game, settings)
+        refuse_unless_shooting_applies(game, settings)
         grid = game.time_grid(settings.time_steps)
         grid = replace(grid, steps=tuple(steps)) if isinstance(steps, Sequence) else grid
         nets = DeepBSDE(
@@ -129,7 +129,7 @@ class HanE(ShootingModel):
         return solver
 
 
-def _refuse_unless_it_applies(game: Any, settings: SolverSettings) -> None:
+def refuse_unless_shooting_applies(game: Any, settings: SolverSettings) -> None:
     if not isinstance(game, FBSDE):
         raise InputError(f"game: expected a market, a Game or an FBSDE, got {type(game).__name__}")
     if game.common_noise_dim:

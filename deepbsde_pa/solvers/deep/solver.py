@@ -20,6 +20,7 @@ from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSetti
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.solvers.deep.fit import Fit
+from deepbsde_pa.solvers.deep.han_e import refuse_unless_shooting_applies
 from deepbsde_pa.solvers.deep.outlook import Outlook
 from deepbsde_pa.solvers.deep.resolution import Resolution, Trainers
 from deepbsde_pa.solvers.deep.restarts import Solutions, restart
@@ -42,8 +43,8 @@ class DeepSolver(Solver):
         parts: KerasParts | None = None,
     ) -> None:
         super().__init__(problem, settings, seed)
-        if self.settings.shoots and problem.common_noise_dim:
-            raise InputError('solver.scheme: shooting cannot handle a common noise; use "feedback"')
+        if self.settings.shoots:
+            refuse_unless_shooting_applies(problem, self.settings)
         self.trainers = Trainers(problem, self.settings, self.seed, parts or KerasParts())
         self.structure = self.trainers.structure
         self._found: Fit | None = None
