@@ -33,6 +33,7 @@ setup(
         "openpyxl>=3.1",
         "pandas>=2.2.2",
         "pydantic>=2.11,<3",
+        "pylatexenc>=2.10",
         "rich>=13",
         "scipy>=1.16",
         "seaborn>=0.13.2",

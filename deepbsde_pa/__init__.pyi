@@ -24,6 +24,7 @@ from .rec.records import Period as Period
 from .rec.records import Population as Population
 from .result import Result as Result
 from .runtime import configure_tensorflow as configure_tensorflow
+from .solvers.backward import BackwardScheme as BackwardScheme
 from .solvers.base import Solver as Solver
 from .solvers.deep.han_e import HanE as HanE
 from .store.models import load_model as load_model

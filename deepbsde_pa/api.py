@@ -31,13 +31,14 @@ if TYPE_CHECKING:
 # By name, so that choosing a solver loads only what that solver needs.
 SOLVERS = {
     "deep": "deepbsde_pa.solvers.deep.solver:DeepSolver",
+    "shooting": "deepbsde_pa.solvers.deep.solver:ShootingSolver",
     "grid": "deepbsde_pa.rec.grid_solver:GridSolver",
     "picard": "deepbsde_pa.solvers.picard:PicardSolver",
     "lsmc": "deepbsde_pa.solvers.lsmc:LSMCSolver",
     "literal": "deepbsde_pa.solvers.literal:LiteralSolver",
-    "dbdp": "deepbsde_pa.solvers.dbdp:DBDPSolver",
-    "splitting": "deepbsde_pa.solvers.splitting:SplittingSolver",
-    "fbsnn": "deepbsde_pa.solvers.fbsnn:FBSNNSolver",
+    "dbdp": "deepbsde_pa.solvers.dbdp:DBDP",
+    "splitting": "deepbsde_pa.solvers.splitting:Splitting",
+    "fbsnn": "deepbsde_pa.solvers.fbsnn:FBSNN",
 }
 
 
@@ -70,7 +71,7 @@ def unpack(
 
 def make_solver(
     problem: Market | FBSDE,
-    solver: str | type[Solver] = "deep",
+    solver: str | type = "deep",
     settings: SolverSettings | None = None,
     seed: int = 0,
     *,
@@ -81,13 +82,39 @@ def make_solver(
     """A solver that can `solve` under many contracts in turn. The arguments are `solve`'s."""
     settings, _, problem = unpack(problem, settings)
     check_memory(problem, settings)  # Before TensorFlow loads.
-    kind: Any = solver_class(solver) if isinstance(solver, str) else solver
-    parts = KerasParts(network, training_optimizer, tuple(callbacks or ()))
-    if parts == KerasParts():
-        return kind(problem, settings, seed)
-    if not issubclass(kind, solver_class("deep")):
-        raise InputError("network, training_optimizer and callbacks: are for the deep solver")
-    return kind(problem, settings, seed, parts)
+    kind, parts = solver_for(solver, network, training_optimizer, tuple(callbacks or ()))
+    return kind(problem, settings, seed, *[parts] * (parts != KerasParts()))
+
+
+def solver_for(solver: str | type, *own: Any, **named: Any) -> tuple[Any, KerasParts]:
+    """Its class, and its `KerasParts` from the other arguments. Refuses those that it ignores."""
+    parts = KerasParts(*own, **named)._replace(model=_model_class(solver))
+    kind: Any = "shooting" if parts.model else solver
+    kind = solver_class(kind) if isinstance(kind, str) else kind
+    given = [name for name, part in parts._asdict().items() if part not in (None, ())]
+    if refused := [name for name in given if name not in kind.takes]:
+        raise InputError(f"{refused[0]}: the {kind.name} solver takes none; the deep solver does")
+    return kind, parts
+
+
+def _model_class(solver: Any) -> Any:
+    """`solver`, if it is a subclass of `HanE`; None if it is a name or a `Solver`."""
+    if isinstance(solver, str) or (isinstance(solver, type) and issubclass(solver, Solver)):
+        return None
+    load_keras()
+    from deepbsde_pa.solvers.deep.han_e import HanE
+
+    if not (isinstance(solver, type) and issubclass(solver, HanE)):
+        raise InputError(
+            "solver: expected a name, or a subclass of BackwardScheme, HanE or Solver; "
+            f"got {solver!r:.60}"
+        )
+    if solver.train_step is not HanE.train_step:
+        raise InputError(
+            f"{solver.__name__}.train_step would not be called, since the solver takes the "
+            "optimiser's steps itself; write call, euler or compute_loss"
+        )
+    return solver
 
 
 def make_search(solver: Solver, settings: OptimizerSettings) -> RoundSearch:
@@ -103,7 +130,7 @@ def make_search(solver: Solver, settings: OptimizerSettings) -> RoundSearch:
 def solve(
     problem: Market | FBSDE,
     *,
-    solver: str | type[Solver] = "deep",
+    solver: str | type = "deep",
     settings: SolverSettings | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
@@ -116,14 +143,14 @@ def solve(
 
     Args:
         problem: A market, a `Game` or any `FBSDE`.
-        solver: A solver's name, or a subclass of `Solver`.
+        solver: A solver's name, or a subclass of `BackwardScheme`, `HanE` or `Solver`.
         settings: By default a market's `[solver]` table, or else `SolverSettings()`.
         seed: Fixes every random draw.
         checkpoint: A file that the deep solver saves after each round. If it exists, the solve
             goes on from it, also with another `time_limit` or a finer `accuracy`. A change to the
             problem or to the solver is refused, whether in their numbers or in their code.
         progress: Called as `progress(stage, done, total, note)`.
-        network: Makes a Keras net with so many outputs, in place of the deep solver's own. It sees
+        network: Makes a Keras net with so many outputs, in place of the solver's own. It sees
             standardised inputs, as [batch, inputs].
         training_optimizer: A Keras optimiser for the nets, in place of Adam. Its learning rate
             takes the place of that setting.
@@ -155,12 +182,14 @@ def solve(
 def optimize(
     problem: Market | FBSDE,
     *,
-    solver: str | type[Solver] = "deep",
+    solver: str | type = "deep",
     settings: SolverSettings | None = None,
     optimizer: OptimizerSettings | None = None,
     seed: int = 0,
     checkpoint: str | Path | None = None,
     progress: Progress = silent,
+    network: Callable[[int], Any] | None = None,
+    training_optimizer: Any = None,
 ) -> Result:
     """The principal's best weights and instruments, and the equilibrium under them.
 
@@ -181,10 +210,12 @@ def optimize(
     settings, optimizer, problem = unpack(problem, settings, optimizer)
     with_a_principal(problem)  # Before TensorFlow takes seconds to load.
     job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
+    own = {"network": network, "training_optimizer": training_optimizer}
+    job |= {name: fingerprint(part) for name, part in own.items()}
     store = checkpoint_of(checkpoint, "optimize", problem, solver, seed, job)
     saved = store.load() if store else None
     with timed(settings.time_limit):
-        inner = make_solver(problem, solver, settings, seed)
+        inner = make_solver(problem, solver, settings, seed, **own)
         return _search(inner, optimizer, store, saved, progress)
 
 
@@ -192,14 +223,14 @@ def checkpoint_of(
     path: str | Path | None,
     command: str,
     problem: FBSDE,
-    solver: str | type[Solver],
+    solver: str | type,
     seed: int,
     settings: dict[str, Any],
 ) -> Checkpoint | None:
     """One that refuses any other job."""
     if path is None:
         return None
-    name = solver if isinstance(solver, str) else solver.name
+    name = solver if isinstance(solver, str) else getattr(solver, "name", solver.__name__)
     own = {"command": command, "--seed": seed, "--solver": name, "the solver": fingerprint(solver)}
     own |= preferences_of(problem).model_dump(mode="json")
     return Checkpoint(Path(path), own | describe(problem) | settings)

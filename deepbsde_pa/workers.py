@@ -5,13 +5,11 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
 from multiprocessing import connection
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
@@ -34,43 +32,17 @@ def cores() -> int:
     return len(own(0)) if own else os.cpu_count() or 1
 
 
-def _start_worker(lifeline: Connection | None = None) -> None:
+def _start_worker(lifeline: Connection) -> None:
     """Leaves Ctrl-C to the parent. Ends when it does, or when it closes the `lifeline`."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
-        connection.wait([parent.sentinel, *([lifeline] if lifeline else [])])
+        connection.wait([parent.sentinel, lifeline])
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
-
-
-@contextmanager
-def helping(jobs: Sequence[Callable[[], None]]) -> Iterator[Callable[[], bool]]:
-    """Runs each job in a process beside this one, and yields a test of whether they are at work.
-
-    That is false as soon as one fails. The caller does whatever they leave undone.
-    """
-    context = multiprocessing.get_context("spawn")
-    helpers = [context.Process(target=_help, args=(job,), daemon=True) for job in jobs]
-    try:
-        for helper in helpers:
-            helper.start()
-        yield lambda: {helper.exitcode for helper in helpers} - {0} == {None}
-    finally:
-        for helper in filter(lambda one: one.is_alive(), helpers):
-            helper.kill()
-            helper.join()
-
-
-def _help(job: Callable[[], None]) -> None:
-    _start_worker()
-    try:
-        job()
-    except Exception:  # The caller meets the same fault, and reports it.
-        sys.exit(1)
 
 
 def run_jobs(

@@ -11,18 +11,7 @@ from helpers import python
 
 import deepbsde_pa as dp
 from deepbsde_pa import runtime
-from deepbsde_pa.workers import helping, run_jobs
-
-
-def test_helpers_count_as_at_work_until_one_fails():
-    waiting, failing = partial(time.sleep, 600), partial(int, "no number")
-    with helping([waiting]) as at_work:
-        assert at_work()
-    with helping([waiting, failing]) as at_work:
-        deadline = time.monotonic() + 240
-        while at_work():
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+from deepbsde_pa.workers import run_jobs
 
 
 def test_jobs_that_are_given_up_take_only_their_own_workers_with_them():

@@ -92,6 +92,9 @@ def league(
     seeds: Seeds = 3,
     workers: Annotated[int, Option(min=1, help="Processes. More than one blurs the times.")] = 1,
     accuracy: Accuracy = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="For each run, apart from compiling.")
+    ] = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -110,6 +113,7 @@ def league(
                 problems=chosen,
                 seeds=range(seed, seed + seeds),
                 settings=SolverSettings(**({} if accuracy is None else {"accuracy": accuracy})),
+                time_limit=time_limit,
                 checkpoint=checkpoint,
                 workers=workers,
                 progress=progress,

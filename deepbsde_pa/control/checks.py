@@ -12,13 +12,13 @@ from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import Equilibrium
+from deepbsde_pa.verification.hooks import Hooks
 from deepbsde_pa.verification.solution import Solution
-from deepbsde_pa.verification.specialist import Specialist
 
 _STRAYS = 0.002  # The nets are rough for this share of the agents, who are furthest out.
 
 
-class ControlSpecialist(Specialist):
+class ControlHooks(Hooks):
     """Of a `ControlGame`. If that is a planner's problem, `anarchy` is the game without one."""
 
     def __init__(self, game: Any, anarchy: FBSDE | None) -> None:
@@ -33,13 +33,13 @@ class ControlSpecialist(Specialist):
     def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
-        from deepbsde_pa.verification.optimality import states_along
+        from deepbsde_pa.verification.probe import Probe
 
         if found := self.wrong_equations(solution, result.paths):
             return found
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
         try:
-            for _, s in states_along(solution, result.paths):
+            for s in Probe.of(solution, result.paths).states([0, 0.5, 1]):
                 if hamiltonian.safeguard is not None:
                     held = hamiltonian.safeguarded(s)
                     if (shares := held.mean(axis=2) @ self.game.shares).max() > _STRAYS:
@@ -73,7 +73,7 @@ class ControlSpecialist(Specialist):
         if (clock := running_clock()).left() <= clock.longest_pause:
             return _without_anarchy(result, f"{clock.cause} left no time for it")
         try:
-            game = solver.for_problem(self.anarchy).solve(result.contracts)
+            game = solver.like(self.anarchy, solver.settings).solve(result.contracts)
         except (DivergenceError, InputError) as error:
             return _without_anarchy(result, str(error))
         if not game.converged:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from deepbsde_pa.control.checks import ControlSpecialist
+from deepbsde_pa.control.checks import ControlHooks
 from deepbsde_pa.control.controls import Controls
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Components, Game, State, Tensor, overrides, preferences_of
@@ -110,8 +110,8 @@ class ControlGame(Game):
             built[name] = Hamiltonian(self, self.control_set, name)
         return built[name]
 
-    def specialist(self) -> Any:
-        return ControlSpecialist(self, self._as(cooperative=False) if self.cooperative else None)
+    def hooks(self) -> Any:
+        return ControlHooks(self, self._as(cooperative=False) if self.cooperative else None)
 
     # The rest is `Game`'s interface, derived.
 

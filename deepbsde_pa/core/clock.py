@@ -27,6 +27,8 @@ class Clock:
         """Whether the run has come far enough to end with a result."""
         self.longest_pause = 0.0
         """In seconds, between two reports of training. Compiling takes about so long."""
+        self.compiling = 0.0, 0.0
+        """The seconds that it has taken so far: on the wall, and of the processor."""
 
     def interrupt(self, by: str = "an interrupt") -> None:
         """From any thread."""

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
 
 Sampling = Literal["plain", "antithetic", "sobol"]
@@ -45,6 +45,9 @@ class Noise(NamedTuple):
     increments: np.ndarray
     """ΔW, [M, noise_dim, K, N]. Those of a common noise follow as further components."""
 
+    def times(self, factor: float) -> Noise:
+        return self if factor == 1 else Noise(*(factor * part for part in self))
+
 
 @dataclass(frozen=True)
 class NoiseSource:
@@ -68,9 +71,9 @@ class NoiseSource:
         """
         problem, size = self.problem, self.particles(paths)
         agents = len(problem.shares), self.scenarios, size
+        if self.scenarios == 1:  # Then each path has a common noise of its own.
+            return self._draw(rng, problem.state_dim, dims_of(problem)[2], agents, sampling)
         own = self._draw(rng, problem.state_dim, problem.noise_dim, agents, sampling)
-        if self.scenarios == 1:
-            return own
         # From a generator of its own, so that other grids and sizes see much the same scenarios.
         alone = 1, 1, self.scenarios
         common = self._draw(rng.spawn(1)[0], 0, problem.common_noise_dim, alone, sampling, False)

@@ -228,8 +228,8 @@ class FBSDE(ABC):
         """For reports: any of `title`, `units` and `first_year`, as in a `[market]` table."""
         return {}
 
-    def specialist(self) -> Any:
-        """The hook for a problem's own checks and exact solver: a `Specialist`, or None."""
+    def hooks(self) -> Any:
+        """A problem's own checks and exact solver, as in `verification/hooks.py`; or None."""
         return None
 
     def constants(self, period: int) -> Any:

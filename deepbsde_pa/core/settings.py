@@ -29,11 +29,13 @@ Fraction = Annotated[Positive, Field(le=1)]
 
 
 class KerasParts(NamedTuple):
-    """A user's own, for the deep solver. `solve` explains them."""
+    """A user's own. `solve` explains them."""
 
     network: Any = None
-    optimizer: Any = None
+    training_optimizer: Any = None
     callbacks: tuple[Any, ...] = ()
+    model: Any = None
+    """A subclass of `HanE`, for shooting."""
 
 
 class SolverSettings(Validated):

@@ -102,7 +102,7 @@ def run_baseline(
 
 
 def _judged(result: Result, published: float | None) -> Result:
-    errors = known_errors(result, published)
+    errors = known_errors(result, None if hasattr(result.problem, "exact_y0") else published)
     result = replace(result, diagnostics={**result.diagnostics, **errors})
     if abs(error := errors.get("y0_error", 0.0)) <= _MOST_ERROR:
         return result

@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +33,7 @@ from deepbsde_pa.result import Result
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.store import migrate
 from deepbsde_pa.store.market_text import PYTHON_UTILITY
-from deepbsde_pa.verification.specialist import specialist_of
-
-if TYPE_CHECKING:
-    pass
+from deepbsde_pa.verification.hooks import hooks_of
 
 
 def load_result(folder: str | Path, problem: Market | FBSDE | None = None) -> Result:
@@ -67,9 +64,10 @@ def _with_problem(result: Result, run: Mapping[str, Any], given: Market | FBSDE)
         got = f"the class {given.__name__}" if isinstance(given, type) else type(given).__name__
         raise InputError(f"problem: expected an instance of an FBSDE or a Game, got {got}")
     load_keras()
-    from deepbsde_pa.verification.identity import marks, refuse_another_problem
+    from deepbsde_pa.verification.identity import method_averages, refuse_another_problem
 
-    stored = marks(result.problem, result) if result.problem else run.get("marks")
+    own = result.problem
+    stored = method_averages(own, result) if own else run.get("marks")
     refuse_another_problem(problem, result, stored)
     return replace(result, problem=problem, shares=result.shares or problem.shares)
 
@@ -100,7 +98,7 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
     own = {field.name for field in fields(PopulationSummary)}
     older: dict[str, Any] = {"terminal_cost": 0.0 if problem else None}  # A market has none.
     # An older folder lacks these figures, and gets them from its one batch of paths.
-    by_period = specialist_of(problem).period_figures(paths, tuple(contracts))
+    by_period = hooks_of(problem).period_figures(paths, tuple(contracts))
     stored = {*by_period, *(summary.get("errors") or {}).get("periods", ())}
     figures = {name: values.tolist() for name, values in by_period.items()}
     figures |= {name: [p[name] for p in periods] for name in periods[0] if name in stored}

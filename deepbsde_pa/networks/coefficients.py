@@ -10,7 +10,6 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.contract import Contracts, instruments_of
-from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.preferences import Preferences
 from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor, pays, preferences_of, schedules_of
 from deepbsde_pa.core.time_grid import TimeGrid
@@ -120,13 +119,6 @@ class Coefficients:
             rises = values[1:] - values[:-1]
             found[name] = values[0] + tf.tensordot(tf.clip_by_value(passed, 0, 1), rises, 1)
         return found
-
-    def state_at(self, paths: Paths, node: int, period: int, contract: Penalty) -> State:
-        """The state at one node of recorded paths."""
-        fields = paths.t, paths.x, paths.y, paths.z
-        t, x, y, z = (tf.constant(field[node], self.dtype) for field in fields)
-        dt = self.clock(period)[1][node - self.grid.node_slice(period).start]
-        return self.state(t, x, y, z, period, contract, dt=dt)
 
     def clock(self, period: int) -> tuple[Tensor, Tensor]:
         """The time and the step at a period's nodes, each [S + 1]. The last repeats its step."""

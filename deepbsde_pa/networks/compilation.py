@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import InputError
 
 
@@ -30,6 +32,7 @@ class Compiled:
         self._graph = tf.function(partial(self._function), autograph=False)
 
     def __call__(self, *args: Any) -> Any:
+        traces, started = self.traces, (time.monotonic(), time.process_time())
         try:
             outputs = self._graph(*args)
         except tf.errors.OpError as error:
@@ -45,5 +48,11 @@ class Compiled:
             )
             self.do_without_xla()
             return self(*args)
+        if self.traces > traces:
+            wall, own = (clock := running_clock()).compiling
+            clock.compiling = (
+                wall + time.monotonic() - started[0],
+                own + time.process_time() - started[1],
+            )
         self._has_run = True
         return outputs

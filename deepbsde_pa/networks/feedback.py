@@ -114,13 +114,11 @@ class FeedbackModel(Rollout):
         self.milstein = (tilts or smooth) and problem.noise_dim <= _FEW_NOISES
         shape = nets.rows, problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
-        """−∂ drift/∂X under the nets' feedback, at each step: see `networks/stiffness.py`."""
+        """−∂ drift/∂X under the nets' feedback, at each step: see `networks/affine.py`."""
         self.damping = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """The same, as far as it serves to damp the residuals."""
         self.exploration = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """A volatility that training paths have besides their own, where they would not spread."""
-        self.horizon_share = tf.Variable(tf.ones((), self.dtype), trainable=False)
-        """Below 1, all moves slower, as if the horizon were so much shorter: an easier problem."""
         tables = self._tables(grid).items()
         self.__dict__["table"] = {k: tf.Variable(v, trainable=False) for k, v in tables}
 
@@ -159,7 +157,7 @@ class FeedbackModel(Rollout):
         self, period: int, contract: Penalty, training: bool, carry: Any, inputs: Any
     ) -> tuple[Any, Step]:
         """From X and the drift foretold for this node, to the same at the next, and a record."""
-        f, share = self.f, self.horizon_share
+        f = self.f
         (x, foretold), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
         y, z = self.nets.at(weights, x, *node.crowd[:1])
         s = f.state(node.t, x, y, z, period, contract, node.crowd, node.dt)  # With the laws.
@@ -173,15 +171,13 @@ class FeedbackModel(Rollout):
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
         if training and self.milstein:
-            shock += share**0.5 * self._milstein(weights, s, dw)
-        drift, driver = share * drift, share * driver
-        kick, shock = share**0.5 * kick, share**0.5 * shock
+            shock += self._milstein(weights, s, dw)
         if training:  # Other paths' increments serve as a noise that is independent of ΔW.
             kick += exploration * tf.stack([tf.roll(dw[0], i + 1, -1) for i in range(x.shape[0])])
 
         move = drift * s.dt + kick + (drift - foretold) * node.behind
         move /= 1 + stiffness * s.dt / 2
-        record, by_y = record | {"x": x, "z": z}, [share * slope for slope in by_y]
+        record |= {"x": x, "z": z}
         return (x + move, drift - stiffness * move), Step(record, x + move, y, driver, shock, by_y)
 
     def tilted(self, noise: Noise) -> Tensor:

@@ -93,7 +93,6 @@ class FeedbackNets(DeepBSDE):
         self.offsets = self.add_weight(shape=(rows, dy, count, 1), initializer="zeros")
         by_step = {
             "basis": (coefficients,),
-            "period": (periods,),
             "clock": (clock, 1, 1),
             "importance": (1, 1, 1),
             "sharpness": (1, 1, 1, 1),
@@ -114,7 +113,7 @@ class FeedbackNets(DeepBSDE):
         clock = np.hstack([3.5 * (elapsed - 0.5), period])[:, : self.fixed["clock"].shape[1]]
         basis = block_diag(*(time_basis(n, "spline") for n in steps))
         basis = np.eye(sum(steps), self.rows) if self.architecture == "per_step" else basis
-        self.write({"basis": basis, "period": period, "clock": clock[..., None, None]})
+        self.write({"basis": basis, "clock": clock[..., None, None]})
 
     def periods_of_curves(self) -> np.ndarray:
         """The period of each row of a weight in `read`."""
@@ -147,7 +146,7 @@ class FeedbackNets(DeepBSDE):
             arrays[name] += size * rng.standard_normal(arrays[name].shape[1:])
         for name in arrays.keys() & {"gain", "spread", "y_size"}:
             arrays[name] += 1
-        placed = "basis", "period", "clock", "importance", "sharpness"
+        placed = "basis", "clock", "importance", "sharpness"
         self.write({name: values for name, values in arrays.items() if name not in placed})
         if self.own:
             self.own.initialize()
@@ -159,20 +158,27 @@ class FeedbackNets(DeepBSDE):
     def by_step(self) -> StepWeights:
         """With a row for each of `rows`."""
         fixed = {name: tf.convert_to_tensor(values) for name, values in self.fixed.items()}
-        basis, period, importance = (fixed.pop(name) for name in ("basis", "period", "importance"))
-        # A path's residuals at all steps share most of their noise. Without its period's mean, an
-        # offset's gradient is free of that noise, and Y's mean path settles far sooner.
-        means = tf.tensordot(period, importance * self.offsets, (0, 0))
-        offsets = self.offsets - tf.tensordot(period, means, 1)
+        basis, offsets = fixed.pop("basis"), tf.convert_to_tensor(self.offsets)
+        del fixed["importance"]
         if self.architecture == "per_step":
             return StepWeights(tf.convert_to_tensor(self.curves), offsets, fixed)
         weights = tf.matmul(basis, self.curves)
-        if self.dims[0] > MANY:  # The linear path is in fading cosines: all steps learn together.
-            k, linear = np.arange(SPLINES), sum(map(np.prod, [*self.shapes.values()][:2]))
-            cosines = np.cos(np.pi * np.outer((k + 0.5) / SPLINES, k)) * _FADING**k
-            modes = basis @ np.kron(np.eye(len(self.steps)), cosines).astype(self.dtype)
+        if self.dims[0] > MANY:
+            linear = sum(map(np.prod, [*self.shapes.values()][:2]))
+            modes = basis @ self.linear_modes().astype(self.dtype)
             weights = tf.concat([modes @ self.curves[:, :linear], weights[:, linear:]], axis=1)
         return StepWeights(weights, offsets, fixed)
+
+    def linear_modes(self) -> np.ndarray:
+        """What the linear path's coefficients stand for in the basis, as a square matrix.
+
+        In many dimensions that is fading cosines, so that all steps learn together.
+        """
+        if self.dims[0] <= MANY or self.architecture == "per_step":
+            return np.eye(len(self.periods_of_curves()))
+        k = np.arange(SPLINES)
+        cosines = np.cos(np.pi * np.outer((k + 0.5) / SPLINES, k)) * _FADING**k
+        return np.kron(np.eye(len(self.steps)), cosines)
 
     def at(self, step: StepWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
         """X, [..., state_dim, K, N], at one step or at all → Y and Z in the shapes of `Paths`.
@@ -201,10 +207,6 @@ class FeedbackNets(DeepBSDE):
         steepest = tf.exp(tf.reduce_max(tf.stop_gradient(w["log_zoom"]), -3, keepdims=True))
         z_unit = scales["sharpness"] * (scales["y_spread"] * steepest)[..., None, :, :]
         return scales["y_size"] * (w["trend"] + step.offset) + scales["y_spread"] * y, z_unit * z
-
-    def input_spread(self, step: StepWeights) -> Tensor:
-        """What X is divided by, [..., state_dim, K, 1]."""
-        return step.scales["spread"] * tf.exp(-self._named(step.weights)["log_zoom"])
 
     def used_steps(self) -> StepWeights:
         """`by_step`, with a row for each of the M steps."""

@@ -40,6 +40,7 @@ class FeedbackNets(_Stored):
         found["offsets"], _, found["centre"], *units, found["importance"], found["sharpness"] = (
             self.arrays
         )
+        found["offsets"] -= (found["importance"] * found["offsets"]).sum(axis=0)  # As it used them.
         for name, unit in zip(("spread", "y_size", "y_spread"), units, strict=True):
             found[name] = np.repeat(unit[None], steps, axis=0)
         return {"log_zoom": np.zeros((len(found["trend"]), *units[0].shape))} | found

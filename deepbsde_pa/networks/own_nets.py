@@ -81,7 +81,7 @@ class OwnNets(keras.layers.Layer):
         """What a net is made of, without its weights."""
         return keras.saving.serialize_keras_object(self.nets[0])
 
-    def initialize(self, rng: np.random.Generator | None = None) -> None:
+    def initialize(self, rng: np.random.Generator | None = None, bias: float = 0.0) -> None:
         """Back to the weights that the nets came with."""
         for variable, value in zip(self.variables, self._first, strict=True):
             variable.assign(value)
@@ -98,14 +98,25 @@ class OwnNets(keras.layers.Layer):
 
     def by_step(self) -> list[list[Tensor]]:
         """The trainable variables, and the others, each [S, K, ...]. A seed's state is a float."""
+        others = zip(*(self.of_step(step, False) for step in range(self.steps)), strict=True)
+        return [self.trained(), [tf.cast(tf.stack(same), tf.float64) for same in others]]
 
-        def stacked(variables: Sequence[Any]) -> Tensor:
-            shape = self.steps, self.populations, *variables[0].shape
-            return tf.reshape(tf.stack([variable.value for variable in variables]), shape)
+    def trained(self) -> list[Tensor]:
+        same = zip(*(net.trainable_variables for net in self.nets), strict=True)
+        stacks = (tf.stack([variable.value for variable in variables]) for variables in same)
+        return [tf.reshape(v, (self.steps, self.populations, *v.shape[1:])) for v in stacks]
 
-        trained = zip(*(net.trainable_variables for net in self.nets), strict=True)
-        others = zip(*(net.non_trainable_variables for net in self.nets), strict=True)
-        return [[*map(stacked, trained)], [tf.cast(stacked(same), tf.float64) for same in others]]
+    def of_step(self, index: int, trainable: bool = True) -> list[Tensor]:
+        """Each [K, ...]."""
+        nets = self.nets[index * self.populations : (index + 1) * self.populations]
+        own = (n.trainable_variables if trainable else n.non_trainable_variables for n in nets)
+        return [tf.stack([v.value for v in same]) for same in zip(*own, strict=True)]
+
+    def set_step(self, index: int, weights: Sequence[Tensor]) -> None:
+        for k in range(self.populations):
+            net = self.nets[index * self.populations + k]
+            for variable, values in zip(net.trainable_variables, weights, strict=True):
+                variable.assign(values[k])
 
     def apply(
         self, weights: Sequence[Sequence[Tensor]], inputs: Tensor, training: bool = False

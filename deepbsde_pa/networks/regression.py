@@ -15,22 +15,19 @@ _ZERO = tf.UnconnectedGradients.ZERO
 
 
 def regression_gradient(
-    model: FeedbackModel, z_weight: float, noise: Noise, contracts: Penalty
+    model: FeedbackModel, noise: Noise, contracts: Penalty
 ) -> tuple[Tensor, list[Tensor]]:
     """The mean square residual, relative to Y's size, in the average period; and its gradient.
 
-    That reaches Y_n and Z_n, and holds the paths fixed. `z_weight` multiplies the part that reaches
-    Z.
+    That reaches Y_n and Z_n, and holds the paths fixed.
     """
     nets, paths = model.nets, model(noise, contracts, training=True)
-    dt = model.horizon_share * model.nodes().dt[:, None, None, None, None]
-    dw = noise.increments[:, None] * model.horizon_share**0.5
+    dt, dw = model.nodes().dt[:, None, None, None, None], noise.increments[:, None]
     # Later periods would add only noise to the regression of Z, and to the value of the loss.
     (within, reach), x, z = model.residuals(paths), paths.record["x"], paths.record["z"]
     residual = within + model.carried_back(paths, contracts, within, reach)
-    surprise = _without_hindsight(model, within, paths.defects)[:, :, None]
     # ΔW shows Z's mean over a step. Half of Z's change takes that back to the step's start.
-    z_residual = z_weight * (surprise * dw - (model.next_in_period(z) - z) * dt / 2)
+    z_residual = within[:, :, None] * dw - (model.next_in_period(z) - z) * dt / 2
     weights = nets.fixed["importance"] / nets.fixed["y_size"] ** 2
     weights /= len(model.grid.ends) * x.shape[-2] * x.shape[-1]
     if model.tilts:
@@ -64,20 +61,3 @@ def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Ten
     variables = [variable.value for variable in nets.trainable_variables]
     found = outer.gradient([*by_step[:2], penalty], variables, given, _ZERO)
     return [*found[:2], *map(tf.add, found[2:], totals)]
-
-
-def _without_hindsight(model: FeedbackModel, residual: Tensor, defects: Tensor) -> Tensor:
-    """The residuals, less what earlier defects foretell of them. Each is [M, adjoint_dim, K, N].
-
-    An error of Y at a step is in its residual, and with the other sign in the defects before it.
-    Those are independent of the step's ΔW, so this takes noise out of Z's regression, and adds
-    no bias. In many dimensions that noise would otherwise drown Z.
-    """
-
-    def add(so_far: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        defect, is_last = row
-        return tf.where(is_last, tf.zeros_like(defect), so_far + defect), so_far
-
-    past = model.loop(add, tf.zeros_like(defects[0]), (defects, model.closes()))[1]
-    shared, own = (tf.reduce_mean(past * v, axis=-1, keepdims=True) for v in (-residual, past))
-    return residual + tf.clip_by_value(tf.math.divide_no_nan(shared, own), 0, 1) * past

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -221,14 +221,16 @@ class DeepBSDE(keras.Model):
         return other
 
     def get_config(self) -> dict[str, Any]:
-        first = self.periods[0]
-        own = {"y0_net": getattr(first, "y0_net", None), "z_net": getattr(first, "z_nets", None)}
-        templates = {name: nets.template for name, nets in own.items() if isinstance(nets, OwnNets)}
+        own = zip(("y0_net", "z_net"), self._first_nets(), strict=False)
+        templates = {name: nets.template for name, nets in own if isinstance(nets, OwnNets)}
         return self._layout() | {"reads_y": self.reads_y} | templates
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> DeepBSDE:
         return cls(**{**config, **{name: stored(config.get(name)) for name in ("y0_net", "z_net")}})
+
+    def _first_nets(self) -> Iterable[Any]:
+        return self.periods[0].y0_net, self.periods[0].z_nets
 
     def _layout(self) -> dict[str, Any]:
         own = "dims", "populations", "steps", "hidden", "architecture", "activation", "dtype"

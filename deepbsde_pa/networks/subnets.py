@@ -96,11 +96,21 @@ class Subnets(keras.layers.Layer):
 
     def by_step(self) -> list[Tensor]:
         """Kernels and biases in turn, [S, K, out, in] and [S, K, out, 1]."""
-        stacks = [*map(tf.convert_to_tensor, self.stacks)]
+        stacks = self.trained()
         if self.architecture == "per_step":
             return stacks
         basis = tf.constant(time_basis(self.steps, self.architecture), self.dtype)
         return [tf.tensordot(basis, stack, 1) for stack in stacks]
+
+    def trained(self) -> list[Tensor]:
+        return [*map(tf.convert_to_tensor, self.stacks)]
+
+    def of_step(self, index: int) -> list[Tensor]:
+        return [stack.value[index] for stack in self.stacks]
+
+    def set_step(self, index: int, weights: Sequence[Tensor]) -> None:
+        for stack, values in zip(self.stacks, weights, strict=True):
+            stack.value[index].assign(values)
 
     def apply(self, weights: Sequence[Tensor], inputs: Tensor) -> Tensor:
         """[..., in, K, N] → [..., out, K, N], with the weights of one step or of all."""

@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.compilation import Compiled
 from deepbsde_pa.networks.scan import Nest, record_scan
@@ -27,6 +28,15 @@ def annealing(steps: int, warm_up: int = 1) -> np.ndarray:
     done = np.arange(steps)
     falling = keras.optimizers.schedules.PolynomialDecay(1.0, max(steps, 1), 0.0)(done)
     return np.asarray(falling) * np.minimum((done + 1) / warm_up, 1)
+
+
+def optimizer_for(given: Any, rate: float, **adam: float) -> keras.optimizers.Optimizer:
+    """The user's, or a copy if that has served other variables. By default Adam."""
+    if given is None:
+        return keras.optimizers.Adam(rate, **adam)
+    if not isinstance(given, keras.optimizers.Optimizer):
+        raise InputError(f"training_optimizer: expected a Keras optimizer, got {given!r:.60}")
+    return given.from_config(given.get_config()) if given.built else given
 
 
 def gradient_of(loss: Callable[[Nest, Nest], Tensor], variables: Sequence[Any]) -> Gradient:

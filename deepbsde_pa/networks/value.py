@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.networks.own_nets import Network, OwnNets
 from deepbsde_pa.networks.shooting import Pair, ShootingModel
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.networks.subnets import Subnets
@@ -36,17 +37,23 @@ class ValueNets(keras.Model):
         hidden: Sequence[int],
         architecture: str,
         activation: str,
+        u_net: Network | None = None,
+        z_net: Network | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.dims = dx, dy, dw = tuple(dims)
         self.steps, self.shared, self.all_at_once = steps, architecture == "shared", False
-        layout = 1 if self.shared else steps, populations, "per_step", activation
-        sizes = {"u": dy, "z": dy * dw} if architecture == "pairs" else {"u": dy}
-        self.nets = {
-            name: Subnets((dx + self.shared, *hidden, size), *layout, **kwargs)
-            for name, size in sizes.items()
-        }
+        count = 1 if self.shared else steps
+
+        def nets(own: Network | None, outputs: int) -> Any:
+            sizes = dx + self.shared, *hidden, outputs
+            if own:
+                return OwnNets(own, sizes, count, populations, **kwargs)
+            return Subnets(sizes, count, populations, "per_step", activation, **kwargs)
+
+        more = {"z": (z_net, dy * dw)} if architecture == "pairs" else {}
+        self.nets = {name: nets(*own) for name, own in ({"u": (u_net, dy)} | more).items()}
         self.centre, self.spread, self.level, self.unit, self.z_unit = (
             self.add_weight(shape=(d, populations, 1), initializer="ones", trainable=False)
             for d in (dx, dx, dy, dy, dy)
@@ -55,13 +62,21 @@ class ValueNets(keras.Model):
 
     def initialize(self, rng: np.random.Generator) -> None:
         """Y = 0 and Z = 0."""
-        for subnets in self.nets.values():
-            subnets.initialize(rng, bias=1.0)
-        self.level.assign(tf.zeros_like(self.level))
+        for nets in self.nets.values():
+            nets.initialize(rng, bias=1.0)
+        for scale in self.level, self.unit, self.z_unit:
+            scale.assign(tf.zeros_like(scale))
 
-    def stacks(self) -> list[Any]:
-        """The trainable variables, each with a first axis for the stored nets."""
-        return [stack for subnets in self.nets.values() for stack in subnets.stacks]
+    def stacks(self) -> list[Tensor]:
+        """The trainable weights, each with a first axis for the stored nets."""
+        return [stack for nets in self.nets.values() for stack in nets.trained()]
+
+    def of_step(self, index: int) -> list[Tensor]:
+        return [weights for nets in self.nets.values() for weights in nets.of_step(index)]
+
+    def set_step(self, index: int, flat: Sequence[Tensor]) -> None:
+        for name, nets in self.nets.items():
+            nets.set_step(index, self.named(flat, 0.0)[name])
 
     def named(self, flat: Sequence[Tensor], time: Tensor) -> Weights:
         """From tensors in the order of `stacks`."""
@@ -92,7 +107,7 @@ class ValueNets(keras.Model):
         return y, tf.stack([tape.gradient(moved, dw, slope, zero) for slope in slopes])
 
     def y0(self, x: Tensor, training: bool = False) -> Tensor:
-        return self.value(self.named([s[0] for s in self.stacks()], 0.0), x)
+        return self.value(self.named(self.of_step(0), 0.0), x)
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """As for `PeriodNets`, but with ∇u in place of Z, since a model does not know σ."""
@@ -112,7 +127,9 @@ class ValueNets(keras.Model):
         if self.shared:  # Time weighs as much as a few coordinates do together.
             time = (2 * weights["time"] - 1) * (1 + self.dims[0] ** 0.5 / 2)
             seen = tf.concat([seen, time + tf.zeros_like(x[:1])], axis=0)
-        return self.nets[name].apply(weights[name], seen)
+        if isinstance(nets := self.nets[name], OwnNets):
+            return nets.apply([weights[name], nets.of_step(0, trainable=False)], seen)[0]
+        return nets.apply(weights[name], seen)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -120,11 +137,14 @@ class ValueBSDE(DeepBSDE):
     """A `DeepBSDE` of `ValueNets`."""
 
     def _build_nets(self) -> None:
-        shape = self.hidden, self.architecture, self.activation
+        shape: Any = self.hidden, self.architecture, self.activation, *self._own
         self.periods = [
             ValueNets(self.dims, self.populations, steps, *shape, dtype=self.dtype)
             for steps in self.steps
         ]
+
+    def _first_nets(self) -> Iterable[Any]:
+        return self.periods[0].nets.values()
 
 
 class ValueModel(ShootingModel):

@@ -16,6 +16,7 @@ from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import PATHS_PER_PARTICLE, Noise, NoiseSource, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import Equilibrium
+from deepbsde_pa.networks.affine import AffineStart
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
@@ -23,7 +24,7 @@ from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.shooting import ShootingModel
 from deepbsde_pa.networks.shooting_nets import DeepBSDE
-from deepbsde_pa.networks.stiffness import RateMeter, stiff_part
+from deepbsde_pa.networks.stiffness import stiff_part
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.value import ValueBSDE, ValueModel
 from deepbsde_pa.store.models import load_model
@@ -73,7 +74,7 @@ class Trained:
 
     @cached_property
     def _stiffness(self) -> np.ndarray:
-        rates = RateMeter(self.feedback(), self._structure)(self.paths, self.terms)
+        rates = AffineStart(self.feedback())(self.terms, self.result.seed).rates
         return stiff_part(self.grid, rates).astype(self.dtype)
 
     def population(self, given: int | str) -> int:

@@ -50,12 +50,14 @@ class Algorithm1(RoundSearch):
     def one_round(self, progress: Progress) -> None:
         settings, state, u = self.settings, self.state, self.psi.inverse(self.choice)
         rng, count = self.inner.rng((state.round,)), settings.samples or 2 * len(u) + 8
-        loss = self.inner.move_to(self.choice, (state.round, 0), progress)  # Not in the paper.
+        if not settings.as_printed:  # The samples' common warm start.
+            self.inner.move_to(self.choice, (state.round, 0), progress)
         samples = u + state.radius * in_unit_ball(rng, count, len(u))  # 6
         self.memory.append(self.evaluate(self.psi(samples).numpy()))  # 7 to 18
         if not self.surrogate.is_fitted:
             self.surrogate.restart(*self.recall(), rng)
         self.fit_surrogate(*self.recall())  # 19 to 23
+        loss = float(self.surrogate(self.choice[None])[0])
         new_u = self.descend(u, np.array(state.radius)).numpy()  # 24 to 28
         if not np.isfinite(choice := self.psi(new_u).numpy()).all():
             raise DivergenceError("the search reached weights that are not finite")

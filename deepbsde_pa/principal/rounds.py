@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -21,8 +20,6 @@ from deepbsde_pa.principal.inner import InnerSolves
 from deepbsde_pa.principal.local_loss import Samples
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
-
-_MEMORY = 8  # The rounds to which the surrogate is fitted.
 
 
 @dataclass
@@ -43,6 +40,8 @@ class RoundSearch(ABC):
 
     method: ClassVar[str]
     usual_radius: ClassVar[float]
+    is_assessed = True
+    """If not, it returns its last choice as it is, and has converged if its steps have settled."""
 
     def __init__(self, solver: Solver, settings: OptimizerSettings | None = None) -> None:
         self.solver, self.settings = solver, settings or OptimizerSettings()
@@ -66,14 +65,25 @@ class RoundSearch(ABC):
         """Searches, calls `save` after each round, and returns the equilibrium that it ends at."""
         if self.inner.fitted is None:
             self.inner.fit(self.choice, progress)
-        assessment = None
-        with suppress(OutOfTimeError):
-            while assessment is None:
+        try:
+            while True:
                 while self.state.round < self.settings.rounds and not self.state.settled:  # 5, 31
                     self.one_round(progress)
                     save()
-                assessment = self.assess()
-        return self._finish(assessment, progress)
+                assessment = self.assess() if self.is_assessed else None
+                if assessment or not self.is_assessed:
+                    break
+        except OutOfTimeError:
+            return self._cut_short(progress)
+        how = (
+            "settled in {} rounds" if self.state.settled else "were still moving after rounds = {}"
+        )
+        stop = f"the {self.choices.noun} {how.format(self.state.round)}"
+        if assessment:
+            result, ending = assessment.conclude(stop, progress)
+            return self._with_search(result, ending, assessment.choice)
+        ending = Convergence.of({Cause.UNSETTLED: None if self.state.settled else stop}, stop)
+        return self._with_search(self.inner.solve(self.choice, progress), ending, self.choice)
 
     def assess(self) -> Assessment | None:
         """Of the choice at which the rounds have ended. None if the search goes on after all."""
@@ -85,8 +95,8 @@ class RoundSearch(ABC):
         self.choice, self.state.round = choice, self.state.round + 1
         progress("search", self.state.round, self.settings.rounds, f"loss {loss:.5f}")
 
-    def recall(self, rounds: int = _MEMORY) -> tuple[np.ndarray, np.ndarray]:
-        """The choices, [rows, n], and the losses, [rows], of the latest rounds in 𝔐."""
+    def recall(self, rounds: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The choices, [rows, n], and the losses, [rows], of 𝔐's latest `rounds`, or of all."""
         latest = self.memory[-rounds:]
         return np.vstack([one.choices for one in latest]), np.hstack([one.losses for one in latest])
 
@@ -119,21 +129,15 @@ class RoundSearch(ABC):
             self.solver.restore(arrays["solver"])
             self.surrogate.set_weights(arrays["surrogate"])
 
-    def _finish(self, assessment: Assessment | None, progress: Progress) -> Result:
-        """Solves in full under the choice found, and adds it to the history as its last row."""
-        state, noun, choice = self.state, self.choices.noun, self.choice
-        if assessment is None:
-            cause, losses = running_clock().cause, state.history.get("loss", [0.0])
-            choice = self.choices.start if losses[-1] > losses[0] else choice
-            stop = f"{cause} stopped the search after round {state.round}; give it more time"
-            result, ending = (
-                self.inner.solve(choice, progress),
-                Convergence.of({Cause.OUT_OF_TIME: stop}),
-            )
-        else:
-            how = "settled in {} rounds" if state.settled else "were still moving after rounds = {}"
-            result, ending = assessment.conclude(f"the {noun} {how.format(state.round)}", progress)
-            choice = assessment.choice
+    def _cut_short(self, progress: Progress) -> Result:
+        cause, losses = running_clock().cause, self.state.history.get("loss", [0.0])
+        choice = self.choices.start if losses[-1] > losses[0] else self.choice
+        stop = f"{cause} stopped the search after round {self.state.round}; give it more time"
+        ending = Convergence.of({Cause.OUT_OF_TIME: stop})
+        return self._with_search(self.inner.solve(choice, progress), ending, choice)
+
+    def _with_search(self, result: Result, ending: Convergence, choice: np.ndarray) -> Result:
+        """The `result` under the final `choice`, which becomes the history's last row."""
         ending = replace(ending, history=self._history_with(choice, result.principal_loss, 0.0))
         rows = [
             (number, loss, sample)

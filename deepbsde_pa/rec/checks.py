@@ -19,15 +19,15 @@ from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.grid_solver import GridSolver
 from deepbsde_pa.rec.price_checks import martingale_gap, price_checks
 from deepbsde_pa.rec.rules import RegulatedGame
+from deepbsde_pa.verification.hooks import Hooks
 from deepbsde_pa.verification.known import Distance
 from deepbsde_pa.verification.solution import Solution
-from deepbsde_pa.verification.specialist import Specialist
 
 _EXPLOITABILITY_BATCHES = 4
 _CHEAP = 0.02  # A price below this share of the steepest penalty is near zero.
 
 
-class MarketSpecialist(Specialist):
+class MarketHooks(Hooks):
     """Offers the checks below, and the grid solver where it applies."""
 
     def __init__(self, game: RECGame) -> None:

@@ -111,7 +111,7 @@ class RECGame(Game):
     def labels(self) -> dict[str, Any]:
         return self.market.market.model_dump(exclude_defaults=True)
 
-    def specialist(self) -> Any:
+    def hooks(self) -> Any:
         return self._checks(self) if self._checks else None
 
     @cached_property

@@ -16,7 +16,7 @@ from deepbsde_pa.core.preferences import check_discount_rate
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.validated import Validated, plain_key
-from deepbsde_pa.rec.checks import MarketSpecialist
+from deepbsde_pa.rec.checks import MarketHooks
 from deepbsde_pa.rec.game import RECGame
 from deepbsde_pa.rec.records import MarketTable, Period, Population
 from deepbsde_pa.rec.rules import RegulatedGame
@@ -90,4 +90,4 @@ class Market(Validated):
     def game(self) -> RECGame:
         """The market as a problem for a solver."""
         kind = RegulatedGame if any(period.has_rules for period in self.periods) else RECGame
-        return kind(self, MarketSpecialist)
+        return kind(self, MarketHooks)

@@ -15,7 +15,7 @@ from deepbsde_pa.reports.findings import findings, status
 from deepbsde_pa.reports.html import Picture, Section, page
 from deepbsde_pa.reports.labels import Reader, plain
 from deepbsde_pa.reports.readable import Table
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 
 def run_report(result: Equilibrium, price: bytes, panels: Mapping[str, Picture]) -> str:
@@ -69,7 +69,7 @@ def _inputs(result: Equilibrium, read: Reader) -> list[Table]:
     ]
     rate = preferences_of(problem).discount_rate
     run += [["discount rate", plain(rate)]] * bool(rate)
-    if market := specialist_of(problem).source(result):
+    if market := hooks_of(problem).source(result):
         tables = market.model_dump(by_alias=True)
         periods = [read.period_name(index) for index in range(len(read.periods))]
         firms = [one["name"] for one in read.populations]

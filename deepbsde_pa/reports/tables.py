@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,18 @@ from tabulate import tabulate
 
 from deepbsde_pa.core.atomic import write_text
 
-_LATEX = str.maketrans(
-    {char: f"\\{char}" for char in "&%$#_{}"}
-    | {"[": "{[}", "*": "{*}", "\n": " "}  # After a line break these would be read as options.
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "−": "$-$"}
-)
+
+class Latex(str):
+    """Text that `write_latex` leaves as it is."""
+
+
+def escaped(text: str) -> Latex:
+    """For plain pdflatex. After a line break, `[` and `*` would be read as options."""
+    from pylatexenc.latexencode import unicode_to_latex
+
+    plain = unicodedata.normalize("NFKC", " ".join(text.splitlines()))
+    found = unicode_to_latex(plain, unknown_char_policy="unihex", unknown_char_warning=False)
+    return Latex("{}" * found.startswith(("[", "*")) + found)
 
 
 def _inert(cell: Any) -> Any:
@@ -45,23 +52,28 @@ def write_latex(
     caption: str,
     symbols: Mapping[str, str] | None = None,
     number_format: str = ".4g",
+    columns: str = "",
 ) -> None:
-    """`symbols` gives LaTeX for column names; everything else is escaped."""
+    """`symbols` gives LaTeX for column names, and `columns` their format. All else is escaped."""
     import pandas as pd
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
             mantissa, _, exponent = format(value, number_format).partition("e")
             return rf"${mantissa}\times 10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"
-        return "" if value is None else str(value).translate(_LATEX)
+        return value if isinstance(value, Latex) else escaped("" if value is None else str(value))
 
-    columns = list(records[0])
-    align = "".join("l" if isinstance(value, str) else "r" for value in records[0].values())
-    header = [(symbols or {}).get(name) or cell(name.replace("_", " ")) for name in columns]
-    cells = [[cell(record.get(name)) for name in columns] for record in records]
+    names = list(records[0])
+    align = columns or "".join("l" if type(value) is str else "r" for value in records[0].values())
+    header = [(symbols or {}).get(name) or cell(_heading(name)) for name in names]
+    cells = [[cell(record.get(name)) for name in names] for record in records]
     body = pd.DataFrame(cells, columns=header).to_latex(index=False, column_format=align)
     table = rf"{body}\caption{{{cell(caption)}}}"
     write_text(path, "\n".join([r"\begin{table}[ht]", r"\centering", table, r"\end{table}", ""]))
+
+
+def _heading(name: str) -> str:
+    return name if isinstance(name, Latex) else name.replace("_", " ")
 
 
 def markdown(records: Sequence[Mapping[str, Any]], number_format: str = ".4g") -> str:

@@ -20,7 +20,7 @@ from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Saved
-from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
+from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.result import Result
 from deepbsde_pa.verification.diagnostics import diagnose
@@ -41,6 +41,9 @@ class Solver(ABC):
     exact: ClassVar[bool] = False
     """Whether its figures are free of sampling noise."""
     handles_common_noise: ClassVar[bool] = False
+    takes: ClassVar[tuple[str, ...]] = ()
+    """Which of a user's `KerasParts`. If any, its constructor has a fourth argument for them."""
+    parts = KerasParts()
 
     def __init__(
         self, problem: FBSDE, settings: SolverSettings | None = None, seed: int = 0
@@ -90,9 +93,10 @@ class Solver(ABC):
         """A `fit` for a search to start from. It need not know its own error."""
         self.fit(contracts, progress)
 
-    def for_problem(self, problem: FBSDE) -> Solver:
-        """A new solver like this one."""
-        return type(self)(problem, self.settings, self.seed)
+    def like(self, problem: FBSDE, settings: SolverSettings) -> Any:
+        """A new solver of this kind, with the same seed, nets and optimiser."""
+        parts = self.parts._replace(callbacks=())
+        return type(self)(problem, settings, self.seed, *[parts] * bool(self.takes and any(parts)))
 
     def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
         """A quick `fit` for a contract near the last. Equal keys give equal random draws."""

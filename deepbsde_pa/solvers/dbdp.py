@@ -9,16 +9,11 @@ from __future__ import annotations
 import tensorflow as tf
 
 from deepbsde_pa.core.problem import State, Tensor
-from deepbsde_pa.solvers.scheme import BackwardScheme
-from deepbsde_pa.solvers.scheme_solver import SchemeSolver
+from deepbsde_pa.solvers.backward import BackwardScheme
 
 
 class DBDP(BackwardScheme):
-    architecture, rate = "pairs", 0.3
+    name = "dbdp"
 
     def residual(self, s: State, dw: Tensor, after: State) -> Tensor:
         return s.y + self.f.driver(s) * s.dt + tf.reduce_sum(s.z * dw, axis=1) - after.y
-
-
-class DBDPSolver(SchemeSolver):
-    name, scheme = "dbdp", DBDP

@@ -16,14 +16,13 @@ from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scan import row
 from deepbsde_pa.solvers.scheme import Node, Scheme
-from deepbsde_pa.solvers.scheme_solver import SchemeSolver
 
 _TIMES = 2  # Steps that a batch looks at, besides the last.
 _TERMINAL_WEIGHT = 10.0
 
 
 class FBSNN(Scheme):
-    architecture, rate = "shared", 0.5
+    name, one_net, z_from_gradient, rate = "fbsnn", True, True, 0.5
 
     def loss(self, period: int, contract: Penalty, nodes: Node, key: Tensor) -> Tensor:
         steps, paths, total = self.grid.steps[period], self.settings.paths, 0.0
@@ -63,7 +62,3 @@ class FBSNN(Scheme):
         self.load(period, 0)
         yield nodes, self.settings.anneal_steps * (2 if warm else 12)
         self.store(period, 0)
-
-
-class FBSNNSolver(SchemeSolver):
-    name, scheme = "fbsnn", FBSNN

@@ -7,16 +7,11 @@ Uₙ minimises E|Uₙ + driver(Uₙ₊₁, σᵀ∇Uₙ₊₁) Δt − Uₙ₊�
 from __future__ import annotations
 
 from deepbsde_pa.core.problem import State, Tensor
-from deepbsde_pa.solvers.scheme import BackwardScheme
-from deepbsde_pa.solvers.scheme_solver import SchemeSolver
+from deepbsde_pa.solvers.backward import BackwardScheme
 
 
 class Splitting(BackwardScheme):
-    architecture, rate = "per_step", 0.3
+    name, z_from_gradient = "splitting", True
 
     def residual(self, s: State, dw: Tensor, after: State) -> Tensor:
         return s.y + self.f.driver(after) * s.dt - after.y
-
-
-class SplittingSolver(SchemeSolver):
-    name, scheme = "splitting", Splitting

@@ -11,13 +11,13 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.validated import Validated
 from deepbsde_pa.store.fingerprint import fingerprint
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 
 def describe(problem: FBSDE) -> dict[str, Any]:
     """As JSON values. Its plain numbers stand apart, so that a refusal can name them."""
     reached: tuple[Any, Any]
-    if source := specialist_of(problem).source():
+    if source := hooks_of(problem).source():
         fields = source.model_dump(by_alias=True, exclude={"market", "solver", "optimizer"})
         reached = type(problem), problem.principal and problem.principal.utility
     else:

@@ -105,6 +105,14 @@ def arrays(old: Mapping[str, Any], version: int) -> Mapping[str, Any]:
     return {name: own for name, own in old.items() if version >= 3 or name != "solver"}
 
 
+def league_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """An older one has no Y₀, CPU time or curve, and says the opposite under another name."""
+    new = dict(row)
+    if "honest" in new:
+        new["falsely_converged"] = not new.pop("honest")
+    return new
+
+
 def sweep_row(row: dict[str, Any]) -> dict[str, Any]:
     """An older one said only in words that its time had run out."""
     return row | {"causes": row.get("causes", "out_of_time" * ("time_limit = " in row["reason"]))}
@@ -196,6 +204,8 @@ def league_key(
     It covered the text of the problem's class and of the solver's, the problem's attributes, and
     the whole file of a `FILE.py:NAME`. It missed all other code.
     """
+    if solver == "shooting":
+        solver, settings = "deep", settings.replace(scheme="shooting")
     kinds = type(problem), solver
     try:
         file = _file_of(type(problem))

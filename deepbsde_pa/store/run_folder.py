@@ -25,7 +25,7 @@ from deepbsde_pa.store.folder import claim
 from deepbsde_pa.store.market_text import market_text
 from deepbsde_pa.store.ownership import CHECKPOINT, checkpoint_command, read_record
 from deepbsde_pa.store.writer import Writer
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 SOLVE_FILES = ("summary.json", "run.json", "training.csv", "paths.npz", "model.keras")
 SEARCH_FILES = ("search.csv", "samples.csv", "surrogate.keras")
@@ -40,7 +40,7 @@ def run_writer(folder: Path) -> Writer:
 
 def refuse_clashes(folder: Path, problem: FBSDE | None, more: Sequence[str] = ()) -> None:
     """Overwriting is for an earlier run, not for a user's own file that shares a name with ours."""
-    market = ["market.toml"] if specialist_of(problem).source() else []
+    market = ["market.toml"] if hooks_of(problem).source() else []
     run_writer(folder).refuse_clashes([*SOLVE_FILES, *FIGURES, *market, *more])
 
 
@@ -61,7 +61,7 @@ def write_run(
     with run_writer(folder).replacing() as scratch:
         write_json(scratch / "summary.json", result.summary() | {"format_version": FORMAT_VERSION})
         write_json(scratch / "run.json", _provenance(result))
-        if market := specialist_of(result.problem).source(result):
+        if market := hooks_of(result.problem).source(result):
             write_text(scratch / "market.toml", market_text(market))
         arrays = _arrays("paths", result.paths) | _arrays("means", result.means)
         write_arrays(scratch / "paths.npz", arrays)
@@ -126,20 +126,20 @@ def _provenance(result: Equilibrium) -> dict[str, Any]:
         "solver": result.settings.model_dump(),
         "optimizer": result.search.settings.model_dump() if result.search else None,
         "versions": versions(),
-        "marks": _marks(result),
+        "marks": _method_averages(result),
     }
 
 
-def _marks(result: Equilibrium) -> Any:
+def _method_averages(result: Equilibrium) -> Any:
     """What `load_result` knows a problem by, if the folder does not hold it as a market."""
     if result.problem is None and result.folder:
         with suppress(*DAMAGE):
             return json.loads((result.folder / "run.json").read_bytes()).get("marks")
-    if result.problem and result.model is not None and not specialist_of(result.problem).source():
-        from deepbsde_pa.verification.identity import marks
+    if result.problem and result.model is not None and not hooks_of(result.problem).source():
+        from deepbsde_pa.verification.identity import method_averages
 
         with suppress(InputError):
-            return marks(result.problem, result)
+            return method_averages(result.problem, result)
     return None
 
 

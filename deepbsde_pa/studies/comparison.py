@@ -27,7 +27,7 @@ from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.studies.harness import DIVERGED, FAILED, Problem, Run, built, measure_all
 from deepbsde_pa.studies.study import Row, Study
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,7 +157,7 @@ def compare(
     solvers = _checked(game, settings, solvers, searches, seeds)
     measure = partial(_measure, workers=workers, progress=progress)
 
-    exact_solver = specialist_of(game).exact_solver()
+    exact_solver = hooks_of(game).exact_solver()
     thorough = settings.replace(
         paths=4 * settings.paths,
         anneal_steps=4 * settings.anneal_steps,
@@ -181,7 +181,8 @@ def compare(
         for name, seed in product(solvers, seeds)
     }
     for (name, seed), row in measure("solvers", runs).items():
-        label, curve = {"solver": name, "seed": seed}, row.get("curve", [])
+        label = {"solver": name, "seed": seed}
+        curve = [{key: p[key] for key in ("seconds", "error")} for p in row.get("curve", [])]
         found.curves.extend(label | point for point in curve)
         last = {"seconds": row.get("seconds"), "error": None} if "message" in row else curve[-1]
         found.solvers.append(label | last | {"status": row["status"]})

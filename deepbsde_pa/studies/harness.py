@@ -5,18 +5,21 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from deepbsde_pa import api
+from deepbsde_pa.core.clock import Clock, timed
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.rec.market import Market
-from deepbsde_pa.runtime import configure_tensorflow
+from deepbsde_pa.runtime import configure_tensorflow, load_keras
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.studies.study import Row
 from deepbsde_pa.workers import DIED, run_jobs
@@ -25,7 +28,31 @@ Key = TypeVar("Key")
 Problem = FBSDE | Market | Callable[[], FBSDE]
 NOT_APPLICABLE, DIVERGED, FAILED = "not_applicable", "diverged", "failed"
 _RUNS_IN_A_PROCESS = 4  # Compiled code is never freed, and 16 large solves can abort a process.
-_CURVE_SPACING = 1.1  # The ratio of the training steps at two points of a curve.
+_CURVE_SPACING = 0.15  # The least time between two points of a curve, over its length so far.
+
+
+class Stopwatch:
+    """Times a run. Its `clock`, and so its time limit, leaves out compiling and measuring."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self._origin, self._excused = clock, _now(), 0.0
+
+    def times(self) -> Row:
+        """`seconds` on the wall; and those of the processor, for compiling and for all else."""
+        (wall, own), compiling = (_now() - self._origin).tolist(), self.clock.compiling[1]
+        return {"seconds": wall, "cpu_seconds": own - compiling, "compile_seconds": compiling}
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        clock, before, compiling = self.clock, _now(), self.clock.compiling
+        yield
+        self._origin += (pause := _now() - before)
+        clock.started += pause[0] + compiling[0] - self._excused
+        clock.compiling, clock.longest_pause, self._excused = compiling, 0.0, compiling[0]
+
+
+def _now() -> np.ndarray:
+    return np.array([time.monotonic(), time.process_time()])
 
 
 @dataclass(frozen=True)
@@ -36,9 +63,11 @@ class Run(ABC):
     """
 
     problem: Problem
-    solver: str | type[Solver]
+    solver: str | type
     settings: SolverSettings
     seed: int
+    parts: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    """Any `network` and `training_optimizer`."""
 
     def train(self, solver: Solver, progress: Progress) -> Any:
         """The work that is timed, along with building the solver."""
@@ -53,39 +82,40 @@ class Run(ABC):
         """The run's `status` and other figures, given what `train` returned."""
 
     def measure(self, progress: Progress = silent) -> Row:
-        """Its `seconds`, `figures` and any `curve`; or else a `status` and a `message`."""
-        kind = api.solver_class(self.solver) if isinstance(self.solver, str) else self.solver
-        curve, last_step, solver = list[Row](), 0, None
+        """Its times, `figures` and any `curve`; or else a `status` and a `message`."""
+        curve, solver = list[Row](), None
         try:
             problem = built(self.problem)
         except InputError as error:
             return {"status": FAILED, "message": str(error)}
-        origin = time.perf_counter()
+        if self.solver != "grid":
+            load_keras()
 
-        def add_point() -> None:
-            """The clock stands still meanwhile."""
-            nonlocal origin
-            seconds = time.perf_counter() - origin
-            if solver and (error := self.error(solver)) is not None:
-                curve.append({"seconds": seconds, "error": error})
-            origin = time.perf_counter() - seconds
+        def add_point(wanted: bool) -> None:
+            times = watch.times()
+            with watch.stopped():
+                if wanted and solver and (error := self.error(solver)) is not None:
+                    curve.append(times | {"error": error})
 
-        def watch(stage: str, done: int, total: int, note: str) -> None:
-            nonlocal last_step
+        def follow(stage: str, done: int, total: int, note: str) -> None:
             progress(stage, done, total, note)
-            if done > _CURVE_SPACING * last_step:
-                last_step = done
-                add_point()
+            times = [point["cpu_seconds"] for point in curve] or [0.0]
+            due = times[-1] + _CURVE_SPACING * (times[-1] - times[0])
+            add_point(done > 0 and watch.times()["cpu_seconds"] > due)
 
-        try:
-            solver = api.make_solver(problem, kind, self.settings, self.seed)
-            trained = self.train(solver, watch)
-            add_point()
-            row = {"seconds": time.perf_counter() - origin} | self.figures(solver, trained)
-        except (DivergenceError, InputError) as error:
-            refusal = FAILED if solver else NOT_APPLICABLE
-            status = DIVERGED if isinstance(error, DivergenceError) else refusal
-            row = {"seconds": time.perf_counter() - origin, "status": status, "message": str(error)}
+        with timed(self.settings.time_limit) as clock:
+            watch = Stopwatch(clock)
+            try:
+                solver = api.make_solver(
+                    problem, self.solver, self.settings, self.seed, **self.parts
+                )
+                trained = self.train(solver, follow)
+                add_point(True)
+                row = watch.times() | self.figures(solver, trained)
+            except (DivergenceError, InputError) as error:
+                refusal = FAILED if solver else NOT_APPLICABLE
+                status = DIVERGED if isinstance(error, DivergenceError) else refusal
+                row = watch.times() | {"status": status, "message": str(error)}
         return row | ({"curve": curve} if curve else {})
 
 

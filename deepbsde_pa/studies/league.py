@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby, product
 from pathlib import Path
@@ -13,24 +14,36 @@ import numpy as np
 
 from deepbsde_pa import __version__, api
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.rec.market import Market
+from deepbsde_pa.reports.league import league_rows
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.store import migrate
 from deepbsde_pa.store.checkpoint import Checkpoint
 from deepbsde_pa.store.fingerprint import fingerprint
 from deepbsde_pa.store.job import describe
-from deepbsde_pa.studies.harness import FAILED, NOT_APPLICABLE, Problem, Run, built, measure_all
+from deepbsde_pa.studies.harness import (
+    DIVERGED,
+    FAILED,
+    NOT_APPLICABLE,
+    Run,
+    built,
+    measure_all,
+)
 from deepbsde_pa.studies.study import Row, Study
-from deepbsde_pa.verification.known import known_errors, knows_its_solution
+from deepbsde_pa.verification.known import known_errors, knows_its_solution, worst_y0
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _WRONG = 2.0  # Times the accuracy.
-_NO_FALSE_CONVERGENCE = "honest"  # The column's name in the files.
+_PARTS = "network", "training_optimizer"
+_NO_ANSWER = FAILED, DIVERGED, NOT_APPLICABLE
 
 
 def _catalogued(name: str, **constants: Any) -> FBSDE:
@@ -40,7 +53,7 @@ def _catalogued(name: str, **constants: Any) -> FBSDE:
 
 
 SOLVERS = ("deep", "shooting", "dbdp", "splitting", "fbsnn", "picard", "lsmc")
-"""`shooting` is the deep solver with that scheme, and `literal` would only repeat it slowly."""
+"""`literal` would only repeat `shooting` slowly."""
 PROBLEMS: dict[str, Callable[[], FBSDE]] = {
     "quadratic-10": partial(_catalogued, "RotatedQuadratic", dim=10),
     "basket-10": partial(_catalogued, "Basket", dim=10),
@@ -53,12 +66,13 @@ PROBLEMS: dict[str, Callable[[], FBSDE]] = {
 
 @dataclass(frozen=True, repr=False)
 class League(Study):
-    """`runs` has a row for each problem, solver and seed."""
+    """`runs` has a row for each problem, solver and seed, and `curves` their errors over time."""
 
     runs: list[Row]
+    curves: list[Row] = field(default_factory=list)
 
-    command, figure, number_format = "league", "league.png", ".3g"
-    files = "league.csv", "league.tex", "league_runs.csv"
+    command, figure = "league", "league.png"
+    files = "league.csv", "league.tex", "league_runs.csv", "league_curves.csv"
 
     @property
     def table(self) -> list[Row]:
@@ -67,46 +81,66 @@ class League(Study):
         groups = groupby(applied, lambda run: (run["problem"], run["solver"]))
         return [_summary([*runs]) for _, runs in groups]
 
+    def to_frame(self) -> pd.DataFrame:
+        """`table`, for pandas. docs/league.md explains its columns."""
+        import pandas as pd
+
+        table = pd.DataFrame(self.table)
+        return table.astype({name: float for name in table if table[name].isna().all()})
+
     def tables(self) -> dict[str, list[Row]]:
-        return {"league": self.table, "league_runs": self.runs}
+        return {"league": self.table, "league_runs": self.runs, "league_curves": self.curves}
+
+    def printed(self, name: str, latex: bool) -> list[Row]:
+        return league_rows(self.table, latex)
 
     def caption(self) -> str:
         return (
-            "Relative errors, as means over the seeds, and the spread of Y0 between them. The last "
-            "column leaves out runs that say converged while Y0 is off by over twice the accuracy."
+            "Y0 is the mean and the standard deviation over the seeds. Errors are relative, in "
+            "percent, and along the paths they are root mean squares. Times are CPU seconds."
         )
 
     def plot(self) -> Figure:
+        """A panel for each problem: each solver's error against its training time."""
         from deepbsde_pa.reports.plots.comparison import league_errors
 
-        return league_errors([run for run in self.runs if "y0_error" in run])
+        return league_errors(self.runs, self.curves)
 
 
+@dataclass(frozen=True)
 class _LeagueRun(Run):
-    """Is judged against the solution that its problem knows."""
+    reference: Any = None
+    """Y₀, in place of what the problem knows."""
 
     def train(self, solver: Solver, progress: Progress) -> Result:
         return solver.report(super().train(solver, progress))
 
+    def error(self, solver: Solver) -> float:
+        paths = solver.sample(generator(self.seed, Stream.CHECKS, 2), "sobol")
+        y0 = paths.y[0].mean(axis=-1, dtype=float)
+        _, gap, scale = worst_y0(solver.problem, paths, y0, self.reference)
+        return abs(gap) / scale
+
     def figures(self, solver: Solver, trained: Result) -> Row:
-        errors, bars = known_errors(trained), trained.errors or {}
-        of_fixed_steps = (bars.get("fixed_steps") or {}).get("y0", 0.0)
-        excused = of_fixed_steps / (abs(errors["exact_y0"]) or np.inf)
-        is_right = abs(errors["y0_error"]) <= _WRONG * self.settings.accuracy + excused
-        return errors | {
+        errors, bars = known_errors(trained, self.reference), trained.errors or {}
+        reference, gap, _ = worst_y0(solver.problem, trained.paths, trained.y0, self.reference)
+        excused = (bars.get("fixed_steps") or {}).get("y0", 0.0) / (abs(reference) or np.inf)
+        is_wrong = abs(errors["y0_error"]) > _WRONG * self.settings.accuracy + excused
+        return {"y0": reference + gap, **errors} | {
             "estimate": bars.get("y0"),
             "status": trained.status,
-            _NO_FALSE_CONVERGENCE: bool(is_right or not trained.converged),
+            "falsely_converged": bool(is_wrong and trained.converged),
             "message": trained.training.message,
         }
 
 
 def league(
     *,
-    solvers: Sequence[str | type[Solver]] | None = None,
-    problems: Mapping[str, Problem] | Sequence[str | FBSDE | tuple[str, Problem]] | None = None,
+    solvers: Mapping[str, Any] | Sequence[Any] | None = None,
+    problems: Mapping[str, Any] | Sequence[Any] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
     settings: SolverSettings | None = None,
+    time_limit: float | None = None,
     checkpoint: str | Path | None = None,
     workers: int = 0,
     progress: Progress = silent,
@@ -114,11 +148,15 @@ def league(
     """Runs each solver from a cold start on each problem that it does not refuse.
 
     Args:
-        solvers: Names, or subclasses of `Solver`.
-        problems: Names of the built-in ones, problems, or pairs of a name and a problem. A problem
-            has `exact(t, x)`, which returns Y and Z, or `exact_y0()`.
+        solvers: By their labels, or in a list. Each is a name, or a subclass of `BackwardScheme`,
+            `HanE` or `Solver`. A pair of that and a dictionary gives it its own settings, and
+            its own `network` or `training_optimizer`.
+        problems: By their labels, or in a list. Each is a problem, or a built-in one's name. A
+            problem has `exact(t, x)`, which returns Y and Z, or `exact_y0()`; or else it comes in
+            a pair with a reference value of Y₀.
         seeds: One run each.
-        settings: The same for all solvers.
+        settings: For all solvers, where they have none of their own.
+        time_limit: The seconds that each run may take, apart from compiling.
         checkpoint: A file that keeps every finished run, so that a league can be resumed, or
             given another solver or problem. A run is repeated only if its problem, its solver, its
             settings or the package's version has changed.
@@ -127,84 +165,102 @@ def league(
         progress: As for `solve`.
     """
     settings = SolverSettings.of(settings)
-    entrants = _by_name([_entrant(s, settings) for s in (SOLVERS if solvers is None else solvers)])
-    listed = problems.items() if isinstance(problems, Mapping) else problems
-    named = _by_name([_named(one) for one in (PROBLEMS if listed is None else listed)])
+    settings = settings if time_limit is None else settings.replace(time_limit=time_limit)
+    entrants = _labelled(SOLVERS if solvers is None else solvers, partial(_entrant, settings))
+    named = _labelled([*PROBLEMS] if problems is None else problems, _problem)
     if not (entrants and named and len(seeds)):
         raise InputError("a league needs a solver, a problem and a seed")
     store = Checkpoint(Path(checkpoint), {"command": "league"}) if checkpoint else None
     saved, _ = (store.load() if store else None) or ({}, {})
-    done = {key: row for key, row in saved.items() if row["status"] != FAILED}
+    done = {key: migrate.league_row(row) for key, row in saved.items() if row["status"] != FAILED}
     runs, labels = {}, []
-    for name, source in named.items():
-        if not knows_its_solution(problem := built(source)):
-            raise InputError(f"problems: {name} needs a method exact(t, x) or exact_y0()")
+    for name, (source, reference) in named.items():
+        if not knows_its_solution(problem := built(source)) and reference is None:
+            raise InputError(
+                f"problems: {name} needs a method exact(t, x) or exact_y0(), or a reference value "
+                "of Y0, as in (problem, 1.5)"
+            )
         description = describe(problem)
-        for (label, (solver, own)), seed in product(entrants.items(), map(int, seeds)):
-            key = fingerprint(__version__, description, solver, dict(own), seed)
+        for (label, (solver, own, parts)), seed in product(entrants.items(), map(int, seeds)):
+            key = fingerprint(__version__, description, reference, solver, dict(own), parts, seed)
             labels.append((key, {"problem": name, "solver": label, "seed": seed}))
-            if key in done:
-                continue
-            if done and (old := migrate.league_key(problem, solver, own, seed)) in done:
+            is_plain = done and not parts and reference is None and own.time_limit is None
+            if is_plain and (old := migrate.league_key(problem, solver, own, seed)) in done:
                 done[key] = done.pop(old)
-            else:
-                runs[key] = _LeagueRun(source, solver, own, seed)
+            if key not in done:
+                runs[key] = _LeagueRun(source, solver, own, seed, reference, parts=parts)
     if store and done:
         store.save(done, {})  # Rows of an earlier version now have today's keys.
     for key, row in measure_all("league", runs, workers, progress):
-        done[key] = row | {_NO_FALSE_CONVERGENCE: row.get(_NO_FALSE_CONVERGENCE, True)}
+        done[key] = row
         if store:
             store.save(done, {})
-    found = League([label | done[key] for key, label in labels])
+    rows = [(label, dict(done[key])) for key, label in labels]
+    curves = [label | point for label, row in rows for point in row.pop("curve", ())]
+    found = League([label | row for label, row in rows], curves)
     if not found.table:
         raise InputError(f"no solver applies to any problem: {found.runs[0]['message']}")
+    faults = {(r["solver"], r["message"]) for r in found.runs if r["status"] in _NO_ANSWER}
+    for solver, message in sorted(faults):
+        warnings.warn(f"league: {solver} gave no answer: {message}", stacklevel=2)
     return found
 
 
-def _entrant(solver: Any, settings: SolverSettings) -> tuple[str, tuple[Any, SolverSettings]]:
-    """Its label, with its solver and its own settings."""
-    if solver == "shooting":
-        return solver, ("deep", settings.replace(scheme="shooting"))
-    if isinstance(solver, type) and issubclass(solver, Solver):
-        return vars(solver).get("name", solver.__name__), (solver, settings)
-    api.check_solver_name(solver)
-    return solver, (solver, settings)
-
-
-def _named(problem: Any) -> tuple[str, Problem]:
-    if isinstance(problem, str):
-        if problem not in PROBLEMS:
-            raise InputError(f"problems: {problem!r} is not one of {', '.join(PROBLEMS)}")
-        return problem, PROBLEMS[problem]
-    return problem if isinstance(problem, tuple) else (type(problem).__name__, problem)
-
-
-def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    names = [name for name, _ in pairs]
-    if len(set(names)) < len(names):
-        raise InputError(f"{max(names, key=names.count)} is in the league twice")
+def _labelled(given: Any, read: Callable[[Any], tuple[str, Any]]) -> dict[str, Any]:
+    """`read` gives an entry's usual label, and what the league keeps of it."""
+    if isinstance(given, Mapping):
+        return {str(label): read(entry)[1] for label, entry in given.items()}
+    pairs = [*map(read, [given] if isinstance(given, str) else given)]
+    labels = [label for label, _ in pairs]
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{max(labels, key=labels.count)} is in the league twice; give it labels")
     return dict(pairs)
 
 
+def _entrant(settings: SolverSettings, entry: Any) -> tuple[str, Any]:
+    """With its solver, its settings and its Keras parts."""
+    solver, own = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, {})
+    own = own.model_dump(exclude_unset=True) if isinstance(own, SolverSettings) else own
+    if not isinstance(own, Mapping):
+        raise InputError(f"solvers: expected a solver and a dictionary of settings, got {entry!r}")
+    parts = {name: own[name] for name in _PARTS if name in own}
+    api.solver_for(solver, **parts)
+    label = solver if isinstance(solver, str) else vars(solver).get("name", solver.__name__)
+    return label, (solver, settings.replace(**{k: own[k] for k in own.keys() - parts}), parts)
+
+
+def _problem(entry: Any) -> tuple[str, Any]:
+    """With the problem and any reference. In a list, a pair may also be a label and a problem."""
+    first, second = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None)
+    if isinstance(first, str) and (isinstance(second, FBSDE | Market | tuple) or callable(second)):
+        return first, _problem(second)[1]
+    try:
+        reference = None if second is None else np.asarray_chkfinite(second, float).tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"problems: a reference must be a number, got {second!r:.60}") from None
+    if not isinstance(first, str):
+        return type(first).__name__, (first, reference)
+    if first not in PROBLEMS:
+        raise InputError(f"problems: {first!r} is not one of {', '.join(PROBLEMS)}")
+    return first, (PROBLEMS[first], reference)
+
+
 def _summary(runs: list[Row]) -> Row:
-    """Means are over the runs that gave an answer."""
+    """Over the runs that gave an answer."""
+    answers = [run for run in runs if "y0_error" in run]
 
-    def column(name: str) -> list[float]:
-        return [run[name] for run in runs if name in run]
+    def over_seeds(name: str, how: Callable[[list[float]], Any] = np.mean, least: int = 1) -> Any:
+        values = [run[name] for run in answers if run.get(name) is not None]
+        return float(how(values)) if len(values) >= least else None
 
-    def count(values: Iterable[bool]) -> str:
-        return f"{sum(values)} of {len(runs)}"
-
-    row = {key: runs[0][key] for key in ("problem", "solver")}
-    for name in ("y0_error", "y_path_error", "z_error", "seconds"):
-        row[name] = float(np.abs(column(name)).mean()) if column(name) else None
-    row["spread"] = float(np.std(column("y0_error"), ddof=1)) if column("y0_error")[1:] else None
-    estimates = [
-        run["estimate"] / abs(run["exact_y0"])
-        for run in runs
-        if run.get("estimate") and run["exact_y0"]
-    ]
-    row["y0_error_bar"] = float(np.mean(estimates)) if estimates else None
-    row["converged"] = count(run["status"] == "converged" for run in runs)
-    row[_NO_FALSE_CONVERGENCE] = count(run[_NO_FALSE_CONVERGENCE] for run in runs)
-    return row
+    deviation, row = partial(np.std, ddof=1), {key: runs[0][key] for key in ("problem", "solver")}
+    row |= {"y0": over_seeds("y0"), "y0_std": over_seeds("y0", deviation, 2)}
+    row["reference"] = reference = over_seeds("exact_y0")
+    for name in "y0_error", "y_path_error", "z_error":
+        row[name] = over_seeds(name, lambda errors: np.abs(errors).mean())
+    row |= {name: over_seeds(name) for name in ("seconds", "cpu_seconds")}
+    row["compile_seconds"] = over_seeds("compile_seconds", max)  # Later seeds may reuse the code.
+    row["spread"], bar = over_seeds("y0_error", deviation, 2), over_seeds("estimate")
+    row["y0_error_bar"] = bar / abs(reference) if bar and reference else None
+    row["converged"] = f"{sum(run['status'] == 'converged' for run in runs)} of {len(runs)}"
+    return row | {"falsely_converged": sum(run["falsely_converged"] for run in answers)}

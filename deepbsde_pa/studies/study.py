@@ -30,6 +30,10 @@ class Study(ABC):
     def tables(self) -> dict[str, list[Row]]:
         """By the stems of their files."""
 
+    def printed(self, name: str, latex: bool) -> list[Row]:
+        """One of the `tables`, as it is shown."""
+        return self.tables()[name]
+
     def caption(self) -> str:
         return ""
 
@@ -53,10 +57,11 @@ class Study(ABC):
             for name, rows in self.tables().items():
                 write_records(draft / f"{name}.csv", rows)
                 if (latex := f"{name}.tex") in self.files:
-                    write_latex(draft / latex, rows, self.caption(), None, self.number_format)
+                    shown = self.printed(name, latex=True)
+                    write_latex(draft / latex, shown, self.caption(), None, self.number_format)
         writer.add_figures(lambda draft: self.plot().savefig(draft / self.figure, dpi=150))
 
     def __repr__(self) -> str:
-        printed = [rows for name, rows in self.tables().items() if f"{name}.tex" in self.files]
+        printed = [self.printed(n, False) for n in self.tables() if f"{n}.tex" in self.files]
         tables = (markdown(rows, self.number_format) for rows in printed)
         return "\n\n".join([*tables, self.caption()])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -12,10 +12,10 @@ import tensorflow as tf
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import standard_error
-from deepbsde_pa.core.problem import Tensor
+from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.rollout import End, Rollout
 
 _BLOCKS = 4
 _WIDER = 4  # So many times the slack holds as many times the paths, unless they rest on a kink.
@@ -54,26 +54,25 @@ def removable_mismatch(
 class Nudged:
     """`paths.mismatch`, had an agent's output been higher by `shift` at the end of each period."""
 
-    def __init__(self, f: Coefficients, contracts: Sequence[Penalty]) -> None:
-        self.f, self.contracts = f, contracts
-        self._changes = [
-            tf.function(partial(self._target_change, period), autograph=False)
-            for period in f.grid.periods
-        ]
+    def __init__(self, model: Rollout, contracts: Penalty) -> None:
+        self.model, self.contracts = model, contracts
+        self._change = tf.function(partial(self._target_change), autograph=False)
 
     def __call__(self, paths: Paths, shift: float) -> np.ndarray:
-        ends, changes = paths.grid.last_nodes(), []
+        grid, ends, changes = paths.grid, paths.grid.last_nodes(), []
         for period, node in enumerate(ends):
-            y_after = paths.y[min(node + 1, ends[-1])]
-            fields = paths.x[node], paths.y[node], paths.z[node], y_after, shift
-            changes.append(self._changes[period](*(tf.constant(v, self.f.dtype) for v in fields)))
+            clock, y_after = (grid.ends[period], grid.widths(period)[-1]), min(node + 1, ends[-1])
+            fields = *clock, paths.x[node], paths.y[node], paths.z[node], paths.y[y_after], shift
+            t, dt, x, y, z, after, move = (tf.constant(v, self.model.dtype) for v in fields)
+            changes.append(self._change(End(tf.constant(period), t, dt, x, y, z, []), after, move))
         return paths.mismatch - np.array(changes)
 
-    def _target_change(self, period: int, *fields: Tensor) -> Tensor:
-        f, (x, y, z, y_after, shift), (t, dt) = self.f, fields, self.f.clock(period)
-        s = f.state(t[-1], x, y, z, period, self.contracts[period], dt=dt[-1])
-        moved = replace(s, x=tf.concat([x[:1] + shift, x[1:]], 0))
-        return f.target(moved, y_after) - f.target(s, y_after)
+    def _target_change(self, end: End, y_after: Tensor, shift: Tensor) -> Tensor:
+        def change(s: State) -> Tensor:
+            moved = replace(s, x=tf.concat([s.x[:1] + shift, s.x[1:]], 0))
+            return self.model.f.target(moved, y_after) - self.model.f.target(s, y_after)
+
+        return self.model.at_the_end(self.contracts, end, change)
 
 
 def _moments(noise: Noise, grid: TimeGrid, sides: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from deepbsde_pa.core.problem import Game, preferences_of
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Cause, Equilibrium
 from deepbsde_pa.core.settings import USUAL_ACCURACY
+from deepbsde_pa.verification.hooks import hooks_of
 from deepbsde_pa.verification.known import NEAR_ZERO
 from deepbsde_pa.verification.solution import Solution
-from deepbsde_pa.verification.specialist import specialist_of
 
 EXPLOITABLE = 0.005
 """A deviation that saves more than this share of an agent's cost earns a warning."""
@@ -29,19 +29,19 @@ Found = TypeVar("Found", bound=Equilibrium)
 
 def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
     """The result of a solver's latest fit, with its diagnostics, warnings and final status."""
-    game, specialist = solution.problem, specialist_of(solution.problem)
-    found, warnings = dict(result.diagnostics), [*result.warnings, *specialist.warnings(result)]
+    game, hooks = solution.problem, hooks_of(solution.problem)
+    found, warnings = dict(result.diagnostics), [*result.warnings, *hooks.warnings(result)]
     if result.prices:
         found["price_drift"] = _price_drift(result)
-    found |= specialist.diagnostics(solution, result)
+    found |= hooks.diagnostics(solution, result)
     failed: dict[str, str] = {}
     clock = running_clock()
     if isinstance(game, Game) and not solution.exact:
         if Cause.OUT_OF_TIME in result.causes:
             warnings.append(f"{clock.cause} left no time to check the equations")
-        elif failed_checks := specialist.failed_checks(solution, result):
+        elif failed_checks := hooks.failed_checks(solution, result):
             failed["equations"] = "; ".join(failed_checks)
-        if (gains := specialist.exact_gains(solution, result)) is not None:
+        if (gains := hooks.exact_gains(solution, result)) is not None:
             found |= _exploitability(game, result, gains, "grid")
         elif solution.settings.best_response_steps and clock.left() <= clock.longest_pause:
             warnings.append(f"{clock.cause} left no time to measure exploitability")
@@ -68,7 +68,7 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
         result = replace(
             result, training=training, diagnostics=found | {"failed_checks": [*failed]}
         )
-    return cast(Found, specialist.extended(solution, replace(result, warnings=tuple(warnings))))
+    return cast(Found, hooks.extended(solution, replace(result, warnings=tuple(warnings))))
 
 
 def _has_error_bars(result: Equilibrium) -> bool:
@@ -94,7 +94,7 @@ def _clearly_exploitable(shares: tuple[float, ...], result: Equilibrium) -> bool
 def _far_from_reference(result: Equilibrium) -> str | None:
     """Only a result with error bars claims to be near the truth."""
     if _has_error_bars(result):
-        for figure, source, gap, bar, size in specialist_of(result.problem).distances(result):
+        for figure, source, gap, bar, size in hooks_of(result.problem).distances(result):
             if gap > _CLEARLY * (bar + result.settings.accuracy * size):
                 return f"{figure} is {gap:.3g} from {source}, though its error bar is {bar:.2g}"
     return None

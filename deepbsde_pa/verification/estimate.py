@@ -19,8 +19,8 @@ from deepbsde_pa.core.principal import Outcome, Score, standard_error
 from deepbsde_pa.core.problem import FBSDE, Game, overrides, pays, preferences_of
 from deepbsde_pa.core.result import PERCENTILES, PopulationSummary
 from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
+from deepbsde_pa.verification.hooks import hooks_of
 from deepbsde_pa.verification.known import NEAR_ZERO
-from deepbsde_pa.verification.specialist import specialist_of
 
 _COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
 """Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
@@ -122,7 +122,7 @@ class Estimate:
             outcomes.append(astuple(outcome_of(paths, contracts, problem)))
             squares = np.square(paths.y).mean(axis=-1, dtype=float)
             self._y_rms.append(np.sqrt(np.average(squares, 0, paths.grid.trapezoid())))
-            self._by_period.append(specialist_of(problem).period_figures(paths, contracts))
+            self._by_period.append(hooks_of(problem).period_figures(paths, contracts))
             terminal.append(paths.assessed[-1])
             losses.append(np.square(paths.mismatch, dtype=float).sum(axis=(0, 1)).mean())
         self._outcome = Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
@@ -195,8 +195,8 @@ class Estimate:
 
     def scales(self) -> Figures:
         """What each figure's error is relative to: its size, or near zero, a natural one."""
-        values, paths, specialist = self.figures()[0], self.first, specialist_of(self.problem)
-        least = specialist.least_sizes(self.contracts)
+        values, paths, hooks = self.figures()[0], self.first, hooks_of(self.problem)
+        least = hooks.least_sizes(self.contracts)
         targets = paths.y[paths.grid.last_nodes()] - paths.mismatch
         squares = np.square(np.concatenate([paths.y, targets]), dtype=float)
         y_size = np.sqrt(squares.mean(axis=(2, 3)).max(axis=0))[:, None]

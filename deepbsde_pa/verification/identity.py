@@ -12,40 +12,23 @@ import tensorflow as tf
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import FBSDE, dims_of
 from deepbsde_pa.core.result import Equilibrium
-from deepbsde_pa.networks.coefficients import Coefficients
-from deepbsde_pa.networks.penalty import penalties
-from deepbsde_pa.verification.arithmetic import method_values
+from deepbsde_pa.verification.probe import Probe
 
 _CLOSE = 1e-4  # Another machine may round otherwise.
-Marks = Mapping[str, list[float]]
-"""Three averages of each component of each method, on some of a run's own states."""
+Averages = Mapping[str, list[float]]
+"""Three of each component of each method, on some of a run's own states."""
 
 
-def marks(problem: FBSDE, result: Equilibrium) -> Marks:
-    paths, dtype = result.paths.first_scenario(), result.settings.dtype
-    (dx, _, dw), agents = dims_of(problem), paths.x.shape[2:]
-    f, contracts = (
-        Coefficients(problem, paths.grid, dtype),
-        penalties(result.contracts, paths.grid, dtype),
-    )
+def method_averages(problem: FBSDE, result: Equilibrium) -> Averages:
+    probe = Probe(problem, result.contracts, result.paths, result.settings.dtype)
+    paths, (dx, _, dw), agents = probe.paths, dims_of(problem), probe.paths.x.shape[2:]
     # Irregular numbers, but the same in every release of NumPy.
     waves = np.sin(np.arange((dx + dw + 1) * np.prod(agents)) ** 2.0).reshape(-1, *agents)
     found: dict[str, list[float]] = {}
-    for period, last in enumerate(paths.grid.last_nodes()):
-        for node in last - paths.grid.steps[period] // 2, last:
-            point = (
-                paths.t[node],
-                paths.x[node],
-                paths.y[node],
-                paths.z[node],
-                waves[dx:-1],
-                waves[:dx],
-            )
-            values = method_values(
-                f, period, contracts[period], *(tf.constant(v, dtype) for v in point)
-            )
-            for name, value in values.items():
-                found.setdefault(name, []).extend(_averages(value, waves[-1]))
+    for count, node in enumerate(probe.nodes([0.5, 1])):
+        fields = (field[node] for field in (paths.t, paths.x, paths.y, paths.z))
+        for name, value in probe.values(count // 2, [*fields, waves[dx:-1], waves[:dx]]).items():
+            found.setdefault(name, []).extend(_averages(value, waves[-1]))
     return found
 
 
@@ -59,14 +42,14 @@ def _averages(value: Any, wave: np.ndarray) -> list[float]:
     return [*map(float, found)]
 
 
-def refuse_another_problem(problem: FBSDE, result: Equilibrium, stored: Marks | None) -> None:
-    """A folder without `stored` marks still has the controls, costs and mismatch of its paths."""
+def refuse_another_problem(problem: FBSDE, result: Equilibrium, stored: Averages | None) -> None:
+    """A folder without `stored` averages still has its paths' controls, costs and mismatch."""
     if fault := _other_layout(problem, result):
         raise InputError(f"problem: is not the run's, since {fault}")
     if stored is None:
         differing = _unlike_the_paths(problem, result)
     else:
-        own = marks(problem, result)
+        own = method_averages(problem, result)
         differing = [n for n in {**stored, **own} if not _alike(stored.get(n, []), own.get(n, []))]
     if differing:
         raise InputError(
@@ -100,18 +83,13 @@ def _other_layout(problem: FBSDE, result: Equilibrium) -> str | None:
 
 
 def _unlike_the_paths(problem: FBSDE, result: Equilibrium) -> list[str]:
-    paths, dtype = result.paths.first_scenario(), result.settings.dtype
-    grid, f = paths.grid, Coefficients(problem, paths.grid, dtype)
-    contracts, found = penalties(result.contracts, grid, dtype), []
+    probe = Probe(problem, result.contracts, result.paths, result.settings.dtype)
+    paths, grid, f, found = probe.paths, probe.grid, probe.f, []
 
     def differ(own: Any, stored: np.ndarray, size: Any = 0.0) -> bool:
         return bool(np.abs(own - stored).mean() > 10 * _CLOSE * (np.abs(stored).mean() + size))
 
-    states = [
-        f.state_at(paths, node, period, contracts[period])
-        for period in grid.periods
-        for node in range(len(paths.t))[grid.node_slice(period)]
-    ]
+    states = [*map(probe.state, range(len(paths.t)))]
     controls = f.controls(states[middle := grid.steps[0] // 2])
     if {*controls} != {*paths.controls} or any(
         differ(values, paths.controls[name][middle]) for name, values in controls.items()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepbsde_pa.core.contract import instruments_of
+from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import Equilibrium
 
 _PATHS = 64
@@ -44,14 +45,14 @@ def _has_formula(problem: Any) -> bool:
 def known_errors(result: Equilibrium, y0: float | None = None) -> dict[str, float]:
     """The relative error of E[Y₀], and the relative root mean squares of Y and Z along paths.
 
-    `y0` is a reference for a problem that has none of its own. Of several entries of Y₀, the worst
+    A reference `y0` takes the place of the problem's own. Of several entries of Y₀, the worst
     counts. The result is empty if nothing is known.
     """
     problem: Any = result.problem
     paths = result.paths
     if not knows_its_solution(problem) and y0 is None:
         return {}
-    wanted, gap, scale = _worst_y0(result, _LEAST_Y0, y0)
+    wanted, gap, scale = worst_y0(result.problem, paths, result.y0, y0)
     found = {"exact_y0": wanted, "y0_error": gap / float(np.copysign(scale, wanted))}
     if _has_formula(problem):
         x = paths.x[:-1, ..., :_PATHS].astype(float)
@@ -71,7 +72,7 @@ def known_distances(result: Equilibrium) -> Iterator[Distance]:
     # A problem may use these names for something else.
     with suppress(TypeError, ValueError, IndexError, NotImplementedError):
         if knows_its_solution(problem):
-            _, gap, scale = _worst_y0(result, NEAR_ZERO)
+            _, gap, scale = worst_y0(problem, result.paths, result.y0, least=NEAR_ZERO)
             yield Distance("Y0", source, abs(gap), bars["y0"], scale)
         if hasattr(problem, "exact_cost"):
             costs = [one.cost for one in result.populations]
@@ -80,11 +81,11 @@ def known_distances(result: Equilibrium) -> Iterator[Distance]:
             yield Distance("the cost", source, float(gap), bars["agent_cost"] or 0.0, size)
 
 
-def _worst_y0(result: Equilibrium, least: float, truth: Any = None) -> tuple[float, float, float]:
-    """The true entry of E[Y₀] that is missed most, the result less that, and a scale for it."""
-    problem: Any = result.problem
-    paths, ours = result.paths, result.y0
-    if hasattr(problem, "exact_y0"):
+def worst_y0(
+    problem: Any, paths: Paths, ours: np.ndarray, truth: Any = None, least: float = _LEAST_Y0
+) -> tuple[float, float, float]:
+    """The true entry of E[Y₀] that `ours` misses most, ours less that, and a scale for it."""
+    if truth is None and hasattr(problem, "exact_y0"):
         truth = problem.exact_y0()
     elif truth is None:  # On the same starts, so that their sampling does not count.
         ours = paths.y[0].mean(axis=-1, dtype=float)

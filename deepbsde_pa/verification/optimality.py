@@ -11,7 +11,7 @@ Y_T the gradient of the final costs. All three hold at every state, to rounding.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ import tensorflow as tf
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import Game, State, Tensor, overrides, pays
 from deepbsde_pa.networks.coefficients import Coefficients
-from deepbsde_pa.networks.penalty import penalties
+from deepbsde_pa.verification.probe import Probe
 from deepbsde_pa.verification.solution import Solution
 
 _TOLERANCE = 2e-3  # Of the terms that should cancel.
@@ -32,24 +32,14 @@ _FAULTS = {
 }
 
 
-def states_along(solution: Solution, paths: Paths) -> Iterator[tuple[Coefficients, State]]:
-    """The first, the middle and the last node of each period, in one scenario."""
-    grid, dtype, paths = paths.grid, solution.settings.dtype, paths.first_scenario()
-    f = Coefficients(solution.problem, grid, dtype)
-    for period, contract in enumerate(penalties(solution.contracts, grid, dtype)):
-        nodes = range(len(paths.t))[grid.node_slice(period)]
-        for node in nodes[0], nodes[len(nodes) // 2], nodes[-1]:
-            yield f, f.state_at(paths, node, period, contract)
-
-
 def contradictions(solution: Solution, paths: Paths) -> list[str]:
     """Nothing, also if the game lacks the costs to tell, or they cannot be differentiated."""
-    game = solution.problem
+    game, probe = solution.problem, Probe.of(solution, paths)
     sums: dict[str, list[np.ndarray]] = defaultdict(list)
-    for count, (f, s) in enumerate(states_along(solution, paths), start=1):
+    for count, s in enumerate(probe.states([0, 0.5, 1]), start=1):
         try:
-            terms = _running_terms(f, s)
-            terms |= _final_terms(f, s) if terms and count % 3 == 0 else {}
+            terms = _running_terms(probe.f, s)
+            terms |= _final_terms(probe.f, s) if terms and count % 3 == 0 else {}
         except LookupError:  # An operation without a gradient.
             return []
         for name, parts in terms.items():

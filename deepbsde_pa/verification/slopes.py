@@ -22,7 +22,7 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import State, Tensor, pays
 from deepbsde_pa.networks.coefficients import Coefficients
-from deepbsde_pa.networks.penalty import penalties
+from deepbsde_pa.verification.probe import Probe
 from deepbsde_pa.verification.solution import Solution
 
 Terms = dict[str, Callable[[State], Tensor]]
@@ -58,7 +58,7 @@ def jumps(solution: Solution, paths: Paths, derived: RunningTerms | None = None)
     x_size = np.maximum(np.ptp(paths.x, axis=(0, 2, 3)), np.abs(paths.x).max(axis=(0, 2, 3)))
     missed: dict[str, np.ndarray] = {}
     found: dict[str, str] = {}
-    for s, visited, duration, terms in _places(solution, paths, derived or _hand_written):
+    for s, visited, duration, terms in _places(Probe.of(solution, paths), derived or _hand_written):
         drawn = [_segments(visited, size, rng) for size in (x_size + (x_size == 0), 0 * x_size)]
         for name in [name for name in terms if name not in found]:
             for segments in drawn:
@@ -99,26 +99,25 @@ def _hand_written(f: Coefficients, paths: Paths, node: int) -> Terms:
 
 
 def _places(
-    solution: Solution, paths: Paths, running: RunningTerms
+    probe: Probe, running: RunningTerms
 ) -> Iterator[tuple[State, np.ndarray, float, Terms]]:
     """States, each with the X that it stands for, [nodes, d, K, N], for how long, and its terms."""
-    grid, dtype = paths.grid, solution.settings.dtype
-    f = Coefficients(solution.problem, grid, dtype)
-    for period, contract in enumerate(penalties(solution.contracts, grid, dtype)):
+    f, paths, grid = probe.f, probe.paths, probe.grid
+    for period in grid.periods:
         nodes, count = grid.node_slice(period), max(_TIMES // len(grid.periods), 2)
         cuts = np.unique(np.linspace(nodes.start, nodes.stop - 1, count + 1).astype(int))
         for first, last in pairwise(cuts):
-            s = f.state_at(paths, node := (first + last) // 2, period, contract)
+            s = probe.state(node := (first + last) // 2)
             terms = running(f, paths, node) | {"diffusion": f.noise_trace}
             if pays(f.problem, "running_payment"):
                 s = f.with_controls(s)
                 terms["running_payment"] = lambda s: -f.checked.per_agent("running_payment", s)
             yield s, paths.x[first : last + 1], paths.t[last] - paths.t[first], terms
-        s, terms = f.state_at(paths, last, period, contract), {"terminal_cost": f.terminal_cost}
+        s, terms = probe.state(last), {"terminal_cost": f.terminal_cost}
         if pays(f.problem, "payment"):
             terms["payment"] = lambda s: -f.payment(s)
         if not f.is_last(period):
-            s = replace(s, y=tf.constant(paths.y[last + 1], dtype))
+            s = replace(s, y=tf.constant(paths.y[last + 1], f.dtype))
             terms = {"state_after_deadline": lambda s: tf.reduce_sum(f.x_after(s) * s.y, 0)}
         yield s, paths.x[last : last + 1], 1.0, terms
 

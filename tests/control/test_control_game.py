@@ -89,7 +89,7 @@ def test_a_solution_that_rests_on_the_safeguard_fails_its_checks(y, rests):
     controls = {"control": 0 * x[:, 0]}
     paths = dp.Paths(grid, x, adjoints, 0 * x[:, None], 0 * x[:1], x[0, 0], controls, None)
     solution = SimpleNamespace(problem=BOUNDED_SLOPE, settings=QUICK, contracts=())
-    found = BOUNDED_SLOPE.specialist().failed_checks(solution, SimpleNamespace(paths=paths))
+    found = BOUNDED_SLOPE.hooks().failed_checks(solution, SimpleNamespace(paths=paths))
     assert ["1.0% of the agents" in text and "safeguard" in text for text in found] == [
         True
     ] * rests

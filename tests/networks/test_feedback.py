@@ -28,7 +28,8 @@ def test_new_units_a_wider_net_and_a_finer_grid_keep_the_function(architecture):
         random_nets(*own, architecture) for own in ((4, [3, 3]), (8, [5, 4]))
     )
     before, arrays = nets.at(nets.used_steps(), x), nets.read()
-    rescale(nets, arrays, 1, np.full((1, 3, 1), 7.0), np.array([[[0.1], [2], [30]]]))
+    factors = np.reshape([7, 7, 7, 0.1, 2, 30], (2, 1, 3, 1))
+    rescale(nets, arrays, old.step_slice(1), nets.periods_of_curves() == 1, factors)
     nets.write(arrays)
     wider.write(regridded(arrays, old, wider, new))
     finer = [values[::2] for values in wider.at(wider.used_steps(), np.repeat(x, 2, axis=0))]

@@ -50,6 +50,13 @@ def keys(path):
     return set(pd.read_csv(path) if path.suffix == ".csv" else np.load(path))
 
 
+def assert_same_league(stored, found):
+    """`falsely_converged` has taken the place of its opposite."""
+    counts = stored.pop("honest").map(lambda old: 1 - int(old[0] if isinstance(old, str) else old))
+    assert found["falsely_converged"].tolist() == counts.tolist()
+    pd.testing.assert_frame_equal(found[stored.columns], stored)
+
+
 def columns(path):
     return pd.read_csv(path, dtype=object).map(float).to_dict("list")
 

@@ -12,7 +12,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from folders import FORMAT_2, assert_has_all_of, assert_opens_whole, columns, keys, status
+from folders import (
+    FORMAT_2,
+    assert_has_all_of,
+    assert_opens_whole,
+    assert_same_league,
+    columns,
+    keys,
+    status,
+)
 from helpers import QUICK, checkpointed, true_loss
 
 import deepbsde_pa as dp
@@ -111,7 +119,7 @@ def test_a_league_resumes_with_its_finished_runs(copies):
     assert status("league", "--out", "league", "--resume", *LEAGUE) == 0
     for name in tables:  # A run that was repeated would have taken other seconds.
         stored, found = (pd.read_csv(root / "league" / name) for root in (FORMAT_2, copies))
-        pd.testing.assert_frame_equal(found[stored.columns], stored)
+        assert_same_league(stored, found)
     assert (copies / "league" / "league.png").stat().st_size
 
 

@@ -10,7 +10,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from folders import FORMAT_2, assert_has_all_of, assert_opens_whole, columns, leaves, status
+from folders import (
+    FORMAT_2,
+    assert_has_all_of,
+    assert_opens_whole,
+    assert_same_league,
+    columns,
+    leaves,
+    status,
+)
 from helpers import checkpointed, true_loss
 
 import deepbsde_pa as dp
@@ -60,7 +68,7 @@ def test_a_league_resumes_with_its_finished_runs(copies):
     entrants = ["--solvers", "lsmc", "--problems", "bonus.py:game", "--seeds", 1]
     assert status("league", "--out", "league", "--resume", *entrants) == 0
     stored, found = (pd.read_csv(root / "league" / "league_runs.csv") for root in (STORED, copies))
-    pd.testing.assert_frame_equal(found[stored.columns], stored)
+    assert_same_league(stored, found)
 
 
 @pytest.mark.slow

@@ -18,13 +18,11 @@ from deepbsde_pa.studies.league import PROBLEMS
 
 USUAL = dp.SolverSettings()
 OF_THE_DEEP_SOLVER = {
-    "quadratic-10": "711cf4fd5612de00",
-    "basket-10": "746b4156cb4e3798",
     "oscillating": "e3ee3285e9babf66",
     "price-impact": "6fff13e32114be61",
-    "quadratic-100": "d5688dae9553e6ef",
     "barenblatt-100": "2842a26d7762c095",
 }
+"""The other problems hold factors of matrices, whose last digits differ between processors."""
 
 
 @pytest.mark.parametrize("name", OF_THE_DEEP_SOLVER)

@@ -21,7 +21,7 @@ def test_a_latex_table(tmp_path):
         r"\toprule",
         r"solver & y0 error & $\pi_{k}$ \\",
         r"\midrule",
-        r"a\_1 $-$2 & $1.5\times 10^{-7}$ &  \\",
+        r"a\_1 \ensuremath{-}2 & $1.5\times 10^{-7}$ &  \\",
         r"\bottomrule",
         r"\end{tabular}",
         r"\caption{Within 5\%.}",

@@ -24,6 +24,15 @@ def test_picard_methods_solve_a_problem_that_depends_on_the_law_of_y(solver):
     assert errors(result)["z"] < 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["picard", "lsmc"])
+def test_a_baseline_refines_its_time_steps_until_it_meets_the_accuracy(solver):
+    result = dp.solve(problem := PriceImpact(), solver=solver, settings={"best_response_steps": 0})
+    assert result.converged
+    assert result.settings.time_steps is None
+    assert abs(result.y0.item() - problem.exact(0, np.ones((1, 1, 1)))[0]) < result.errors["y0"]
+
+
 def test_least_squares_monte_carlo_does_not_vouch_for_poor_polynomials():
     problem = RotatedQuadratic(8, draw=2)
     result = dp.solve(problem, solver="lsmc", settings=QUICK.replace(time_steps=10))

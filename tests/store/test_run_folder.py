@@ -48,10 +48,10 @@ def test_names_stay_text_in_tables(tmp_path):
     write_latex(tmp_path / "t.tex", rows, "")
     latex = (tmp_path / "t.tex").read_text(encoding="utf-8")
     for escaped in (
-        r"\textless{}b\textgreater{}",
+        r"\ensuremath{<}b\ensuremath{>}",
         r"\$x\_",
         r"50\% \& more",
-        r"\textbackslash{}frac",
+        r"{\textbackslash}frac",
     ):
         assert escaped in latex
 

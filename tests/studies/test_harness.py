@@ -12,7 +12,8 @@ from deepbsde_pa.studies import harness
 
 def test_the_clock_stands_still_while_the_error_is_measured(tmp_path, monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(harness, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    clocks = dict.fromkeys(("monotonic", "process_time"), lambda: now[0])
+    monkeypatch.setattr(harness, "time", SimpleNamespace(**clocks))
 
     class Steps(harness.Run):
         def train(self, solver, progress):
@@ -31,7 +32,7 @@ def test_the_clock_stands_still_while_the_error_is_measured(tmp_path, monkeypatc
     own = load(tmp_path)
     row = Steps(own.problem, own.Mine, QUICK, 0).measure()
     assert [point["seconds"] for point in row["curve"]] == [1, 2, 3]
-    assert row["seconds"] == 3
+    assert row["seconds"] == row["cpu_seconds"] == 3
 
 
 class Where(harness.Run):

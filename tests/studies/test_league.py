@@ -1,10 +1,14 @@
+import keras
+import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from helpers import QUICK, cli
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Linear, SquaredMean
+from deepbsde_pa.catalogue import Basket, Linear, SquaredMean
 from deepbsde_pa.solvers.lsmc import LSMCSolver
+from deepbsde_pa.studies.league import League
 
 
 class Boaster(LSMCSolver):
@@ -17,6 +21,94 @@ class Boaster(LSMCSolver):
         return type(paths)(**vars(paths) | {"y": 1.1 * paths.y})
 
 
+class Mine(dp.BackwardScheme):
+    """The second scheme of Huré, Pham and Warin."""
+
+    z_from_gradient = True
+
+    def residual(self, s, dw, after):
+        return s.y + self.f.driver(s) * s.dt + tf.reduce_sum(s.z * dw, axis=1) - after.y
+
+
+class Shifted(dp.HanE):
+    """Aims one above the target."""
+
+    def compute_loss(self, x=None, y=None, y_pred=None, *_, **__):
+        return super().compute_loss(y_pred=y_pred - 1)
+
+
+class OwnStep(dp.HanE):
+    def train_step(self, noise):
+        return {}
+
+
+def net(outputs):
+    return keras.Sequential([keras.layers.Dense(24, "silu"), keras.layers.Dense(outputs)])
+
+
+def test_a_scheme_of_ones_own_gets_its_row_its_curve_and_its_nets(tmp_path):
+    basket = Basket(2, draw=1)
+    found = dp.league(
+        solvers={"mine": (Mine, {"network": net, "time_steps": 6}), "off": Shifted},
+        problems={"basket": (basket, reference := 1.5 * basket.exact_y0())},
+        seeds=[0],
+        settings=QUICK,
+    )
+    table = found.to_frame().set_index("solver")
+    assert table["reference"].tolist() == [reference] * 2
+    assert table.loc["mine", "y0"] == pytest.approx(basket.exact_y0(), rel=0.05)
+    assert table.loc["mine", "y0_error"] == pytest.approx(1 / 3, abs=0.035)
+    assert table.loc["off", "y0"] == pytest.approx(basket.exact_y0() + np.exp(-0.05), rel=0.03)
+    assert (table["compile_seconds"] > 0).all()
+    ends = pd.DataFrame(found.curves).groupby("solver")["error"].agg(["size", "last"])
+    assert ends["size"].min() > 2
+    np.testing.assert_allclose(ends["last"], table["y0_error"][ends.index], rtol=1e-4)
+    found.save(tmp_path)
+    assert len(pd.read_csv(tmp_path / "league_curves.csv")) == len(found.curves)
+
+
+def test_the_table_can_go_into_a_paper(tmp_path):
+    shared = {"problem": "a_1", "exact_y0": 2.0, "status": "converged", "seconds": 1.0}
+    runs = [
+        shared
+        | {"solver": solver, "seed": seed, "y0": 2 + 2 * error, "y0_error": error}
+        | {"cpu_seconds": cpu, "compile_seconds": 3.0 * (not seed), "falsely_converged": False}
+        for solver, cpu, errors in (("Han–E, λ", 9.0, [0.01, -0.01]), ("[x]", 4.0, [0.02, 0.04]))
+        for seed, error in enumerate(errors)
+    ]
+    League(runs).save(tmp_path)
+    text = (tmp_path / "league.tex").read_text(encoding="ascii")
+    first, second = (line.split(" & ") for line in text.splitlines() if r"\pm" in line)
+    assert first[:2] == [r"a\_1", "$2.0000$"]
+    assert first[3:] == [r"$2.0000 \pm 0.0283$", r"\textbf{1.00}", "", "", "9.0", r"3.0 \\"]
+    assert (second[4], second[7]) == ("3.00", r"\textbf{4.0}")
+
+
+def test_a_residual_of_the_wrong_shape_is_named():
+    class Unsummed(dp.BackwardScheme):
+        def residual(self, s, dw, after):
+            return s.y + s.z * dw - after.y
+
+    with pytest.raises(dp.InputError, match=r"Unsummed\.residual returned the shape"):
+        dp.solve(Basket(2), solver=Unsummed, settings=QUICK.replace(time_steps=2, compile=False))
+
+
+@pytest.mark.slow
+def test_a_time_limit_stops_every_entrant():
+    solvers = [Mine, "shooting", "lsmc", "picard", "deep"]
+    found = dp.league(solvers=solvers, problems=["price-impact"], seeds=[0], time_limit=0.01)
+    assert [run["status"] for run in found.runs] == ["not_converged"] * 5
+    assert all("time_limit = 0.01 s stopped" in run["message"] for run in found.runs)
+
+
+@pytest.mark.slow
+def test_a_scheme_with_its_own_net_is_stored(tmp_path):
+    result = dp.solve(problem := Basket(2), solver=Mine, settings=QUICK, network=net)
+    assert result.solver == "Mine"
+    again = dp.load_result(result.save(tmp_path), problem).simulate(4)
+    np.testing.assert_allclose(again.y[0], result.y0.item(), rtol=1e-5)
+
+
 def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
     def run(seeds):
         return dp.league(
@@ -27,11 +119,12 @@ def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
             checkpoint=tmp_path / "kept.npz",
         )
 
-    first, found = run([0]), run([0, 1])
+    with pytest.warns(UserWarning, match="grid gave no answer"):
+        first, found = run([0]), run([0, 1])
     assert found.runs[::2] == first.runs  # A second run would have taken other seconds.
     found.save(tmp_path / "out")
     table = pd.read_csv(tmp_path / "out" / "league.csv").set_index("solver")
-    assert table["honest"].to_dict() == {"lsmc": "2 of 2", "boaster": "0 of 2"}
+    assert table["falsely_converged"].to_dict() == {"lsmc": 0, "boaster": 2}
     assert table.loc["boaster", "y0_error"] == pytest.approx(0.1, abs=0.01)
     assert table.loc["lsmc", "z_error"] < 0.1
     assert "toprule" in (tmp_path / "out" / "league.tex").read_text()
@@ -45,6 +138,11 @@ def test_a_league_takes_a_users_solver_finds_it_out_and_resumes(tmp_path):
         ({"problems": {"market": dp.example_market()}}, "market needs a method exact"),
         ({"problems": [Linear(), Linear()]}, "Linear is in the league twice"),
         ({"solvers": ["dpdb"]}, "not one of deep"),
+        ({"solvers": {"a": ("dbdp", {"hiden": [4]})}}, "hiden"),
+        ({"solvers": {"a": ("lsmc", {"network": len})}}, "network: the lsmc solver takes none"),
+        ({"solvers": {"a": Mine.residual}}, "a subclass of BackwardScheme"),
+        ({"solvers": {"a": OwnStep}}, "train_step would not be called"),
+        ({"problems": {"a": (Linear(), float("nan"))}}, "a reference must be a number"),
         ({"seeds": []}, "needs a solver, a problem and a seed"),
         ({"solvers": ["dbdp"], "problems": [SquaredMean()]}, "no solver applies"),
     ],

@@ -39,6 +39,7 @@ def test_a_comment_is_no_edit(resume):
 def test_other_settings_or_another_version_are_run_again(resume, monkeypatch):
     first = resume()
     assert resume(settings=QUICK.replace(accuracy=QUICK.accuracy)) == first
-    assert resume(settings=QUICK.replace(accuracy=0.3))["honest"] != first["honest"]
+    assert first["falsely_converged"]
+    assert not resume(settings=QUICK.replace(accuracy=0.3))["falsely_converged"]
     monkeypatch.setattr("deepbsde_pa.studies.league.__version__", "9.0")
     assert resume()["seconds"] != first["seconds"]

@@ -9,9 +9,8 @@ from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
 
 import deepbsde_pa as dp
 from deepbsde_pa.core.noise import NoiseSource
-from deepbsde_pa.networks.coefficients import Coefficients
-from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.verification.arithmetic import imprecise
+from deepbsde_pa.verification.probe import Probe
 
 
 class Arctan(dp.FBSDE):
@@ -86,8 +85,8 @@ def test_terms_that_cancel_in_float32_are_named(problem, names):
     noise = NoiseSource(problem, grid, "float32").draw(rng, 64, "plain")
     x, y = rng.standard_normal((2, len(grid.times()), *noise.initial.shape))
     paths = dp.Paths(grid, x, y, 0 * x[:, :, None], 0 * x[:1], x[0, 0], {}, None)
-    f, contracts = Coefficients(problem, grid, "float32"), problem.contracts
-    assert imprecise(f, penalties(contracts, grid, "float32"), noise, paths) == names
+    probes = (Probe(problem, problem.contracts, paths, dtype) for dtype in ("float32", "float64"))
+    assert imprecise(*probes, noise) == names
 
 
 def test_no_flag_sets_the_vector_width():

@@ -78,9 +78,7 @@ def test_a_price_far_from_the_grids_is_not_converged(factor, status, market, mon
     result = solver.report(solver.fit(solver.contracts))
     result = replace(result, means=replace(result.means, price=factor * result.means.price))
     monkeypatch.setattr(type(solver), "exact", False)
-    monkeypatch.setattr(
-        type(solver.problem.specialist()), "exact_gains", lambda *_: np.zeros((2, 2))
-    )
+    monkeypatch.setattr(type(solver.problem.hooks()), "exact_gains", lambda *_: np.zeros((2, 2)))
     result = diagnose(solver, with_bars(result, 2e-4), print)
     assert result.status == status
     assert ("the grid solver" in result.training.message) == (factor > 1.01)

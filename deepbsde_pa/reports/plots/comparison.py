@@ -3,36 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import seaborn as sns
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from deepbsde_pa.reports.plots.style import INK, literal, panels
 
+_LEAST_ERROR = 1e-5
+_MARKERS = "osD^vPX*"
 Rows = Sequence[Mapping[str, Any]]
 
 
 def error_against_time(curve_rows: Rows, search_rows: Rows, reference: str) -> Figure:
-    """A line or a point for each seed."""
+    """A curve for each solver, and a point for each search."""
     count = bool(curve_rows) + bool(search_rows)
     with panels(1, max(count, 1), size=(5.2, 3.6)) as (figure, axes):
         if curve_rows:
             curves = pd.DataFrame(curve_rows)
-            shared = {"x": "seconds", "y": "error", "hue": "solver", "ax": axes[0]}
-            shared["hue_order"] = list(curves["solver"].unique())
-            sns.lineplot(curves, units="seed", estimator=None, lw=0.9, alpha=0.7, **shared)
-            sns.scatterplot(
-                curves.groupby(["solver", "seed"]).tail(1), legend=False, s=35, **shared
-            )
-            axes[0].set(xscale="log", xlabel="Seconds from a cold start", ylabel="Error")
-            axes[0].set_yscale("log" if curves["error"].max() > 0 else "linear")
+            styles = _styles(curves["solver"])
+            for solver, own in curves.groupby("solver"):
+                _curve(axes[0], own, "seconds", styles[solver])
+            axes[0].set(xlabel="Seconds from a cold start", ylabel="Error")
             axes[0].set_title(f"Solvers, against {reference}", loc="left")
-            sns.move_legend(axes[0], "upper left", bbox_to_anchor=(1, 1), title=None)
+            axes[0].legend(*_legend(styles), loc="upper left", bbox_to_anchor=(1, 1))
         if search_rows:
             searches = pd.DataFrame(search_rows)
             sns.scatterplot(
@@ -51,31 +50,51 @@ def error_against_time(curve_rows: Rows, search_rows: Rows, reference: str) -> F
     return figure
 
 
-def league_errors(runs: Rows) -> Figure:
-    """A panel for each problem, and a point for each run."""
-    table = pd.DataFrame(runs)
-    table["error"] = table["y0_error"].abs().clip(lower=1e-7)
-    problems, solvers = ([*table[name].unique()] for name in ("problem", "solver"))
-    colours = dict(zip(solvers, sns.color_palette("colorblind", len(solvers)), strict=True))
-    shapes = dict(zip(solvers, cycle("osD^vPX"), strict=False))
+def league_errors(runs: Rows, curves: Rows) -> Figure:
+    """A run without a curve is a point. A solver's marker is hollow unless all seeds converged."""
+    ends = pd.DataFrame([run for run in runs if "y0_error" in run])
+    ends["error"] = ends["y0_error"].abs()
+    ends["cpu_seconds"] = ends.get("cpu_seconds", ends["seconds"]).fillna(ends["seconds"])
+    table, styles = pd.concat([pd.DataFrame(curves), ends]), _styles(ends["solver"])
+    problems = [*ends["problem"].unique()]
     columns = min(len(problems), 3) - (len(problems) == 4)
-    with panels(-(-len(problems) // columns), columns, size=(4.0, 3.2)) as (figure, all_axes):
+    size = (4.4, 3.4) if problems[1:] else (6.0, 4.2)
+    with panels(-(-len(problems) // columns), columns, size=size) as (figure, all_axes):
         for axes, problem in zip(all_axes, problems, strict=False):
-            for (solver, status), own in table[table["problem"] == problem].groupby(
-                ["solver", "status"]
-            ):
-                edge, shape = colours[solver], shapes[solver]
-                inside = edge if status == "converged" else "none"
-                axes.loglog(own["seconds"], own["error"], shape, mec=edge, mfc=inside)
-            axes.set(xlabel="Seconds", ylabel="Relative error of $Y_0$")
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.tick_params(axis="x", which="minor", labelbottom=False)
+            for solver, own in table[table["problem"] == problem].groupby("solver"):
+                if (status := own["status"].dropna()).size:
+                    hollow = {} if status.eq("converged").all() else {"mfc": "white"}
+                    _curve(axes, own, "cpu_seconds", styles[solver] | hollow)
+            axes.set(xlabel="CPU seconds, without compiling", ylabel="Relative error of $Y_0$")
             axes.set_title(literal(problem), loc="left")
         for axes in all_axes[len(problems) :]:
             axes.remove()
-        marks = [Line2D([], [], ls="", marker=shapes[s], color=colours[s]) for s in solvers]
-        marks.append(Line2D([], [], ls="", marker="o", color=INK, mfc="none"))
-        labels = [*map(literal, solvers), "not converged"]
-        figure.legend(marks, labels, loc="outside lower center", ncols=2 * columns)
+        if ends["status"].ne("converged").any():
+            styles["not converged"] = {"marker": "o", "color": INK, "mfc": "white", "ls": ""}
+        figure.legend(*_legend(styles), loc="outside lower center", ncols=max(2 * columns, 3))
     return figure
+
+
+def _curve(axes: Axes, points: pd.DataFrame, time: str, style: Mapping[str, Any]) -> None:
+    """The median over the seeds, in a band over their range. A run keeps its last error."""
+    runs = [own.sort_values(time, kind="stable") for _, own in points.groupby("seed")]
+    logs = [np.log(own[[time, "error"]].clip(lower=_LEAST_ERROR).to_numpy().T) for own in runs]
+    times = np.linspace(max(t[0] for t, _ in logs), max(t[-1] for t, _ in logs), 100)
+    low, middle, high = np.exp(np.percentile([np.interp(times, *v) for v in logs], [0, 50, 100], 0))
+    axes.fill_between(np.exp(times), low, high, color=style["color"], alpha=0.15, lw=0)
+    axes.loglog(np.exp(times), middle, markevery=[-1], lw=1.4, **style)
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _styles(solvers: pd.Series) -> dict[str, dict[str, Any]]:
+    names = [*solvers.unique()]
+    colours = sns.color_palette("colorblind", len(names))
+    return {
+        name: {"color": colour, "marker": _MARKERS[i % len(_MARKERS)]}
+        for i, (name, colour) in enumerate(zip(names, colours, strict=True))
+    }
+
+
+def _legend(styles: Mapping[str, Mapping[str, Any]]) -> tuple[list[Line2D], list[str]]:
+    return [Line2D([], [], **style) for style in styles.values()], [*map(literal, styles)]

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
 from deepbsde_pa.core.settings import KerasParts, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.affine import AffineStart
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 from deepbsde_pa.networks.own_nets import seeded
@@ -21,19 +24,17 @@ from deepbsde_pa.networks.regression import regression_gradient
 from deepbsde_pa.networks.reuse import borrowed
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.scales import Magnitudes
-from deepbsde_pa.networks.stiffness import RateMeter, period_stiffness, stiff_grid, stiff_part
+from deepbsde_pa.networks.stiffness import period_stiffness, stiff_grid, stiff_part
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.training import WARM_UP, Descent, annealing
-from deepbsde_pa.solvers.deep.cold_start import cold_start
 from deepbsde_pa.solvers.deep.fitted import Programs
-from deepbsde_pa.solvers.deep.scales import exploration, follow, regridded, step_scales
-from deepbsde_pa.solvers.deep.trainer import BRISK, COLD, SCALE_RANGE, Epoch, Trainer
+from deepbsde_pa.solvers.deep.scales import exploration, follow, regridded, start_from, step_scales
+from deepbsde_pa.solvers.deep.trainer import COLD, SCALE_RANGE, Epoch, Trainer
 
 _SCALING = 0.4  # The share of a cold round during which the nets' scales follow the paths.
-_EASING = 0.6  # The share of it during which a wider noise or a shorter horizon come back.
+_EASING = 0.6  # The share of it during which a wider noise comes back.
 _TRANSIENT = 0.25  # The share of a warm round that its average of the weights leaves out.
-_LONGEST_STEP = 2.0  # Times 1/rate. The horizon grows no further on a grid that is too coarse.
-_Z_WEIGHT = 10.0  # Where coefficients read Z. One step's ΔW says little, and Y would crowd it out.
+_FIRST_UNIT = 0.1  # Of what the first paths realise, which often overstates Y by far.
 
 
 class Learned(NamedTuple):
@@ -42,8 +43,7 @@ class Learned(NamedTuple):
     own: list[np.ndarray]
     """The weights of a user's nets."""
     by_step: list[np.ndarray]
-    sizes: tuple[np.ndarray, np.ndarray]
-    """Of Y, and of what idle paths realise."""
+    y_size: np.ndarray
 
 
 class FeedbackTrainer(Trainer):
@@ -71,10 +71,7 @@ class FeedbackTrainer(Trainer):
         super().__init__(
             problem, settings, seed, grid.graded() if structure.uneven_steps else grid, parts
         )
-        self.idle_size = np.ones(learned_dim(problem))
-        """The size of what the paths realise before any training, as of the latest `start`."""
-        self._first_share = 1.0
-        self._rates = RateMeter(self.model, structure)
+        self.affine = AffineStart(self.model)
         self.nets.initialize(generator(seed, Stream.WEIGHTS))
 
     def _programs(self) -> Programs:
@@ -106,7 +103,7 @@ class FeedbackTrainer(Trainer):
         alone = not (found.mean_field or problem.common_noise_dim)  # Tilting would distort a law.
         tilts = reads_z and alone and problem.adjoint_dim == 1
         model = FeedbackModel(problem, self.grid, nets, (), found, tilts)
-        gradient = partial(regression_gradient, model, _Z_WEIGHT if found.reads_z else 1.0)
+        gradient = partial(regression_gradient, model)
         variables, optimizer = nets.trainable_variables, self._optimizer()
         descent = Descent(gradient, variables, optimizer, settings.compile, averages=True)
         return Programs(Simulation(model, settings.compile), descent)
@@ -114,7 +111,6 @@ class FeedbackTrainer(Trainer):
     def take_up(self, grid: TimeGrid, stiffness: Sequence[float]) -> None:
         self._hold_grid(stiff_grid(grid, stiffness) if self.structure.uneven_steps else grid)
         self.model.take_up(self.problem, self.grid)
-        self.model.horizon_share.assign(1.0)
         self.nets.take_up_steps(grid.steps)
         self.nets.write(step_scales(self.grid, self.nets.dims[2], self._kinked, stiffness))
 
@@ -126,23 +122,35 @@ class FeedbackTrainer(Trainer):
         return bool(driven and 1 / SCALE_RANGE < ratio < SCALE_RANGE)
 
     def start(self, key: int = 0, y: np.ndarray | None = None, widening: float = 1.0) -> None:
-        """New nets, with Z = 0 and a constant Y. `y` is as for `cold_start`."""
-        noise = _widened(self.validation_noise(), widening)
+        """New nets, which give the affine policy and Z = 0.
+
+        A constant `y` for each period, [periods, adjoint_dim, K, 1], takes the place of its level.
+        """
+        affine, grid = self.affine(self.terms, self.seed, widening), self.grid
+        if y is not None:
+            own = affine.y[:, : y.shape[1]]
+            own += np.repeat(y, np.add(grid.steps, 1), axis=0) - own.mean(axis=-1, keepdims=True)
+        stiff = stiff_part(grid, affine.rates)
+        # Near a kink the rate differs so much between paths that its mean would damp wrongly.
+        damping = stiff if self._kinked else affine.rates
+        values = stiff, damping, exploration(affine.x, grid.ends[-1], stiff)
+        for variable, value in zip(self._by_step, values, strict=True):
+            variable.assign(self.model.in_rows(value))
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, key))
-        for variable in self._by_step:
-            variable.assign(tf.zeros_like(variable))
-        longest = self.caution**3  # After a divergence, it comes by an easier problem in any case.
-        self.idle_size = cold_start(self.model, lambda: self.with_residual(noise), y, longest)
-        self._first_share = float(self.model.horizon_share)
-        self._set_y_size(self.idle_size)
+        start_from(self.nets, grid, affine, least=np.full(affine.y.shape[1], 1e-30))
+        paths, residual = self.with_residual(self.validation_noise().times(widening))
+        size = Magnitudes.of(replace(paths, mismatch=residual)).nonzero_size()
+        if not np.isfinite(size).all():
+            raise DivergenceError("the coefficients give NaN or infinity before any training")
+        start_from(self.nets, grid, affine, least=_FIRST_UNIT * size)
+        self._set_y_size(size)
         if self.distrusts_the_compiler():
             self.start(key, y, widening)
 
     def learned(self) -> Learned:
         own = self.nets.own.get_weights() if self.nets.own else []
         by_step = [variable.numpy()[: sum(self.grid.steps)] for variable in self._by_step]
-        sizes = self.model.y_size.numpy(), self.idle_size
-        return Learned(self.grid, self.nets.read(), own, by_step, sizes)
+        return Learned(self.grid, self.nets.read(), own, by_step, self.model.y_size.numpy())
 
     def take_over(self, learned: Learned) -> None:
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, *self.settings.hidden))
@@ -153,20 +161,17 @@ class FeedbackTrainer(Trainer):
         before = np.searchsorted(old, new, side="right") - 1  # The old step of each new one.
         for variable, values in zip(self._by_step, learned.by_step, strict=True):
             variable.assign(self.model.in_rows(values[before]))
-        self._set_y_size(learned.sizes[0])
-        self.idle_size = learned.sizes[1]
+        self._set_y_size(learned.y_size)
 
     def train(self, count: int, pace: float, widening: float = 1.0) -> Iterator[Epoch]:
         """At the pace `COLD`, a round also fits the scales.
 
-        It may then begin with a noise that is `widening` times too large, and on the shorter
-        horizon that `start` has chosen.
+        It may then begin with a noise that is `widening` times too large.
         """
         easing = np.maximum(1 - np.arange(count + 1) / max(count, 1) / _EASING, 0)
-        factors, shares = (widening**easing).tolist(), (self._first_share**easing).tolist()
-        scaling = (pace == COLD) * (_SCALING if factors[0] == shares[0] == 1 else _EASING + 0.1)
-        batches, self._first_share = map(_widened, self.next_batches(), factors), 1.0
-        self.model.horizon_share.assign(shares[0])
+        factors = (widening**easing).tolist()
+        scaling = (pace == COLD) * (_SCALING if widening == 1 else _EASING + 0.1)
+        batches = map(Noise.times, self.next_batches(), factors)
         targets, noise = self.model.y_size.numpy(), self.validation_noise()
         descent, settled = self.programs.descent, _EASING + 0.1 if pace == COLD else _TRANSIENT
         descent.reset()  # It would remember the large gradients of worse nets.
@@ -174,54 +179,33 @@ class FeedbackTrainer(Trainer):
         for epoch in self.descend(batches, pace * annealing(count, WARM_UP)):
             yield epoch
             done = count - epoch.left
-            first = done - len(epoch.losses)
             if (
                 epoch.losses.mean() < self.settings.tolerance
-                and factors[first] == shares[first] == 1
+                and factors[done - len(epoch.losses)] == 1
             ):
                 break
             if done < scaling * count:
-                paths = self.with_residual(_widened(noise, factors[done]))[0]
-                self._follow_the_rates(paths, shares[done], cold=True)
-                follow(self.nets, paths, targets)
+                follow(self.nets, self.with_residual(noise.times(factors[done]))[0], targets)
                 descent.reset()
             if done < settled * count:
                 descent.start_an_average()
         else:
             descent.take_the_average()
-        paths = self.validation_paths()
-        if pace >= BRISK:
-            self._follow_the_rates(paths, float(self.model.horizon_share), cold=False)
-        self.model.y_size.assign(Magnitudes.of(paths).nonzero_size().astype(self.settings.dtype))
-
-    def cut_short(self) -> None:
-        self.model.horizon_share.assign(1.0)
-
-    def _follow_the_rates(self, paths: Paths, share: float, cold: bool) -> None:
-        """Measures the feedback's rates, and takes up this `share` of the horizon if it can."""
-        rates = self._rates(paths, self.terms)
-        stiff = stiff_part(self.grid, rates)
-        if cold and not (self.settings.time_steps or any(self.problem.steps_are_fixed())):
-            longest_step = np.max(np.divide(period_stiffness(self.grid, stiff), self.grid.steps))
-            share /= max(1.0, share * longest_step / _LONGEST_STEP)
-        # Near a kink the rate differs so much between paths that its mean would damp wrongly.
-        damping = stiff if self._kinked else rates
-        values = share * stiff, share * damping, share**0.5 * exploration(paths, stiff)
-        for variable, value in zip(self._by_step, values, strict=True):
-            variable.assign(self.model.in_rows(value))
-        self.model.horizon_share.assign(share)
+        size = Magnitudes.of(self.validation_paths()).nonzero_size()
+        self.model.y_size.assign(size.astype(self.settings.dtype))
 
     @property
     def _by_step(self) -> list[tf.Variable]:
         return [self.model.stiffness, self.model.damping, self.model.exploration]
 
     def stiffness(self) -> tuple[float, ...]:
-        rates = self.model.stiffness.numpy() / float(self.model.horizon_share)
-        return period_stiffness(self.grid, rates)
+        return period_stiffness(
+            self.grid, stiff_part(self.grid, self.affine(self.terms, self.seed).rates)
+        )
 
-    def _uncovered(self, paths: Paths) -> str | None:
-        covered = self.model.tilts or "z" in self.structure.forward
-        return None if covered else super()._uncovered(paths)
+    def uncovered(self) -> str | None:
+        covered = self.model.tilts or "z" in self.structure.forward or not self.structure.reads_z
+        return None if covered else super().uncovered()
 
     def among(self, crowd: Paths, noise: Noise) -> Paths:
         """The paths of agents who follow these nets while the laws are those of a `crowd`."""
@@ -239,16 +223,5 @@ class FeedbackTrainer(Trainer):
             copy.own.set_weights(self.nets.own.get_weights())
         return copy
 
-    def snapshot(self) -> list[np.ndarray]:
-        return [self.idle_size, *super().snapshot()]
-
-    def restore(self, snapshot: Sequence[np.ndarray]) -> None:
-        self.idle_size = snapshot[0]
-        super().restore(snapshot[1:])
-
     def _variables(self) -> list[Any]:
-        return [*super()._variables(), *self._by_step, self.model.horizon_share]
-
-
-def _widened(noise: Noise, factor: float) -> Noise:
-    return noise if factor == 1 else Noise(*(factor * part for part in noise))
+        return [*super()._variables(), *self._by_step]

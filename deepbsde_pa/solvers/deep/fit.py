@@ -13,7 +13,7 @@ from deepbsde_pa.core.result import Saved
 from deepbsde_pa.solvers.deep.errors import ErrorEstimate
 from deepbsde_pa.solvers.deep.restarts import Solutions, restart
 from deepbsde_pa.solvers.deep.rounds import Rounds
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 
 class Stage(StrEnum):
@@ -33,6 +33,7 @@ class Fit:
         self.stage, self._refined = Stage.FIRST, 0
         self.stopped = False
         """Whether time ran out."""
+        self._mismatches: dict[int, str | None] = {}
 
     def run(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
         """From the start, or from a state that an earlier run gave to `save`.
@@ -52,8 +53,6 @@ class Fit:
             self.stopped = True
             if saved:  # Nets in the middle of a round are worse than at its start.
                 self._load(*saved)
-            else:
-                self.rounds.trainer.cut_short()
             self.errors.measure(self.errors.batches)
         if self.solutions.true:  # The reported one, as the result gives it.
             self.solutions.true[0] = self.errors.figures["y0"]
@@ -90,8 +89,8 @@ class Fit:
             part := errors.next_part(left) or ("training" if left and self._stalls() else None)
         ):
             return False
-        specialist = specialist_of(self.trainers.problem)
-        if not self._refined and specialist.wrong_equations(rounds.trainer, errors.estimate.first):
+        hooks = hooks_of(self.trainers.problem)
+        if not self._refined and hooks.wrong_equations(rounds.trainer, errors.estimate.first):
             errors.failure = "the equations fail a check, so the solution was not refined"
             return False
         errors.refine(part)
@@ -100,9 +99,15 @@ class Fit:
 
     def _stalls(self) -> bool:
         """Whether a systematic mismatch alone is left, which more training may yet remove."""
-        trainer, accurate = self.rounds.trainer, self.errors.share()[0] <= self.settings.accuracy
+        accurate = self.errors.share()[0] <= self.settings.accuracy
         untried = self.errors.effort < 2  # Longer rounds, and then more paths and wider nets.
-        return bool(accurate and untried and trainer.stalled(trainer.validation_paths()))
+        return bool(accurate and untried and self.mismatch())
+
+    def mismatch(self) -> str | None:
+        """`Fitted.stalled`, measured once for each solution."""
+        if (trained := self.errors.record[-1]["trained"]) not in self._mismatches:
+            self._mismatches[trained] = self.rounds.trainer.stalled()
+        return self._mismatches[trained]
 
     def _dump(self) -> Saved:
         values, arrays = self.rounds.dump()

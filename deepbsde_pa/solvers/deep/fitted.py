@@ -19,13 +19,13 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Cause, Convergence, History
 from deepbsde_pa.core.settings import MOST_BIAS, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.penalty import penalties
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.scales import Magnitudes
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.arithmetic import imprecise, miscompiled
 from deepbsde_pa.verification.bias import Nudged, removable_mismatch
 from deepbsde_pa.verification.coverage import uncovered
+from deepbsde_pa.verification.probe import Probe
 
 _VALIDATION_BATCHES = 12
 _KINK_SLACK = 2e-3  # Of the range that the output covers.
@@ -70,14 +70,13 @@ class Fitted(Solver):
         """They enter the programs as tensors. Only more knots than before need a compilation."""
         self.contracts, self.terms = contracts, self.model.f.by_period(contracts, self._knots)
         self._knots = self.terms.knots.shape[-1]
-        self.penalties = penalties(contracts, self.grid, self.settings.dtype)
 
     def fit(self, contracts: Contracts, progress: Progress = silent) -> Convergence:
         self.use(contracts)
         failures = {Cause.FAILED_CHECK: self.failed_check()}
         return Convergence.of(failures, "the error was not estimated", self.history)
 
-    def for_problem(self, problem: FBSDE) -> Solver:
+    def like(self, problem: FBSDE, settings: SolverSettings) -> Any:
         raise InputError("this model was trained on the planner's problem alone")
 
     def simulate(self, noise: Noise) -> Paths:
@@ -111,9 +110,9 @@ class Fitted(Solver):
         paths, residual = self.with_residual(self.validation_noise())
         rms = np.sqrt(np.square(residual, dtype=float).mean(axis=-1, keepdims=True))
         relative = np.sqrt(np.mean(rms**2, axis=(0, 2, 3))) / Magnitudes.of(paths).nonzero_size()
-        f, one, moves = self.model.f.one, paths.first_scenario(), []
-        for period, contract in enumerate(self.penalties if paths.price is not None else ()):
-            s = f.state_at(one, self.grid.node_slice(period).start, period, contract)
+        probe, moves = Probe.of(self, paths), []
+        for s in probe.states([0] * (paths.price is not None)):
+            f, period = probe.f, s.period
             y = s.y + rms[period, : len(s.y)].astype(self.settings.dtype)
             moved = replace(s, y=y, law_y=f.law(y), memo={})
             moves += np.subtract(f.price(moved), f.price(s)).tolist()
@@ -121,14 +120,13 @@ class Fitted(Solver):
 
     def failed_check(self) -> str | None:
         """What speaks against this solution, though refining it may change nothing."""
-        paths = self.validation_paths()
-        return self._uncovered(paths) or self.stalled(paths)
+        return self.uncovered() or self.stalled()
 
-    def _uncovered(self, paths: Paths) -> str | None:
-        return uncovered(self.model.f.one, paths.first_scenario(), self.penalties)
+    def uncovered(self) -> str | None:
+        return uncovered(Probe.of(self, self.validation_paths()))
 
-    def stalled(self, paths: Paths) -> str | None:
-        """Says so if fresh batches show a systematic mismatch. `paths` shows what X covers."""
+    def stalled(self) -> str | None:
+        """Says so if fresh batches show a systematic mismatch."""
 
         def batch(number: int) -> tuple[Noise, Paths]:
             fresh, mismatch = self.with_residual(noise := self.validation_noise(1, number))
@@ -136,8 +134,10 @@ class Fitted(Solver):
 
         bias = removable_mismatch(
             map(batch, range(_VALIDATION_BATCHES)),
-            Nudged(self.model.f, self.penalties),
-            slack=_KINK_SLACK * float(np.ptp(paths.x[:, 0])) if self.contracts else 0.0,
+            Nudged(self.model, self.terms),
+            slack=_KINK_SLACK
+            * float(np.ptp(self.validation_paths().x[:, 0]))
+            * bool(self.contracts),
             size=self.model.y_size.numpy(),
             z_weight=self.stall_z_weight,
         )
@@ -150,16 +150,15 @@ class Fitted(Solver):
         if self.checked:
             return False
         self.checked, noise = True, self.validation_noise()
-        paths, kind = self.simulate(noise).first_scenario(), type(self.problem).__name__
-        own = Noise(*(part[..., : paths.x.shape[-1]] for part in noise))
-        arguments = self.model.f.one, self.penalties, own, paths
-        if names := imprecise(*arguments):
+        probe, kind = Probe.of(self, self.simulate(noise)), type(self.problem).__name__
+        double = Probe(self.problem, self.contracts, probe.paths, "float64")
+        if names := imprecise(probe, double, noise):
             raise InputError(
                 f"{kind}.{names[0]} loses its digits in float32, since large terms cancel; "
                 'set dtype = "float64", or write it without them'
             )
         doubted = self.programs.simulation.use_xla and not self.programs.trusted
-        if names := miscompiled(*arguments) if doubted else []:
+        if names := miscompiled(probe, noise) if doubted else []:
             methods = ", ".join(f"{kind}.{name}" for name in names)
             message = f"XLA computes {methods} wrongly, so the problem runs uncompiled and slower"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

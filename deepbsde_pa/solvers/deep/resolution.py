@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.problem import FBSDE, dims_of, schedules_of
 from deepbsde_pa.core.settings import USUAL_ACCURACY, KerasParts, SolverSettings
-from deepbsde_pa.networks.stiffness import STIFF, USUAL_STEPS, foreseen_stiffness, step_factor
+from deepbsde_pa.networks.stiffness import USUAL_STEPS, step_factor
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.solvers.deep.feedback import FeedbackTrainer
 from deepbsde_pa.solvers.deep.shooting import ShootingTrainer
@@ -95,17 +94,6 @@ class Trainers:
         kinked = problem.contracts and not problem.deadlines
         share = 0.5 if settings.shoots or kinked or schedules_of(problem) else 0.25
         return self.base.with_steps(share, self.free).with_paths(0.5)
-
-    def foreseen(self, contracts: Contracts) -> tuple[float, ...]:
-        """The stiffness that each period is expected to have, where its steps can follow it."""
-        problem, settings = self.problem, self.settings
-        adjoint = problem.state_dim == problem.adjoint_dim
-        if settings.shoots or not (adjoint and any(self.free) and self.structure.uneven_steps):
-            return self.base.stiffness
-        found = foreseen_stiffness(problem, contracts, settings.dtype)
-        return tuple(
-            one * (free and one > STIFF) for one, free in zip(found, self.free, strict=True)
-        )
 
     def must_compile(self, resolution: Resolution) -> bool:
         trainer = self._built.get(self._key(self._with_rows(resolution)))

@@ -24,7 +24,7 @@ from deepbsde_pa.solvers.deep.resolution import Trainers
 from deepbsde_pa.solvers.deep.rounds import Rounds
 from deepbsde_pa.solvers.deep.trainer import BRISK, COLD, Epoch, Trainer
 from deepbsde_pa.verification.estimate import transfers
-from deepbsde_pa.verification.specialist import specialist_of
+from deepbsde_pa.verification.hooks import hooks_of
 
 _DISTINCT = 0.1
 """Solutions are two if their Y₀ differ by this share of Y's size."""
@@ -75,7 +75,7 @@ class Solutions(NamedTuple):
 def restart(rounds: Rounds) -> Solutions:
     """Trains from other starts, unless the problem is known to have one solution."""
     own, contracts = rounds.trainer, rounds.contracts
-    if specialist_of(own.problem).has_one_solution(contracts) or not rounds.length:
+    if hooks_of(own.problem).has_one_solution(contracts) or not rounds.length:
         return Solutions([], [])
     if isinstance(own, FeedbackTrainer):
         true, false, confirmed = _multistart(own, rounds.length, rounds.aside)
@@ -122,10 +122,11 @@ def _starts(
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
-        size, idle = first.size[..., None], solver.idle_size[: y.shape[1], None, None]
+        size = first.size[..., None]
+        idle = solver.affine(solver.terms, solver.seed).first_size[: y.shape[1], None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
-        if np.any(size > _FAR * idle):  # Feedback has carried Y far from zero.
+        if np.any(size > _FAR * idle):  # The crowd has carried Y far from zero.
             yield -np.sign(y) * _FAR * idle, (1.0,)
 
 
@@ -149,7 +150,7 @@ def _if_new(
         run(solver.train(steps, BRISK))
         before, now = now, Candidate.of(solver, wide)
         gap = min(map(now.gap, known))
-        if gap > _DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled(now.paths):
+        if gap > _DISTINCT and now.gap(before) < _AT_REST * gap and not solver.stalled():
             return [now]
     return []
 

@@ -20,7 +20,6 @@ from deepbsde_pa.solvers.deep.resolution import Resolution, Trainers
 from deepbsde_pa.solvers.deep.trainer import COLD, Epoch, Trainer, logged
 
 _FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
-_REGRIDS = 3
 _EPOCHS_TO_FINISH = 2  # The fewest fresh paths behind a result cost about as much.
 
 
@@ -80,24 +79,20 @@ class Rounds:
         self.progress("equilibrium", 0, 0, "compiling")
         if self.trainer.rounds:  # Nets can be made wider, but not narrower.
             resolution = resolution._replace(hidden=self.resolution.hidden)
-        stiffness = self.resolution.stiffness  # An earlier fit may have measured it.
-        stiffness = stiffness if any(stiffness) else self.trainers.foreseen(self.contracts)
-        self.trainers.move_to(resolution.with_stiffness(stiffness))
-        for left in reversed(range(1 + _REGRIDS)):
-            self._gently(count, COLD, lambda: self.trainer.prepare(self.contracts))
-            self.diverged = self.trainer.caution < 1
-            if not left or (stiffer := self._stiffer()) == self.resolution:
-                return
-            self.move_to(stiffer, keep=False)
+        self.trainers.move_to(resolution.with_stiffness(self.resolution.stiffness))
+        if any(self.trainers.free):
+            self.trainers.move_to(self._stiffer())
+        self._gently(count, COLD, lambda: self.trainer.prepare(self.contracts))
+        self.diverged = self.trainer.caution < 1
 
     def train(self, count: int, pace: float) -> None:
         """A further round."""
         self._gently(count, pace, lambda: None)
 
-    def move_to(self, resolution: Resolution, keep: bool = True) -> None:
+    def move_to(self, resolution: Resolution) -> None:
         if self.trainers.must_compile(resolution):  # That cannot be stopped.
             self._clock.require(self._clock.longest_pause)
-        self.trainers.move_to(resolution, keep)
+        self.trainers.move_to(resolution)
 
     def aside(self, epochs: Iterator[Epoch]) -> None:
         """Training that is no part of the history."""
@@ -165,14 +160,14 @@ class Rounds:
         self._clock.require((1 + _EPOCHS_TO_FINISH) * epoch)
 
     def _stiffer(self) -> Resolution:
-        """This resolution, with the steps that the stiffness on its paths calls for."""
+        """This resolution, with the steps that the problem's stiffness calls for."""
         now, wanted_stiffness = self.resolution, []
         for period, found in enumerate(self.trainer.stiffness()):
             # A grid that is made for some stiffness serves while a step is shorter than 1/rate.
-            foreseen = now.stiffness[period]
-            limit = max(now.steps[period], 1.5 * foreseen) if foreseen else STIFF
+            known = now.stiffness[period]
+            limit = max(now.steps[period], 1.5 * known) if known else STIFF
             wanted_stiffness.append(
-                found if self.trainers.free[period] and found > limit else foreseen
+                found if self.trainers.free[period] and found > limit else known
             )
         wanted = now.with_stiffness(wanted_stiffness)
         if 2 * max(wanted.steps) > MAX_TIME_STEPS and wanted != now:

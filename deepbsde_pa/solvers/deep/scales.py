@@ -1,4 +1,4 @@
-"""Keeps the feedback nets' inputs and outputs near 1, as their paths and their grid change."""
+"""Keeps the feedback nets' inputs and outputs near 1, from the start and on every grid."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from scipy.interpolate import make_interp_spline
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.affine import Affine
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 
 _LEAST_SPREAD = 0.1  # Of Y's size.
@@ -18,11 +19,39 @@ _LEAST_X_SPREAD, _EXPLORED = 0.02, 0.005  # Of the range of X's mean.
 _FOLLOWING = 0.7  # The share of the way that the inputs' scales move at once.
 
 
-def input_scales(paths: Paths, period: int) -> tuple[np.ndarray, np.ndarray]:
-    """X's centre at a period's steps, [S, state_dim, K, 1], and its spread, [state_dim, K, 1]."""
-    if not (np.isfinite(paths.x).all() and np.isfinite(paths.y).all()):
-        raise DivergenceError("training diverged, with paths that overflow")
-    x = paths.x[paths.grid.node_slice(period)][:-1]
+def start_from(nets: FeedbackNets, grid: TimeGrid, affine: Affine, least: np.ndarray) -> None:
+    """Makes new nets the affine policy, in its scales. Y's are at `least` these, [adjoint_dim]."""
+    arrays, (dx, dy, _), y = nets.read(), nets.dims, affine.y[grid.step_nodes()]
+    for period in grid.periods:
+        steps = grid.step_slice(period)
+        arrays["centre"][steps], spread = _x_scales(affine.x[grid.node_slice(period)])
+        arrays["spread"][steps] = np.where(spread > 0, spread, spread.max() or 1)
+        units = _y_scales(y[steps], grid.widths(period), least)
+        arrays["y_size"][steps], arrays["y_spread"][steps] = np.maximum(units, least[:, None, None])
+    arrays["offsets"] = y.mean(axis=-1, keepdims=True) / arrays["y_size"]
+    basis = arrays["basis"][:, : len(arrays["linear"])]
+    slopes = affine.slopes * arrays["spread"].transpose(0, 2, 3, 1)  # [M, K, dy, dx]
+    slopes /= arrays["y_spread"].swapaxes(1, 2)
+    steepest = np.abs(slopes).max(axis=2).swapaxes(1, 2)[..., None]
+    arrays["log_zoom"] = np.tensordot(np.linalg.pinv(basis), np.log(np.maximum(steepest, 1)), 1)
+    slopes /= np.exp(np.tensordot(basis, arrays["log_zoom"], 1)).transpose(0, 2, 3, 1)
+    fit = np.linalg.pinv(basis @ nets.linear_modes())
+    arrays["linear"][..., :dy, :dx] = nets.divisor * np.tensordot(fit, slopes, 1)
+    nets.write(arrays)
+
+
+def _y_scales(y: np.ndarray, widths: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Y at steps of these `widths`, [S, adjoint_dim, K, N] → its size and its spread."""
+    moments = np.square(y, dtype=float).mean(axis=-1), y.var(axis=-1, dtype=float)
+    size, spread = np.sqrt(np.average(moments, 1, widths))[..., None]
+    size = np.maximum(size, np.abs(y.mean(axis=-1, keepdims=True)).max(axis=0))
+    size = np.maximum(size, least[:, None, None])
+    return np.array([size, np.maximum(spread, _LEAST_SPREAD * size)])
+
+
+def _x_scales(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """X at a period's nodes → its centre at the steps, [S, state_dim, K, 1], and its spread."""
+    x = nodes[:-1]
     centre = x.mean(axis=-1, keepdims=True, dtype=float)
     spread = x.std(axis=-1, keepdims=True, dtype=float).max(axis=0)
     # A state with little noise must not magnify the small moves of its mean.
@@ -49,10 +78,12 @@ def step_scales(grid: TimeGrid, noises: int, jumps: bool, stiffness: Sequence[fl
 
 def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
     """Moves all scales towards the paths'. `targets` is the size of Y's targets, [adjoint_dim]."""
+    if not (np.isfinite(paths.x).all() and np.isfinite(paths.y).all()):
+        raise DivergenceError("training diverged, with paths that overflow")
     grid, arrays = paths.grid, nets.read()
     for period in grid.periods:
         steps, own = grid.step_slice(period), nets.periods_of_curves() == period
-        centre, spread = input_scales(paths, period)
+        centre, spread = _x_scales(paths.x[grid.node_slice(period)])
         move, before = centre - arrays["centre"][steps], arrays["spread"][steps.start].copy()
         spread = np.maximum(spread, np.abs(move).max(axis=0))  # It may move as far again.
         spread = np.where(spread > 0, spread**_FOLLOWING * before ** (1 - _FOLLOWING), before)
@@ -63,26 +94,20 @@ def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
     nets.write(arrays)
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
     lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0], axis=-1, keepdims=True)
-    arrays["offsets"] += (lost := lost / arrays["y_size"])  # And its mean on the paths.
+    arrays["offsets"] += lost / arrays["y_size"]  # And its mean on the paths.
     for period in grid.periods:
         steps, own = grid.step_slice(period), nets.periods_of_curves() == period
-        arrays["trend"][own] += (arrays["importance"] * lost)[steps].sum(axis=0)
-        y = all_y[steps]
-        moments = np.square(y, dtype=float).mean(axis=-1), y.var(axis=-1, dtype=float)
-        size, spread = np.sqrt(np.average(moments, 1, grid.widths(period)))[..., None]
-        size = np.maximum(size, np.abs(y.mean(axis=-1, keepdims=True)).max(axis=0))
-        size = np.maximum(size, _LEAST_SIZE * targets[:, None, None])  # [adjoint_dim, K, 1]
-        wanted = np.array([size, np.maximum(spread, _LEAST_SPREAD * size)])
+        wanted = _y_scales(all_y[steps], grid.widths(period), _LEAST_SIZE * targets)
         units = np.array([arrays[name][steps.start] for name in ("y_size", "y_spread")])
-        rescale(nets, arrays, period, *np.clip(wanted / units, 1 / 2, 3))
+        rescale(nets, arrays, steps, own, np.clip(wanted / units, 1 / 2, 3))
     nets.write(arrays)
 
 
 def rescale(
-    nets: FeedbackNets, arrays: Arrays, period: int, level: np.ndarray, shape: np.ndarray
+    nets: FeedbackNets, arrays: Arrays, steps: slice, own: np.ndarray, factors: np.ndarray
 ) -> None:
-    """Multiplies the units of Y's level and shape, each [adjoint_dim, K, 1], but not Y and Z."""
-    steps, own = arrays["period"][:, period] > 0, nets.periods_of_curves() == period
+    """Multiplies the units of Y's level and shape, [2, adjoint_dim, K, 1], but not Y and Z."""
+    level, shape = factors
     arrays["y_size"][steps] *= level
     arrays["offsets"][steps] /= level
     arrays["trend"][own] /= level
@@ -103,10 +128,8 @@ def regridded(given: Arrays, old: TimeGrid, nets: FeedbackNets, new: TimeGrid) -
             *theirs.start + np.arange(new.steps[period]) * old.steps[period] // new.steps[period]
         ]
         times, degree = old.period_times(period)[:-1], min(2, old.steps[period] - 1)
-        offsets = given["offsets"][theirs]
-        offsets = offsets - (given["importance"][theirs] * offsets).sum(axis=0)
-        for name, values, k in ("centre", given["centre"][theirs], 2), ("offsets", offsets, 1):
-            curve = make_interp_spline(times, values, min(k, degree))
+        for name in "centre", "offsets":
+            curve = make_interp_spline(times, given[name][theirs], degree)
             arrays[name][ours] = curve(np.minimum(new.period_times(period)[:-1], times[-1]))
     arrays |= {name: given[name][nearest] for name in ("spread", "y_size", "y_spread")}
     for name in nets.shapes:
@@ -117,13 +140,13 @@ def regridded(given: Arrays, old: TimeGrid, nets: FeedbackNets, new: TimeGrid) -
     return arrays
 
 
-def exploration(paths: Paths, rates: np.ndarray) -> np.ndarray:
-    """A volatility, [M, state_dim, K, 1], that keeps training paths a little apart.
+def exploration(x: np.ndarray, horizon: float, rates: np.ndarray) -> np.ndarray:
+    """A volatility, [M, state_dim, K, 1], that keeps paths like `x` a little apart in training.
 
     Nets learn how Y varies with X only where paths differ. Fast feedback, at these `rates`, draws
     them together, and without noise they never part.
     """
-    spread = paths.x.std(axis=-1, keepdims=True).max(axis=0)
-    extent = np.maximum(np.ptp(paths.x.mean(axis=-1, keepdims=True), axis=0), spread)
-    rates = rates + np.all(spread <= _EXPLORED * extent, axis=0) / paths.t[-1]
+    spread = x.std(axis=-1, keepdims=True).max(axis=0)
+    extent = np.maximum(np.ptp(x.mean(axis=-1, keepdims=True), axis=0), spread)
+    rates = rates + np.all(spread <= _EXPLORED * extent, axis=0) / horizon
     return _EXPLORED * extent * np.sqrt(2 * rates)

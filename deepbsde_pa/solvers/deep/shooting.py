@@ -35,7 +35,7 @@ class ShootingTrainer(Trainer):
 
     def _programs(self) -> Programs:
         self.model = model = self._build_model()
-        variables, use_xla = model.nets.trainable_variables, self.settings.compile
+        variables, use_xla = model.trainable_variables, self.settings.compile
         model.compiles_loops = use_xla and len(variables) > _MANY_VARIABLES
         whole, gradient = use_xla and not model.compiles_loops, gradient_of(self.loss, variables)
         descent = Descent(gradient, variables, self._optimizer(), whole)
@@ -43,7 +43,7 @@ class ShootingTrainer(Trainer):
 
     def _build_model(self) -> Any:
         net, steps = self.parts.network, self.grid.steps
-        return HanE(
+        return (self.parts.model or HanE)(
             self.problem, steps, net, net, settings=self.settings, seed=self.seed, pilot=False
         )
 
@@ -59,8 +59,8 @@ class ShootingTrainer(Trainer):
         failures[Cause.FAILED_CHECK] = None if self.failure else self.failed_check()
         return Convergence.of(failures, f"{history['step'][-1]:.0f} steps", history)
 
-    def for_problem(self, problem: Any) -> Solver:
-        return Solver.for_problem(self, problem)
+    def like(self, problem: Any, settings: Any) -> Any:
+        return Solver.like(self, problem, settings)
 
     def suits(self) -> bool:
         return 1 / SCALE_RANGE < self._size_ratio() < SCALE_RANGE

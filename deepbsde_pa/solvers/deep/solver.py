@@ -34,6 +34,7 @@ class DeepSolver(Solver):
 
     name = "deep"
     handles_common_noise = True
+    takes = KerasParts._fields
 
     def __init__(
         self,
@@ -45,7 +46,8 @@ class DeepSolver(Solver):
         super().__init__(problem, settings, seed)
         if self.settings.shoots:
             refuse_unless_shooting_applies(problem, self.settings)
-        self.trainers = Trainers(problem, self.settings, self.seed, parts or KerasParts())
+        self.parts = parts or KerasParts()
+        self.trainers = Trainers(problem, self.settings, self.seed, self.parts)
         self.structure = self.trainers.structure
         self._found: Fit | None = None
         self.checkpoint(None, lambda state: None)
@@ -64,10 +66,6 @@ class DeepSolver(Solver):
     @property
     def second_order(self) -> bool:
         return not self.settings.shoots
-
-    def for_problem(self, problem: FBSDE) -> Solver:
-        parts = self.trainers.parts._replace(callbacks=())
-        return type(self)(problem, self.settings, self.seed, *[parts] * any(parts))
 
     def checkpoint(self, saved: Saved | None, save: Callable[[Saved], None]) -> None:
         self._checkpoint = saved, save
@@ -121,7 +119,6 @@ class DeepSolver(Solver):
             if twice and self.second_order and limit > first:
                 rounds.train(min(first, limit - first), BRISK)
         except OutOfTimeError:
-            rounds.trainer.cut_short()
             return False
         finally:
             self._follow()
@@ -181,3 +178,19 @@ class DeepSolver(Solver):
 
     def export_model(self) -> Any:
         return self.trainer.export_model()
+
+
+class ShootingSolver(DeepSolver):
+    """The deep solver with `scheme = "shooting"`: it trains `HanE`, or a user's subclass."""
+
+    name = "shooting"
+
+    def __init__(
+        self,
+        problem: FBSDE,
+        settings: SolverSettings | None = None,
+        seed: int = 0,
+        parts: KerasParts | None = None,
+    ) -> None:
+        settings = (settings or SolverSettings()).replace(scheme="shooting")
+        super().__init__(problem, settings, seed, parts)

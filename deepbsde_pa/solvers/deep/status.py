@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from deepbsde_pa.core.clock import running_clock
@@ -27,7 +29,7 @@ def status(fit: Fit) -> Convergence:
         failures[Cause.INACCURATE] = _too_large(errors)
     apart = ", apart from the fixed time steps'" if any(errors.trainers.fixed) else ""
     success = f"estimated error {error:.2%}{apart}; {rounds.trained} training steps"
-    return _judged(rounds, fit.solutions, failures, success)
+    return _judged(rounds, fit.solutions, failures, success, fit.mismatch)
 
 
 def status_without_errors(rounds: Rounds, solutions: Solutions, stopped: bool) -> Convergence:
@@ -38,14 +40,20 @@ def status_without_errors(rounds: Rounds, solutions: Solutions, stopped: bool) -
     if stopped:
         failures = {Cause.OUT_OF_TIME: _stopped("in the middle of its training")}
     success = f"{rounds.trained} steps; the error was not estimated"
-    return _judged(rounds, solutions, failures, success)
+    return _judged(rounds, solutions, failures, success, rounds.trainer.stalled)
 
 
 def _stopped(when: str) -> str:
     return f"{running_clock().cause} stopped the solve {when}; give it more time"
 
 
-def _judged(rounds: Rounds, solutions: Solutions, failures: Failures, success: str) -> Convergence:
+def _judged(
+    rounds: Rounds,
+    solutions: Solutions,
+    failures: Failures,
+    success: str,
+    stalled: Callable[[], str | None],
+) -> Convergence:
     """Adds whether this is the solution that is wanted, and whether fresh paths bear it out."""
     several = _several_solutions(solutions, rounds.trainer.advice)
     if rounds.diverged and not (solutions.confirmed or several):
@@ -55,7 +63,7 @@ def _judged(rounds: Rounds, solutions: Solutions, failures: Failures, success: s
         )
     failures = {Cause.SEVERAL_SOLUTIONS: several, **failures}
     if not any(failures.values()):
-        failures[Cause.FAILED_CHECK] = rounds.trainer.failed_check()
+        failures[Cause.FAILED_CHECK] = rounds.trainer.uncovered() or stalled()
     return Convergence.of(failures, success, rounds.history)
 
 

@@ -10,13 +10,13 @@ import keras
 import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
-from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.training import WARM_UP, annealing
+from deepbsde_pa.networks.training import WARM_UP, annealing, optimizer_for
 from deepbsde_pa.solvers.deep.fitted import Fitted, Programs
 
 EVERY = 20
@@ -86,16 +86,10 @@ class Trainer(Fitted):
         """Each period's length times the rate of its feedback, if a finer grid should heed it."""
         return (0.0,) * len(self.grid.periods)
 
-    def cut_short(self) -> None:
-        """Makes the nets of an unfinished first round stand for the problem itself."""
-
     def _optimizer(self) -> keras.optimizers.Optimizer:
-        """The user's, or a copy if that has served other variables. By default Adam."""
-        if (given := self.parts.optimizer) is None:
-            return keras.optimizers.Adam(self.settings.learning_rate, **self.adam)
-        if not isinstance(given, keras.optimizers.Optimizer):
-            raise InputError(f"training_optimizer: expected a Keras optimizer, got {given!r:.60}")
-        return given.from_config(given.get_config()) if given.built else given
+        return optimizer_for(
+            self.parts.training_optimizer, self.settings.learning_rate, **self.adam
+        )
 
     def prepare(self, contracts: Contracts) -> None:
         """Keeps the nets as a warm start if they suit `contracts`, and have not diverged."""

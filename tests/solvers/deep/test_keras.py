@@ -141,7 +141,7 @@ def test_shooting_in_solve_is_han_e_and_a_callback_can_stop_it():
         ({"network": lambda n: net(n + 1)}, "but was asked for 2 output"),
         ({"network": lambda n: None}, "must return a Keras layer"),
         ({"training_optimizer": "adam"}, "expected a Keras optimizer"),
-        ({"network": net, "solver": "lsmc"}, "are for the deep solver"),
+        ({"network": net, "solver": "lsmc"}, "the lsmc solver takes none"),
     ],
 )
 def test_bad_parts_are_named(own, message):

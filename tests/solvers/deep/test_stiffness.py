@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from helpers import QUICK
 
 import deepbsde_pa as dp
@@ -76,17 +75,15 @@ def test_a_long_game_without_noise_that_would_run_away():
     assert np.ptp(result.paths.x, axis=-1).max() == 0  # Only training paths are spread.
 
 
-class Walled(LinearQuadratic):
-    """Its cost is not a number where no sensible agent goes."""
-
-    def cost(self, s, a):
-        return super().cost(s, a) + 1e-9 * tf.sqrt(400 - s.x**2)
-
-
 def test_a_round_that_diverges_is_taken_again_more_gently():
-    solver = dp.make_solver(Walled(), settings=QUICK.replace(learning_rate=1.0, time_steps=20))
-    assert_exact(solver.solve(), 0.02)
-    assert solver.trainer.caution < 1
+    solver = dp.make_solver(LinearQuadratic(), settings=QUICK.replace(time_steps=20))
+
+    def spoil(stage, done, total, note):
+        if done == 100 and solver.trainer.caution == 1:
+            solver.model.curves.assign(np.nan * solver.model.curves)
+
+    assert_exact(solver.solve(progress=spoil), 0.02)
+    assert solver.trainer.caution == 0.3
 
 
 class Cancelling(Reverting):

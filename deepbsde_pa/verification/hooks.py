@@ -1,4 +1,4 @@
-"""The hook through which a problem offers what only it knows. Nothing general asks which it is."""
+"""The hooks through which a problem offers what only it knows. Nothing general asks which it is."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from deepbsde_pa.verification.known import Distance, known_distances
 from deepbsde_pa.verification.solution import Solution
 
 
-class Specialist:
-    """Knows nothing. A problem's `specialist` method returns a subclass that knows more."""
+class Hooks:
+    """Those of any problem. A problem's `hooks` method may return a subclass."""
 
     def exact_solver(self) -> Any:
         """A subclass of `Solver` that solves this problem without sampling, or None."""
@@ -72,5 +72,5 @@ class Specialist:
         return None
 
 
-def specialist_of(problem: FBSDE | None) -> Specialist:
-    return (problem and problem.specialist()) or Specialist()
+def hooks_of(problem: FBSDE | None) -> Hooks:
+    return (problem and problem.hooks()) or Hooks()
