@@ -13,12 +13,12 @@ import deepbsde_pa as dp
 from deepbsde_pa.reports.plots.style import BLUE, INK, RED, panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import Runs
+from paper.runs import OURS, Runs
 
 
 def scenarios(runs: Runs) -> dict[str, list[dp.Result]]:
     """Each scenario's runs, in the order of time."""
-    market = runs.market("two-periods")
+    market = runs.market("two-periods", OURS, scheme="shooting", estimate_errors=False)
     first, second = market.periods
     early = runs.solve(market.replace(periods=[first]))
     grown = [

@@ -12,25 +12,29 @@ import deepbsde_pa as dp
 from deepbsde_pa.reports.plots.panels import NEGLIGIBLE
 from paper import published
 from paper.figure_7 import totals
-from paper.runs import Runs
+from paper.runs import GRID, OURS, PAPERS, Runs, history_of
 
 HOLDS = "holds"
 
 
 @dataclass(frozen=True)
 class Claim:
-    """`value` is what one solver measured, and `passed` whether that meets the `test`."""
+    """`value` is what one way measured, and `passed` whether that meets the `test`."""
 
     claim: str
     test: str
     value: Any
     passed: Any
-    about_search: bool = False
-    """Whether it describes the course of a search in rounds, which SLSQP does not follow."""
+    judges: tuple[str, ...] = (PAPERS, GRID)
+    """The ways that decide it."""
 
 
-def _near(claim: str, value: float, target: float, tolerance: float) -> Claim:
-    return Claim(claim, f"within {tolerance:g}", value, abs(value - target) <= tolerance)
+_SEARCH, _OPTIMUM = (PAPERS,), (OURS, GRID)
+"""What a search does is for Algorithm 1 to show. What is best, it cannot tell."""
+
+
+def _near(claim: str, value: float, target: float, tolerance: float, *judges: Any) -> Claim:
+    return Claim(claim, f"within {tolerance:g}", value, abs(value - target) <= tolerance, *judges)
 
 
 def _second_is_larger(claim: str, quantity: str, pair: Any) -> Claim:
@@ -44,8 +48,7 @@ def _loss(result: dp.Result) -> float:
 
 def _history(result: dp.Result) -> tuple[np.ndarray, np.ndarray]:
     """The losses, [rounds], and weights, [rounds, n], of a search."""
-    assert result.search
-    history = result.search.convergence.history
+    history = history_of(result)
     weights = [values for name, values in history.items() if name.startswith("w")]
     return np.array(history["loss"]), np.array(weights).T
 
@@ -55,12 +58,10 @@ def _settles(inside: np.ndarray) -> int:
     return int(np.flatnonzero(~inside).max(initial=-1)) + 1
 
 
-def single_knot(runs: Runs, solver: str) -> Iterator[Claim]:
-    best, curve = runs.single_knot(solver), runs.loss_curve(solver)
-    weight, (low, high) = best.weights[0], published.SINGLE_WEIGHT_BAND
-    yield _near(
-        f"The weight settles near {published.SINGLE_WEIGHT}", weight, published.SINGLE_WEIGHT, 0.005
-    )
+def single_knot(runs: Runs, way: str) -> Iterator[Claim]:
+    best, target = runs.single_knot(way), published.SINGLE_WEIGHT
+    low, high = published.SINGLE_WEIGHT_BAND
+    yield _near(f"The weight settles near {target}", best.weights[0], target, 0.005, _SEARCH)
     path = _history(best)[1][:, 0]
     entered = _settles((low <= path) & (path <= high))
     yield Claim(
@@ -68,17 +69,19 @@ def single_knot(runs: Runs, solver: str) -> Iterator[Claim]:
         "stays there from round 10 or earlier",
         entered,
         entered < min(11, len(path)),
-        about_search=True,
+        _SEARCH,
     )
-    at_published = runs.at_published_weight(solver)
-    excess = _loss(at_published) - _loss(best)
+
+
+def loss_curve(runs: Runs, way: str) -> Iterator[Claim]:
+    losses = np.array([_loss(result) for result in runs.loss_curve(way)])
+    excess = _loss(runs.at_weight(way=way)) - losses.min()
     yield Claim(
         "The loss is flat around its minimum",
         "excess at the published weight under 0.001",
         excess,
         excess < 1e-3,
     )
-    losses = np.array([_loss(result) for result in curve])
     bend = np.diff(losses, 2).min() / np.ptp(losses)
     yield Claim(
         "The loss looks convex in w",
@@ -88,13 +91,9 @@ def single_knot(runs: Runs, solver: str) -> Iterator[Claim]:
     )
 
 
-def ten_knot_search(runs: Runs, solver: str) -> Iterator[Claim]:
-    best = runs.optimized(solver)
-    yield _near("The loss converges to about −0.81", _loss(best), published.TEN_KNOT_LOSS, 0.005)
-    excess = _loss(runs.published(solver)) - _loss(best)
-    yield Claim(
-        "Table 3's weights are optimal", "their excess loss under 0.001", excess, excess < 1e-3
-    )
+def ten_knot_search(runs: Runs, way: str) -> Iterator[Claim]:
+    best, target = runs.optimized(way), published.TEN_KNOT_LOSS
+    yield _near("The loss converges to about −0.81", _loss(best), target, 0.005, _SEARCH)
     knots = np.array(best.contracts[0].knots)
     main = knots[best.weights > NEGLIGIBLE * best.weights.sum()]
     yield Claim(
@@ -102,12 +101,14 @@ def ten_knot_search(runs: Runs, solver: str) -> Iterator[Claim]:
         "five or more have under 4% of the total",
         len(knots) - len(main),
         len(knots) - len(main) >= 5,
+        _SEARCH,
     )
     yield Claim(
         "The weight is on 0.8, 0.84, 1.04 and 1.08",
         "the knots with over 4% of it",
         main,
         tuple(main) == published.MAIN_KNOTS,
+        _SEARCH,
     )
     losses, weights = _history(best)
     rounds = [
@@ -119,12 +120,20 @@ def ten_knot_search(runs: Runs, solver: str) -> Iterator[Claim]:
         "rounds to come 90% of the way: loss, weights",
         rounds,
         rounds[0] < rounds[1],
-        about_search=True,
+        _SEARCH,
+    )
+    excess = runs.true_loss(runs.published(GRID)) - runs.true_loss(best)
+    yield Claim(
+        "Table 3's weights are optimal",
+        "no search beats their loss by 0.001",
+        excess,
+        excess < 1e-3,
+        _OPTIMUM,
     )
 
 
-def equilibrium(runs: Runs, solver: str) -> Iterator[Claim]:
-    result = runs.published(solver)
+def equilibrium(runs: Runs, way: str) -> Iterator[Claim]:
+    result = runs.published(way)
     first, last = result.paths.x[0, 0], result.paths.x[-1, 0]
     rates = {name: values[..., 0] for name, values in result.means.controls.items()}
     firms, total = result.populations, totals(result)
@@ -188,12 +197,8 @@ def equilibrium(runs: Runs, solver: str) -> Iterator[Claim]:
         "Population 2's net purchases are larger", "mean", [p.net_trade for p in firms]
     )
     buyers = (total["Net trading volume"] > 0).mean(axis=1)
-    yield Claim(
-        "Population 1 is the likelier net buyer",
-        "share of net buyers, populations 1 and 2",
-        buyers,
-        buyers[0] > buyers[1],
-    )
+    # That sentence of the paper counts its populations from zero.
+    yield _second_is_larger("Population 2 is the likelier net buyer", "share of net buyers", buyers)
     yield _second_is_larger(
         "Generation varies more in population 2",
         "standard deviation",
@@ -203,10 +208,8 @@ def equilibrium(runs: Runs, solver: str) -> Iterator[Claim]:
     yield Claim("The price is constant", "its range is under 1% of it", drift, drift < 0.01)
 
 
-def table_4(runs: Runs, solver: str) -> Iterator[Claim]:
-    for population, row in zip(
-        runs.published(solver).populations, published.PERCENTILES, strict=True
-    ):
+def table_4(runs: Runs, way: str) -> Iterator[Claim]:
+    for population, row in zip(runs.published(way).populations, published.PERCENTILES, strict=True):
         for (level, value), target in zip(
             population.terminal_percentiles.items(), row, strict=True
         ):
@@ -215,18 +218,23 @@ def table_4(runs: Runs, solver: str) -> Iterator[Claim]:
             )
 
 
-GROUPS: dict[str, Callable[[Runs, str], Iterator[Claim]]] = {
-    "One knot": single_knot,
-    "The search over ten knots": ten_knot_search,
-    "The equilibrium under the published weights": equilibrium,
-    "Table 4, under the published weights": table_4,
+ALL, BOTH = (PAPERS, OURS, GRID), (PAPERS, GRID)
+GROUPS: dict[str, tuple[Callable[[Runs, str], Iterator[Claim]], tuple[str, ...]]] = {
+    "The search for one weight": (single_knot, ALL),
+    "The loss over that weight": (loss_curve, BOTH),
+    "The search over ten knots": (ten_knot_search, ALL),
+    "The equilibrium under the published weights": (equilibrium, BOTH),
+    "Table 4, under the published weights": (table_4, BOTH),
 }
+"""With the ways that measure them."""
+NAMES = {PAPERS: "the paper's method", OURS: "our search", GRID: "the grid solver"}
 
 
-def verdict(deep: bool, grid: bool) -> str:
-    if deep != grid:
-        return f"unclear: only the {'deep' if deep else 'grid'} solver agrees"
-    return HOLDS if deep else "we find otherwise"
+def verdict(passed: dict[str, bool]) -> str:
+    """From whether each of a claim's judges finds it true."""
+    if len({*passed.values()}) > 1:
+        return f"unclear: only {NAMES[max(passed, key=passed.__getitem__)]} agrees"
+    return HOLDS if all(passed.values()) else "we find otherwise"
 
 
 def judge(runs: Runs) -> dict[str, list[dict[str, str]]]:
@@ -235,18 +243,16 @@ def judge(runs: Runs) -> dict[str, list[dict[str, str]]]:
     def shown(value: Any) -> str:
         return ", ".join(f"{number:.3g}".replace("-", "−") for number in np.ravel(value))
 
+    def row(found: dict[str, Claim]) -> dict[str, str]:
+        first = found[PAPERS]
+        values = {NAMES[way]: shown(claim.value) for way, claim in found.items()}
+        passed = {way: bool(found[way].passed) for way in first.judges}
+        return {"claim": first.claim, "test": first.test, **values, "verdict": verdict(passed)}
+
     return {
         heading: [
-            {
-                "claim": deep.claim,
-                "test": deep.test,
-                "deep solver": shown(deep.value),
-                "grid solver": "n/a" if deep.about_search else shown(grid.value),
-                "verdict": verdict(
-                    bool(deep.passed), bool((deep if deep.about_search else grid).passed)
-                ),
-            }
-            for deep, grid in zip(claims(runs, "deep"), claims(runs, "grid"), strict=True)
+            row(dict(zip(ways, same, strict=True)))
+            for same in zip(*(claims(runs, way) for way in ways), strict=True)
         ]
-        for heading, claims in GROUPS.items()
+        for heading, (claims, ways) in GROUPS.items()
     }

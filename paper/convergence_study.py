@@ -12,7 +12,7 @@ import deepbsde_pa as dp
 from deepbsde_pa.reports.plots.style import panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import Runs
+from paper.runs import OURS, Runs
 
 RANGES = {
     "time_steps": (6, 13, 26, 52, 104, 208),
@@ -40,7 +40,7 @@ def measure(runs: Runs, market: dp.Market, seed: int) -> list[float]:
 def errors(runs: Runs, setting: str, value: int) -> dict[str, float]:
     # An annealing longer than the run makes it use exactly `max_steps`.
     changes = {setting: value} | ({"anneal_steps": value} if setting == "max_steps" else {})
-    market = runs.market(evaluation_batches=16)
+    market = runs.market(way=OURS, scheme="shooting", estimate_errors=False, evaluation_batches=16)
     market = market.replace(solver=market.solver.replace(**changes))
     seeds = range(runs.seed, runs.seed + (1 if runs.quick else 3))
     found = [runs.record("errors", market, s, partial(measure, runs, market, s)) for s in seeds]

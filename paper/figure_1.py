@@ -3,27 +3,26 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deepbsde_pa.reports.plots.style import BLUE, INK, panels
+from deepbsde_pa.reports.plots.style import BLUE, INK, RED, panels
 from paper import published
-from paper.output import run_script, save_figure
-from paper.runs import Runs
+from paper.output import HAN_E, run_script, save_figure
+from paper.runs import GRID, OURS, PAPERS, Runs, history_of
 
 
 def grid_curve(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Weights, and the principal's loss under each: a spline through the grid solver's."""
-    points = [(r.weights[0], r.summary()["principal_loss"]) for r in runs.loss_curve("grid")]
+    points = [(r.weights[0], r.summary()["principal_loss"]) for r in runs.loss_curve(GRID)]
     weights = np.linspace(points[0][0], points[-1][0], 100)
     return weights, CubicSpline(*np.transpose(points))(weights)
 
 
 def make(runs: Runs) -> None:
-    search, curve = runs.single_knot().search, runs.loss_curve()
-    assert search
-    history, best = search.convergence.history, runs.single_knot("grid").weights[0]
+    curve, best = runs.loss_curve(), runs.single_knot(GRID).weights[0]
     weights, exact = grid_curve(runs)
     with panels(1, 2) as (figure, (left, right)):
-        label = f"Our search ({search.method})"
-        left.plot(history["round"], history["w1"], "o-", color=INK, ms=4, label=label)
+        for way, label, colour in (PAPERS, "Algorithm 1", INK), (OURS, "Our search", RED):
+            history = history_of(runs.single_knot(way))
+            left.plot(history["round"], history["w1"], "o-", color=colour, ms=3, label=label)
         left.axhline(best, color=BLUE, lw=1, label=f"Grid optimum, {best:.3f}")
         label = f"Published, {published.SINGLE_WEIGHT}"
         left.axhline(published.SINGLE_WEIGHT, color="grey", ls="--", lw=1, label=label)
@@ -39,11 +38,11 @@ def make(runs: Runs) -> None:
             ms=3,
             color=INK,
             capsize=3,
-            label="Deep solver, mean ± s.e.",
+            label="Han–E, mean ± s.e.",
         )
         right.set(xlabel="Weight $w$", ylabel="Principal's loss")
         right.legend()
-        save_figure(runs, figure, "figure_1")
+        save_figure(runs, figure, "figure_1", f"Algorithm 1 as printed, over {HAN_E}")
 
 
 if __name__ == "__main__":

@@ -2,26 +2,30 @@
 
 from deepbsde_pa.reports.plots import panels as draw
 from deepbsde_pa.reports.plots.style import BLUE, panels
-from paper.output import run_script, save_figure
-from paper.runs import Runs
+from paper.output import HAN_E, run_script, save_figure
+from paper.runs import GRID, OURS, PAPERS, Runs, history_of
+
+SEARCHES = {
+    "": (PAPERS, "Algorithm 1's surrogate", f"Algorithm 1 as printed, over {HAN_E}"),
+    "_optimized": (OURS, "Our search", "Our trust-region search, over our default solver"),
+}
 
 
 def make(runs: Runs) -> None:
-    result = runs.optimized()
-    assert result.search
-    history = result.search.convergence.history
-    with panels(1, 2) as (figure, (left, right)):
-        draw.weight_trajectories(left, history, result.contracts)
-        draw.loss_trajectory(right, history)
-        right.lines[0].set_label(f"Our search ({result.search.method})")
-        for label, reference, colour, dashes in [
-            ("Published weights, by the grid", runs.published("grid"), "grey", "--"),
-            ("Grid optimum", runs.optimized("grid"), BLUE, "-"),
-        ]:
-            loss = reference.summary()["principal_loss"]
-            right.axhline(loss, lw=1, label=label, zorder=1, color=colour, ls=dashes)
-        right.legend(loc="center right")
-        save_figure(runs, figure, "figure_2")
+    for suffix, (way, name, title) in SEARCHES.items():
+        result = runs.optimized(way)
+        with panels(1, 2) as (figure, (left, right)):
+            draw.weight_trajectories(left, history_of(result), result.contracts)
+            draw.loss_trajectory(right, history_of(result))
+            right.lines[0].set_label(name)
+            for label, reference, colour, dashes in [
+                ("Published weights, by the grid", runs.published(GRID), "grey", "--"),
+                ("Grid optimum", runs.optimized(GRID), BLUE, "-"),
+            ]:
+                loss = runs.true_loss(reference)
+                right.axhline(loss, lw=1, label=label, zorder=1, color=colour, ls=dashes)
+            right.legend()
+            save_figure(runs, figure, f"figure_2{suffix}", title)
 
 
 if __name__ == "__main__":

@@ -2,12 +2,12 @@
 
 from deepbsde_pa.reports.plots import panels as draw
 from deepbsde_pa.reports.plots.style import panels, population_legend
-from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.output import LABELS, all_contracts, run_script, save_figure
 from paper.runs import Runs
 
 
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
+    for suffix, result in all_contracts(runs):
         assessed = result.paths.assessed
         with panels(1, 2) as (figure, (left, right)):
             draw.penalty(left, result.contracts, assessed, "Terminal inventory $X_T$")

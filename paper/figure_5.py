@@ -4,14 +4,14 @@ import numpy as np
 import seaborn as sns
 
 from deepbsde_pa.reports.plots.style import BLUE, RED, panels
-from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.output import LABELS, all_contracts, run_script, save_figure
 from paper.runs import Runs
 
 
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
+    for suffix, result in all_contracts(runs):
         paths = result.paths
-        nodes = np.linspace(0, len(paths.t) - 1, 5).round().astype(int)
+        nodes = np.abs(paths.t[:, None] - np.linspace(0, paths.t[-1], 5)).argmin(axis=0)
         with panels(1, 2, sharex=True, sharey=True) as (figure, all_axes):
             for k, (axes, colour) in enumerate(zip(all_axes, (RED, BLUE), strict=True)):
                 shades = sns.light_palette(colour, len(nodes) + 1)[1:]

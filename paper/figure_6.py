@@ -4,7 +4,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from deepbsde_pa.reports.plots import panels as draw
 from deepbsde_pa.reports.plots.style import panels, population_legend
-from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.output import LABELS, all_contracts, run_script, save_figure
 from paper.runs import Runs
 
 AXIS_LABELS = {
@@ -15,7 +15,7 @@ AXIS_LABELS = {
 
 
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
+    for suffix, result in all_contracts(runs):
         paths = result.paths
         with panels(2, 3, size=(3.4, 2.7)) as (figure, axes):
             for column, (control, (rate_label, total_label)) in enumerate(AXIS_LABELS.items()):

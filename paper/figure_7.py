@@ -5,7 +5,7 @@ import numpy as np
 import deepbsde_pa as dp
 from deepbsde_pa.reports.plots import panels as draw
 from deepbsde_pa.reports.plots.style import panels, population_legend
-from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.output import LABELS, all_contracts, run_script, save_figure
 from paper.runs import Runs
 
 
@@ -23,7 +23,7 @@ def totals(result: dp.Result) -> dict[str, np.ndarray]:
 
 
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
+    for suffix, result in all_contracts(runs):
         with panels(2, 2, size=(4.0, 2.7)) as (figure, all_axes):
             for axes, (label, values) in zip(all_axes, totals(result).items(), strict=True):
                 draw.distributions(axes, values, label)

@@ -3,12 +3,12 @@
 import seaborn as sns
 
 from deepbsde_pa.reports.plots.style import BLUE, INK, panels
-from paper.output import LABELS, both_contracts, run_script, save_figure
+from paper.output import LABELS, all_contracts, run_script, save_figure
 from paper.runs import Runs
 
 
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
+    for suffix, result in all_contracts(runs):
         exact, means = result.diagnostics["grid_price"], result.means
         with panels(1, 1, size=(5.2, 3.3)) as (figure, (axes,)):
             sns.lineplot(x=means.t, y=means.price, ax=axes, color=INK, label="Deep solver")

@@ -16,20 +16,25 @@ from deepbsde_pa.core.atomic import replacing
 from deepbsde_pa.reports.tables import write_latex, write_records
 from deepbsde_pa.store.folder import claim
 from deepbsde_pa.workers import cores
-from paper.runs import Runs
+from paper.runs import OURS, Runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WORKERS = min(cores(), 4)  # Each takes over 1 GiB.
 QUICK_NOTICE = "Quick run: a reduced budget, not a reproduction"
-LABELS = {"": "Published weights (reproduction)", "_optimized": "Weights found by our search"}
+HAN_E = "Han–E with a net for each step"
+LABELS = {
+    "_algorithm1": f"{HAN_E}, under the weights that Algorithm 1 found",
+    "": f"{HAN_E}, under the published weights",
+    "_optimized": "Our default solver, under the weights that our search found",
+}
+"""What made each version of a table or a figure, by the suffix of its files."""
 
 
-def both_contracts(runs: Runs) -> Iterator[tuple[str, dp.Result]]:
+def all_contracts(runs: Runs) -> Iterator[tuple[str, dp.Result]]:
     """The ten-knot equilibria, each with the suffix of its files."""
-    yield "", runs.published()
-    yield "_optimized", runs.optimized()
+    return zip(LABELS, (runs.optimized(), runs.published(), runs.optimized(OURS)), strict=True)
 
 
 def save_figure(runs: Runs, figure: Figure, name: str, title: str = "") -> None:
@@ -37,7 +42,7 @@ def save_figure(runs: Runs, figure: Figure, name: str, title: str = "") -> None:
     if heading:
         figure.suptitle(heading, fontsize=10, color="firebrick" if runs.quick else "black")
     with replacing(runs.out / f"{name}.png") as draft:
-        figure.savefig(draft, dpi=200)
+        figure.savefig(draft, dpi=70 if runs.quick else 200)
     figure.set_layout_engine("none")  # It has been laid out, which is half the work.
     with replacing(runs.out / f"{name}.pdf") as draft:
         figure.savefig(draft, metadata={"CreationDate": None})
@@ -70,7 +75,7 @@ def run_script(make: Callable[[Runs], None]) -> None:
             (out / "cache").mkdir(exist_ok=True)
             make(runs := Runs(out, quick, seed, progress, workers))
         say(f"Wrote {out}")
-        if unfinished := [name for name, result in runs.used.items() if not result.converged]:
+        if unfinished := runs.unconverged():
             say(f"These runs did not converge: {', '.join(unfinished)}")
             sys.exit(NOT_CONVERGED)
 

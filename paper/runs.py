@@ -3,42 +3,42 @@
 from __future__ import annotations
 
 import json
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 import deepbsde_pa as dp
 from deepbsde_pa.api import make_search
 from deepbsde_pa.core.progress import Progress, silent
+from deepbsde_pa.core.result import History
 from deepbsde_pa.store.checkpoint import Checkpoint, digest
 from deepbsde_pa.store.market_text import market_text
 from deepbsde_pa.store.ownership import CHECKPOINT
 from deepbsde_pa.store.run_folder import save_result, write_json
-from deepbsde_pa.workers import helping
-from paper import published
+from deepbsde_pa.workers import run_jobs
+from paper import method
+from paper.published import SINGLE_WEIGHT, TEN_WEIGHTS
 
-_THE_PAPERS = {"scheme": "shooting", "estimate_errors": False}
-"""The paper's scheme on the paper's grid. The grid solver shows the error of each figure."""
-_QUICK_SOLVER = {
-    "time_steps": 13,
-    "anneal_steps": 100,
-    "evaluation_batches": 4,
-}
-_QUICK_OPTIMIZER = {"inner_steps": 15, "tolerance": 0.1}
-_SEARCH_START = 0.05  # The low end of Figure 1's range.
+PAPERS, OURS, GRID = "paper", "ours", "grid"
+"""The three ways to a result: the paper's solver and Algorithm 1, our defaults, the grid solver."""
+_HISTOGRAM_PATHS = 8192
 
 
 @cache
 def _source() -> str:
     files = [f for root in (dp.__file__, __file__) for f in sorted(Path(root).parent.rglob("*.py"))]
     return digest([file.read_text(encoding="utf-8") for file in files])
+
+
+def history_of(result: dp.Result) -> History:
+    """A search's, by round."""
+    assert result.search
+    return result.search.convergence.history
 
 
 @dataclass
@@ -50,77 +50,88 @@ class Runs:
     seed: int = 0
     progress: Progress = silent
     workers: int = 1
-    is_helped: Callable[[], bool] = bool
-    """Whether other processes are at work on the deep runs."""
-    waits: bool = True
-    """For a run that another process is computing. If not, asking for it raises `Timeout`."""
     used: dict[str, dp.Result] = field(default_factory=dict)
     _solvers: dict[str, tuple[dp.Solver, Any]] = field(default_factory=dict)
 
-    def market(self, name: str = "ten-knots", **solver: Any) -> dp.Market:
-        market, solver = dp.example_market(name), _THE_PAPERS | solver
+    def market(self, name: str = "ten-knots", way: str = PAPERS, **solver: Any) -> dp.Market:
+        """An example market, with the settings of that `way`."""
+        own, search = (method.SOLVER, method.ALGORITHM_1) if way == PAPERS else ({}, {})
         if self.quick:
-            return market.replace(solver=solver | _QUICK_SOLVER, optimizer=_QUICK_OPTIMIZER)
-        return market.replace(solver=solver)
+            solver, search = solver | method.QUICK_SOLVER, search | method.QUICK_SEARCH
+        return dp.example_market(name).replace(solver=own | solver, optimizer=search)
 
-    def published(self, solver: str = "deep") -> dp.Result:
+    def published(self, way: str = PAPERS) -> dp.Result:
         """The ten-knot equilibrium under the weights of the paper's Table 3."""
-        return self.solve(self._for_histograms().with_weights(published.TEN_WEIGHTS), solver)
+        market = self.market(way=way, evaluation_paths=_HISTOGRAM_PATHS)
+        return self.solve(market.with_weights(TEN_WEIGHTS), way)
 
-    def optimized(self, solver: str = "deep") -> dp.Result:
+    def optimized(self, way: str = PAPERS) -> dp.Result:
         """The ten-knot search, from equal weights."""
-        return self.optimize(self._for_histograms().with_weights(None), solver)
+        return self.optimize(self.market(way=way).with_weights(None), way)
 
-    def single_knot(self, solver: str = "deep") -> dp.Result:
-        return self.optimize(self._one_knot().with_weights([_SEARCH_START]), solver)
+    def single_knot(self, way: str = PAPERS) -> dp.Result:
+        market = self.market("single-knot", way).with_weights([method.FIRST_WEIGHT])
+        return self.optimize(market, way)
 
-    def loss_curve(self, solver: str = "deep") -> list[dp.Result]:
+    def loss_curve(self, way: str = PAPERS) -> list[dp.Result]:
         """A model for each single weight, scored on 100 fresh batches."""
-        if solver == "grid":
-            return [self.exactly(market) for market in self._curve()]
-        return [self.solve(market, solver) for market in self._curve()]
+        weights = np.linspace(0.05, 0.4, 4 if self.quick else 15).round(4)
+        return [self.at_weight(weight, way) for weight in weights]
 
-    def exactly(self, market: dp.Market) -> dp.Result:
-        """The grid solver's figures. They need no paths, which would fill the memory."""
-        return self.solve(market.replace(solver={"evaluation_paths": 2}), "grid")
+    def at_weight(self, weight: float = SINGLE_WEIGHT, way: str = PAPERS) -> dp.Result:
+        paths = 2 if way == GRID else 1024  # The grid solver's figures need none.
+        market = self.market("single-knot", way, evaluation_paths=paths, evaluation_batches=100)
+        return self.solve(market.with_weights([weight]), way)
 
-    def at_published_weight(self, solver: str = "deep") -> dp.Result:
-        return self.solve(self._one_knot().with_weights([published.SINGLE_WEIGHT]), solver)
+    def true_loss(self, result: dp.Result) -> float:
+        """Of a result's weights, by the grid solver."""
+        return float(result.diagnostics.get("grid_principal_loss", result.principal_loss))
 
-    def share_the_work(self, number: int) -> None:
-        """As the helper of that number, computes each deep run that no other has taken up.
+    def unconverged(self) -> list[str]:
+        """Those whose equilibrium is in doubt. How a search ended is a finding, and is reported."""
+        return [name for name, one in self.used.items() if one.training.status != "converged"]
 
-        Each chain of runs shares compiled code, and its search is by far the longest of them.
+    def compute_all(self) -> None:
+        """On other processes, the longest first. Each run starts cold, so who makes it is all one.
+
+        What they leave undone, this process does when it is asked for.
         """
-        curve = [partial(self.solve, market) for market in self._curve()]
-        ten: list[Callable[[], dp.Result]] = [self.optimized, self.published]
-        one: list[Callable[[], dp.Result]] = [self.single_knot, self.at_published_weight, *curve]
-        self.waits = False
-        for job in [*one, *ten] if number else [*ten, *one]:
-            with suppress(Timeout):
-                job()
-            self.used.clear()
+        jobs = {name: partial(_compute, self.out, self.quick, self.seed, name) for name in _CHAINS}
+        self.progress("runs", 0, len(jobs), "starting")
+        with closing(run_jobs(jobs, self.workers, per_process=None)) as finished:
+            for done, (name, found) in enumerate(finished, start=1):
+                self.used |= found or {}
+                self.progress("runs", done, len(jobs), name)
 
-    def solve(self, market: dp.Market, solver: str = "deep") -> dp.Result:
+    def solve(self, market: dp.Market, way: str = PAPERS) -> dp.Result:
         def compute(_: Path) -> dp.Result:
-            if solver == "grid":
-                return dp.solve(market, solver=solver, seed=self.seed)
+            if way == GRID:
+                return dp.solve(market, solver="grid", seed=self.seed)
             return self.cold_solver(market).solve(market.game().contracts, self.progress)
 
-        return self._result("solve", market, solver, compute)
+        return self._result("solve", market, way, compute)
 
-    def optimize(self, market: dp.Market, solver: str = "deep") -> dp.Result:
+    def optimize(self, market: dp.Market, way: str = PAPERS) -> dp.Result:
         def compute(folder: Path) -> dp.Result:
-            if solver == "grid":
-                return dp.optimize(market, solver=solver, seed=self.seed)
-            self._solvers.clear()  # A search starts from the weights that its solver was made with.
-            search = make_search(self.cold_solver(market), market.optimizer)
-            store = Checkpoint(folder / CHECKPOINT, {"run": folder.name})
-            if saved := store.load():
-                search.load(*saved)
-            return search.run(self.progress, lambda: store.save(*search.dump()))
+            if way == GRID:
+                return dp.optimize(market, solver="grid", seed=self.seed)
+            result = self.search(market, self.seed, Checkpoint(folder / CHECKPOINT, {}))
+            if way == PAPERS or self.quick or result.weights.size == 1:
+                return result
+            return replace(result, paths=result.simulate(_HISTOGRAM_PATHS, self.seed))
 
-        return self._result("optimize", market, solver, compute)
+        return self._result("optimize", market, way, compute)
+
+    def search(self, market: dp.Market, seed: int, store: Checkpoint | None = None) -> dp.Result:
+        """Algorithm 1 ends as the paper's does, with its last weights and no check of them."""
+        self._solvers.clear()  # A search starts from the weights that its solver was made with.
+        search = make_search(self.cold_solver(market, seed), market.optimizer)
+        search.is_assessed = search.method != "algorithm1"
+        if store is None:
+            return search.run(self.progress)
+        if saved := store.load():
+            search.load(*saved)
+        return search.run(self.progress, lambda: store.save(*search.dump()))
 
     def record(self, kind: str, market: dp.Market, seed: int, compute: Callable[[], Any]) -> Any:
         """Caches the few numbers that a study keeps of a run."""
@@ -141,52 +152,43 @@ class Runs:
         solver.seed = self.seed if seed is None else seed
         return solver
 
-    def _curve(self) -> list[dp.Market]:
-        weights = np.linspace(0.05, 0.4, 4 if self.quick else 15).round(4)
-        return [self._one_knot().with_weights([weight]) for weight in weights]
-
-    def _one_knot(self) -> dp.Market:
-        return self.market("single-knot", evaluation_batches=100)
-
-    def _for_histograms(self) -> dp.Market:
-        return self.market(evaluation_paths=512 if self.quick else 8192, evaluation_batches=16)
-
     def _folder(self, kind: str, market: dp.Market, seed: int) -> Path:
         return self.out / "cache" / f"{kind}-{digest([market_text(market), seed, _source()])}"
 
     def _result(
-        self, kind: str, market: dp.Market, solver: str, compute: Callable[[Path], dp.Result]
+        self, kind: str, market: dp.Market, way: str, compute: Callable[[Path], dp.Result]
     ) -> dp.Result:
-        folder = self._folder(f"{solver}-{kind}", market, self.seed)
+        folder = self._folder(f"{way}-{kind}", market, self.seed)
         if folder.name not in self.used:
-            if solver == "grid":  # Quicker to compute than to store.
+            if way == GRID:  # Quicker to compute than to store.
                 self.used[folder.name] = compute(folder)
             else:
-                self._await(folder)
-                with FileLock(folder.with_suffix(".lock"), blocking=self.waits):
-                    if not (folder / "summary.json").exists():
-                        save_result(compute(folder), folder, overwrite=True, draw=False)
+                if not (folder / "summary.json").exists():
+                    save_result(compute(folder), folder, overwrite=True, draw=False)
                 self.used[folder.name] = dp.load_result(folder)
         return self.used[folder.name]
 
-    def _await(self, folder: Path) -> None:
-        while self.is_helped() and not (folder / "summary.json").exists():
-            done = len([*folder.parent.glob("*/summary.json")])
-            self.progress("deep runs", 0, 0, f"{done} in the cache")
-            time.sleep(0.1)
+
+_CHAINS: dict[str, Callable[[Runs], object]] = {
+    "Algorithm 1, ten knots": lambda runs: (runs.optimized(), runs.published()),
+    "Algorithm 1, one knot": lambda runs: (runs.single_knot(), runs.loss_curve(), runs.at_weight()),
+    "our searches": lambda runs: (runs.optimized(OURS), runs.single_knot(OURS)),
+    "the grid solver": lambda runs: [
+        run(way=GRID)
+        for run in (
+            runs.optimized,
+            runs.single_knot,
+            runs.published,
+            runs.at_weight,
+            runs.loss_curve,
+        )
+    ],
+}
+"""The runs in one of these share compiled code."""
 
 
-@contextmanager
-def helpers(runs: Runs) -> Iterator[None]:
-    """Other processes train, so that this one draws meanwhile, and none needs memory for both.
-
-    Each run starts cold, so who computes it is all one.
-    """
-    jobs = [partial(_help, runs.out, runs.quick, runs.seed, n) for n in range(runs.workers)]
-    with helping(jobs) as runs.is_helped:
-        yield
-
-
-def _help(out: Path, quick: bool, seed: int, number: int) -> None:
+def _compute(out: Path, quick: bool, seed: int, name: str) -> dict[str, dp.Result]:
+    """Returns those results that are not stored."""
     dp.configure_tensorflow()
-    Runs(out, quick, seed).share_the_work(number)
+    _CHAINS[name](runs := Runs(out, quick, seed))
+    return {key: result for key, result in runs.used.items() if key.startswith(GRID)}

@@ -10,23 +10,20 @@ from typing import Any
 import seaborn as sns
 
 import deepbsde_pa as dp
-from deepbsde_pa.api import make_search
 from deepbsde_pa.reports.plots.style import BLUE, INK, panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import Runs
+from paper.runs import GRID, OURS, PAPERS, Runs
 
-# Over 500 inner solves: several times what the default search takes.
-_BUDGET = {"rounds": 25, "samples": 20, "inner_steps": 30, "radius_decay": 0.9}
-VARIANTS: dict[str, dict[str, Any]] = {
-    "As printed": _BUDGET | {"as_printed": True},
-    "As printed, less noise": _BUDGET | {"method": "algorithm1"},
-    "Default": {},
+VARIANTS = {
+    "As printed": (PAPERS, {}),
+    "As printed, less noise": (PAPERS, {"as_printed": False, "method": "algorithm1"}),
+    "Default": (OURS, {}),
 }
 
 
 def search(runs: Runs, market: dp.Market, seed: int) -> dict[str, Any]:
-    result = make_search(runs.cold_solver(market, seed), market.optimizer).run(runs.progress)
+    result = runs.search(market, seed)
     assert result.search
     return {
         "method": result.search.method,
@@ -38,9 +35,9 @@ def search(runs: Runs, market: dp.Market, seed: int) -> dict[str, Any]:
 
 def make(runs: Runs) -> None:
     rows = []
-    for variant, settings in VARIANTS.items():
-        budget = {"rounds": 2, "samples": 4, "inner_steps": 5} if runs.quick else {}
-        market = runs.market().with_weights(None).replace(optimizer=settings | budget)
+    for variant, (way, settings) in VARIANTS.items():
+        market = runs.market(way=way).with_weights(None)
+        market = market.replace(optimizer=market.optimizer.replace(**settings))
         for seed in range(runs.seed, runs.seed + (1 if runs.quick else 5)):
             found = runs.record("search", market, seed, partial(search, runs, market, seed))
             rows.append({"variant": variant, "seed": seed} | found)
@@ -48,8 +45,8 @@ def make(runs: Runs) -> None:
     with panels(1, 1, size=(6.4, 3.0)) as (figure, (axes,)):
         sns.swarmplot(table, x="true_loss", y="variant", color=INK, size=4.5, ax=axes)
         for label, result, colour in [
-            ("Grid optimum", runs.optimized("grid"), BLUE),
-            ("Published weights", runs.published("grid"), "grey"),
+            ("Grid optimum", runs.optimized(GRID), BLUE),
+            ("Published weights", runs.published(GRID), "grey"),
         ]:
             axes.axvline(result.summary()["principal_loss"], color=colour, ls="--", label=label)
         axes.set(xlabel="Principal's loss, by the grid solver (a point for each seed)", ylabel="")

@@ -1,5 +1,7 @@
 """Table 2: the populations' parameters."""
 
+from typing import Any
+
 from paper.output import run_script, save_table
 from paper.runs import Runs
 
@@ -15,12 +17,15 @@ SYMBOLS = {
 }
 
 
-def make(runs: Runs) -> None:
-    rows = [
+def rows(runs: Runs) -> list[dict[str, Any]]:
+    return [
         {"population": p.name} | {field: getattr(p, field) for field in SYMBOLS}
         for p in runs.market().populations
     ]
-    save_table(runs, "table_2", rows, "Model parameters.", symbols=SYMBOLS)
+
+
+def make(runs: Runs) -> None:
+    save_table(runs, "table_2", rows(runs), "Model parameters.", symbols=SYMBOLS)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,31 @@
 """Table 4: percentiles of the terminal inventory."""
 
-from paper.output import LABELS, both_contracts, run_script, save_table
+from typing import Any
+
+import deepbsde_pa as dp
+from paper.output import LABELS, all_contracts, run_script, save_table
 from paper.runs import Runs
 
 
+def percentiles(result: dp.Result) -> list[dict[str, Any]]:
+    return [
+        {"population": p.name} | {f"{level}%": x for level, x in p.terminal_percentiles.items()}
+        for p in result.populations
+    ]
+
+
+def rows(runs: Runs) -> list[dict[str, Any]]:
+    return [
+        {"made_by": LABELS[suffix]} | row
+        for suffix, result in all_contracts(runs)
+        for row in percentiles(result)
+    ]
+
+
 def make(runs: Runs) -> None:
-    for suffix, result in both_contracts(runs):
-        rows = [
-            {"population": p.name}
-            | {f"{level}%": value for level, value in p.terminal_percentiles.items()}
-            | {"contract": LABELS[suffix]}
-            for p in result.populations
-        ]
-        caption = "Percentiles of the terminal inventory, from the deep solver."
-        save_table(runs, f"table_4{suffix}", rows, caption, number_format=".3f")
+    for suffix, result in all_contracts(runs):
+        caption = f"Percentiles of the terminal inventory. {LABELS[suffix]}."
+        save_table(runs, f"table_4{suffix}", percentiles(result), caption, number_format=".3f")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import deepbsde_pa as dp
 from deepbsde_pa.reports.plots.style import INK, panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import Runs
+from paper.runs import OURS, Runs
 
 COMMON_SHARES = (0.0, 0.5, 0.9)
 TITLE = "Beyond the paper: the best single weight under a common noise"
@@ -26,10 +26,10 @@ def with_weather(market: dp.Market, share: float) -> dp.Market:
 
 
 def make(runs: Runs) -> None:
-    market = runs.market("single-knot", scheme="feedback", estimate_errors=not runs.quick)
+    market = runs.market("single-knot", OURS)
     market, rows = market.replace(solver=market.solver.replace(accuracy=0.01)), []
     for share in COMMON_SHARES:
-        best = runs.optimize(with_weather(market, share))
+        best = runs.optimize(with_weather(market, share), OURS)
         errors = best.errors or {}
         row = {"common_share": share, "weight": float(best.weights[0]), "price": best.prices[0]}
         row |= {"price_error": errors["prices"][0], "price_std": best.price_stds[0]}
