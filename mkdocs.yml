@@ -44,6 +44,7 @@ nav:
       - real-market.md
       - games.md
       - keras.md
+      - league.md
       - contracts.md
       - results.md
       - troubleshooting.md

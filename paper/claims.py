@@ -112,7 +112,7 @@ def ten_knot_search(runs: Runs, way: str) -> Iterator[Claim]:
     )
     losses, weights = _history(best)
     rounds = [
-        _settles(gap <= 0.1 * gap[0])
+        int(np.argmax(gap <= 0.1 * gap[0]))
         for gap in (np.abs(losses - losses[-1]), np.abs(weights - weights[-1]).sum(axis=1))
     ]
     yield Claim(

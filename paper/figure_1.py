@@ -1,5 +1,7 @@
 """Figure 1: the search for a single weight, and the principal's loss over that weight."""
 
+from typing import Any
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -30,16 +32,12 @@ def make(runs: Runs) -> None:
         left.locator_params(axis="x", integer=True)
         left.legend(loc="lower right")
         right.plot(weights, exact, color=BLUE, label="Grid solver")
-        right.errorbar(
-            [result.weights[0] for result in curve],
-            [result.score.loss for result in curve if result.score],
-            [result.score.loss_se for result in curve if result.score],
-            fmt="o",
-            ms=3,
-            color=INK,
-            capsize=3,
-            label="Han–E, mean ± s.e.",
-        )
+        marks = (True, INK, "Han–E, mean ± s.e."), (False, "white", "The same, not converged")
+        for converged, face, label in marks:
+            own = [result for result in curve if result.converged == converged]
+            if points := [(r.weights[0], r.score.loss, r.score.loss_se) for r in own if r.score]:
+                style: Any = {"ms": 4, "color": INK, "mfc": face, "capsize": 3, "label": label}
+                right.errorbar(*np.transpose(points), fmt="o", **style)
         right.set(xlabel="Weight $w$", ylabel="Principal's loss")
         right.legend()
         save_figure(runs, figure, "figure_1", f"Algorithm 1 as printed, over {HAN_E}")

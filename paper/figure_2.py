@@ -14,8 +14,9 @@ SEARCHES = {
 def make(runs: Runs) -> None:
     for suffix, (way, name, title) in SEARCHES.items():
         result = runs.optimized(way)
-        with panels(1, 2) as (figure, (left, right)):
+        with panels(1, 2, size=(4.8, 3.3)) as (figure, (left, right)):
             draw.weight_trajectories(left, history_of(result), result.contracts)
+            left.legend(title="Knot", loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
             draw.loss_trajectory(right, history_of(result))
             right.lines[0].set_label(name)
             for label, reference, colour, dashes in [
@@ -24,7 +25,7 @@ def make(runs: Runs) -> None:
             ]:
                 loss = runs.true_loss(reference)
                 right.axhline(loss, lw=1, label=label, zorder=1, color=colour, ls=dashes)
-            right.legend()
+            right.legend(loc="center right", bbox_to_anchor=(1, 0.6 if suffix else 0.3))
             save_figure(runs, figure, f"figure_2{suffix}", title)
 
 

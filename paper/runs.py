@@ -51,6 +51,7 @@ class Runs:
     progress: Progress = silent
     workers: int = 1
     used: dict[str, dp.Result] = field(default_factory=dict)
+    _on_the_curve: set[int] = field(default_factory=set)
     _solvers: dict[str, tuple[dp.Solver, Any]] = field(default_factory=dict)
 
     def market(self, name: str = "ten-knots", way: str = PAPERS, **solver: Any) -> dp.Market:
@@ -76,7 +77,9 @@ class Runs:
     def loss_curve(self, way: str = PAPERS) -> list[dp.Result]:
         """A model for each single weight, scored on 100 fresh batches."""
         weights = np.linspace(0.05, 0.4, 4 if self.quick else 15).round(4)
-        return [self.at_weight(weight, way) for weight in weights]
+        curve = [self.at_weight(weight, way) for weight in weights]
+        self._on_the_curve |= {*map(id, curve)}
+        return curve
 
     def at_weight(self, weight: float = SINGLE_WEIGHT, way: str = PAPERS) -> dp.Result:
         paths = 2 if way == GRID else 1024  # The grid solver's figures need none.
@@ -88,8 +91,9 @@ class Runs:
         return float(result.diagnostics.get("grid_principal_loss", result.principal_loss))
 
     def unconverged(self) -> list[str]:
-        """Those whose equilibrium is in doubt. How a search ended is a finding, and is reported."""
-        return [name for name, one in self.used.items() if one.training.status != "converged"]
+        """Those whose equilibrium is in doubt, but for the points that Figure 1 marks as such."""
+        others = {k: one for k, one in self.used.items() if id(one) not in self._on_the_curve}
+        return [name for name, one in others.items() if one.training.status != "converged"]
 
     def compute_all(self) -> None:
         """On other processes, the longest first. Each run starts cold, so who makes it is all one.

@@ -52,8 +52,8 @@ def keys(path):
 
 def assert_same_league(stored, found):
     """`falsely_converged` has taken the place of its opposite."""
-    counts = stored.pop("honest").map(lambda old: 1 - int(old[0] if isinstance(old, str) else old))
-    assert found["falsely_converged"].tolist() == counts.tolist()
+    assert stored.pop("honest").isin([True, "2 of 2"]).all()
+    assert not found["falsely_converged"].any()
     pd.testing.assert_frame_equal(found[stored.columns], stored)
 
 
