@@ -6,6 +6,7 @@ from typing import Any
 
 from deepbsde_pa.core.atomic import write_text
 from deepbsde_pa.reports.html import Section, page
+from deepbsde_pa.reports.tables import NARROW
 from paper import method, published
 from paper.claims import HOLDS, NAMES, judge
 from paper.output import LABELS, QUICK_NOTICE, run_script, save_table
@@ -44,7 +45,9 @@ def make(runs: Runs) -> None:
     blank = dict.fromkeys(["claim", "test", *NAMES.values(), "verdict"], "")
     caption = "The paper's claims beside our results."
     columns = r"p{0.2\linewidth}" * 2 + r"p{0.1\linewidth}" * 4
-    save_table(runs, "claims", [blank | row for row in claims], caption, columns=columns)
+    save_table(
+        runs, "claims", [blank | row for row in claims], caption, columns=columns, opening=NARROW
+    )
     print(f"{held} of {len(claims)} claims hold; see {runs.out / 'report.html'}")
 
 

@@ -65,6 +65,16 @@ def refuse_slips(problem: Any) -> None:
                 raise InputError(f"{type(problem).__name__}.{name} {fault}")
 
 
+def refuse_near_misses(kind: type, base: type) -> None:
+    """Of a user's scheme: a member that nothing reads, under nearly the name of one of `base`."""
+    read = {name for member in vars(kind).values() for name in _names(member)}
+    for name in vars(kind).keys() - read - {*dir(base)}:
+        if name[0] != "_" and (
+            close := difflib.get_close_matches(name, dir(base), 1, _ALIKE + 0.1)
+        ):
+            raise InputError(f"{kind.__name__}.{name} is never used; did you mean {close[0]}?")
+
+
 def _arguments(classes: Any) -> dict[str, Any]:
     """Those of the constructors, with their defaults."""
     constructors = (vars(kind)["__init__"] for kind in classes if "__init__" in vars(kind))

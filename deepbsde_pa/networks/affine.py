@@ -68,7 +68,7 @@ class AffineStart:
         for _ in range(_MOST_SWEEPS):
             with np.errstate(all="ignore"):
                 jacobians, levels, kicks = self._linearised(cloud, move, noise, contracts)
-                new, slopes = _sweep(grid, jacobians, levels, x0, kicks)
+                new, slopes = _sweep(grid, jacobians, levels, cloud[:, :dx], kicks)
             if not np.isfinite(new).all():  # The cloud has left the problem's domain.
                 if not found:
                     raise DivergenceError("the coefficients give NaN or infinity before training")
@@ -160,13 +160,14 @@ class AffineStart:
 
 
 def _sweep(
-    grid: TimeGrid, jacobians: np.ndarray, levels: np.ndarray, x0: np.ndarray, kicks: np.ndarray
+    grid: TimeGrid, jacobians: np.ndarray, levels: np.ndarray, old: np.ndarray, kicks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cloud that solves the linear equations, [nodes, D, K, N], and G at each node.
 
     Going back, the trapezoidal rule gives Y = GX + c at a node, and the next X as PX + p + Q σΔW.
+    `old` is the X about which they were linearised.
     """
-    dx, times, ends = len(x0), grid.times(), grid.last_nodes()
+    dx, times, ends = old.shape[1], grid.times(), grid.last_nodes()
     identity, policies, moves = np.eye(jacobians.shape[-1]), [], []
     g, c = 0 * jacobians[0, :, dx:, :dx], 0 * levels[0, :, dx:]
     for n in reversed(range(len(times))):
@@ -187,12 +188,26 @@ def _sweep(
                 np.split(inverse @ v, [dx], 1) for v in (early[..., :dx], rest)
             )
             moves.append((onward, push, inverse[:, :dx, :dx]))
+        excess = g * _unstable_share(jacobians[n - (n in ends), :, :dx], g, times[-1])
+        g, c = g - excess, c + excess @ _mean(old[n]).swapaxes(0, 1)
         policies.append((g, c))
-    x, cloud = x0.swapaxes(0, 1), []
+    x, cloud = old[0].swapaxes(0, 1), []
     for (g, c), (onward, push, share), kick in zip(policies[::-1], moves[::-1], kicks, strict=True):
         cloud.append(np.concatenate([x, g @ x + c], axis=1))
         x = onward @ x + push + share @ kick.swapaxes(0, 1)
     return np.swapaxes(cloud, 1, 2), np.array([g for g, _ in policies[::-1]])
+
+
+def _unstable_share(drift: np.ndarray, g: np.ndarray, horizon: float) -> np.ndarray:
+    """Of G, [K, 1, 1]: what would drive paths apart more than e-fold over the horizon.
+
+    Where costs are concave, Riccati's equation has a pole, though the true Y levels off.
+    """
+    by_x, feedback = drift[..., : g.shape[-1]], drift[..., g.shape[-1] :] @ g
+    if not (feedback.any() and np.isfinite(by_x + feedback).all()):
+        return np.zeros((len(g), 1, 1))
+    idle, steered = np.linalg.eigvals([by_x, by_x + feedback]).real.max(axis=-1)
+    return (1 - 1 / np.maximum((steered - idle.clip(0)) * horizon, 1))[:, None, None]
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -84,7 +84,11 @@ class Rollout(keras.Model):
 
     def load_weights(self, *args: Any, **options: Any) -> None:
         """From a file of `save` or `save_weights`."""
-        self.nets.load_weights(*args, **options)
+        try:
+            self.nets.load_weights(*args, **options)
+        except ValueError as error:
+            needs = "it must be of a model with the same steps and nets"
+            raise InputError(f"load_weights: {needs}. {str(error).splitlines()[0]}") from error
 
     def get_config(self) -> dict[str, Any]:
         raise InputError("this model holds its problem's code; `model.save` stores its nets")

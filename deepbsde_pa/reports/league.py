@@ -3,50 +3,76 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
-from deepbsde_pa.reports.tables import Latex
+from deepbsde_pa.reports.tables import NARROW, Latex, escaped, write_latex
 
-_RANKED = {
-    "y0_error": ("Y0 error", "$Y_0$ error"),
-    "y_path_error": ("Y error", "$Y$ error"),
-    "z_error": ("Z error", "$Z$ error"),
-    "cpu_seconds": ("time", "time"),
-}
-"""The columns in which the least is best, with their headings in text and in LaTeX."""
+Table = Sequence[Mapping[str, Any]]
+CAPTION = (
+    "Y0 is the mean and the standard deviation over the seeds. Errors are in percent: for Y0 the "
+    "mean size of a seed's error, and for Y and Z the root mean square along the paths. Times are "
+    "CPU seconds, with compiling apart."
+)
+_ERRORS = {"y0_error": "Y0", "y_path_error": "Y", "z_error": "Z"}
+_RANKED = {name: f"{symbol} error" for name, symbol in _ERRORS.items()} | {"cpu_seconds": "time"}
 
 
-def league_rows(table: Sequence[Mapping[str, Any]], latex: bool) -> list[dict[str, Any]]:
-    """A problem and its reference are named once. In LaTeX, its best figures are bold."""
-    kind, rows = Latex if latex else str, []
-    for _, group in groupby(table, lambda row: row["problem"]):
+def league_rows(table: Table) -> list[dict[str, str]]:
+    """As text, without the columns that no run has."""
+    rows = []
+    for row in table:
+        digits = max(4 - math.floor(math.log10(abs(row["reference"] or 1))), 0)
+        y0, deviation, reference = (
+            "" if row[key] is None else f"{row[key]:.{digits}f}"
+            for key in ("y0", "y0_std", "reference")
+        )
+        cells = {"problem": row["problem"], "reference": reference, "solver": row["solver"]}
+        cells["Y0"] = " ± ".join(filter(None, [y0, deviation]))
+        for name, heading in (_RANKED | {"compile_seconds": "compiling"}).items():
+            shown = "{:.2%}" if name in _ERRORS else "{:.1f}"
+            cells[heading] = "" if row[name] is None else shown.format(row[name]).rstrip("%")
+        falsely = f" ({row['falsely_converged']} falsely)" * bool(row["falsely_converged"])
+        rows.append(cells | {"converged": row["converged"] + falsely})
+    return [{key: row[key] for key in row if any(other[key] for other in rows)} for row in rows]
+
+
+def write_league(path: Path, table: Table) -> None:
+    """With a heading for each problem, under which the best figures are bold."""
+    rows = [*_latex_rows(league_rows(table))]
+    symbols = {key: _symbols(key).replace(" error", r" (\%)") for key in rows[0]}
+    caption = Latex(_symbols(CAPTION) + rf"\label{{tab:{path.stem}}}")
+    write_latex(path, rows, caption, symbols, columns="l".ljust(len(rows[0]), "r"), opening=NARROW)
+
+
+def _latex_rows(rows: list[dict[str, str]]) -> Iterator[dict[str, str]]:
+    keys = [key for key in rows[0] if key not in ("problem", "reference")]
+    for problem, group in groupby(rows, lambda row: row["problem"]):
         own = [*group]
-        reference = next((row["reference"] for row in own if row["reference"] is not None), 0.0)
-        digits = max(4 - math.floor(math.log10(abs(reference) or 1)), 0)
+        reference = max(row.get("reference", "") for row in own)
+        title = rf"\textit{{{_label(problem)}}}" + f", reference ${reference}$" * bool(reference)
+        yield dict.fromkeys(keys, "") | {"solver": Latex(rf"\rlap{{{title}}}")}
         for row in own:
-            y0 = [f"{row[k]:.{digits}f}" for k in ("y0", "y0_std") if row[k] is not None]
-            cells = {"problem": row["problem"] * (row is own[0])}
-            cells["reference"] = kind(_math(f"{reference:.{digits}f}", latex) * (row is own[0]))
-            cells["solver"] = row["solver"]
-            joined = (r" \pm " if latex else " ± ").join(y0)
-            cells[kind("$Y_0$" if latex else "Y0")] = kind(_math(joined, latex))
-            for name, headings in _RANKED.items():
-                known = [other[name] for other in own if other[name] is not None]
-                text = _shown(name, row[name])
-                is_best = latex and text and len(own) > 1 and text == _shown(name, min(known))
-                cells[kind(headings[latex])] = kind(rf"\textbf{{{text}}}" if is_best else text)
-            cells["compiling"] = kind(_shown("compile_seconds", row["compile_seconds"]))
-            rows.append(cells | ({} if latex else {"converged": row["converged"]}))
-    return rows
+            cells = {key: row[key] for key in keys} | {
+                "solver": Latex(rf"\quad {_label(row['solver'])}")
+            }
+            if row.get("Y0"):
+                cells["Y0"] = Latex("${}$".format(row["Y0"].replace("±", r"\pm")))
+            for key in _RANKED.values():
+                known = [float(other[key]) for other in own if other.get(key)]
+                if row.get(key) and known[1:] and float(row[key]) == min(known):
+                    cells[key] = Latex(rf"\textbf{{{row[key]}}}")
+            yield cells
 
 
-def _shown(name: str, value: float | None) -> str:
-    if value is None:
-        return ""
-    return f"{value:.1f}" if name.endswith("seconds") else f"{100 * value:.2f}"
+def _label(text: str) -> str:
+    """What stands between two dollar signs is mathematics."""
+    parts = re.split(r"(\$[^$]+\$)", text)
+    return "".join(part if i % 2 else escaped(part) for i, part in enumerate(parts))
 
 
-def _math(text: str, latex: bool) -> str:
-    return f"${text}$" if latex and text else text
+def _symbols(text: str) -> str:
+    return re.sub(r"\b(Y0|Y|Z)\b", r"$\1$", text).replace("Y0", "Y_0")

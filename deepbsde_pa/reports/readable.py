@@ -181,7 +181,7 @@ def final_states(read: Reader) -> Table:
     rows[0] += ["mean capacity"] * bool(capacity)
     for k, one in enumerate(read.populations):
         values = one["terminal_mean"], one["terminal_std"], *one["terminal_percentiles"].values()
-        size = max(map(abs, values)) / 100 or None
+        size = max(one["terminal_std"] / 10, 1e-6 * max(map(abs, values))) or None
         cells = [rounded(value, size) for value in values]
         rows.append([one["name"], *cells, *([rounded(capacity[k])] if capacity else [])])
     title = f"{read.state(0)} at the horizon"

@@ -27,6 +27,10 @@ def escaped(text: str) -> Latex:
     return Latex("{}" * found.startswith(("[", "*")) + found)
 
 
+NARROW = r"\footnotesize\setlength{\tabcolsep}{3pt}"
+"""An `opening` for a table of many columns."""
+
+
 def _inert(cell: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
@@ -53,8 +57,12 @@ def write_latex(
     symbols: Mapping[str, str] | None = None,
     number_format: str = ".4g",
     columns: str = "",
+    opening: str = "",
 ) -> None:
-    """`symbols` gives LaTeX for column names, and `columns` their format. All else is escaped."""
+    """`symbols` gives LaTeX for column names, `columns` their format, and `opening` more commands.
+
+    All else is escaped.
+    """
     import pandas as pd
 
     def cell(value: Any) -> str:
@@ -68,7 +76,7 @@ def write_latex(
     header = [(symbols or {}).get(name) or cell(_heading(name)) for name in names]
     cells = [[cell(record.get(name)) for name in names] for record in records]
     body = pd.DataFrame(cells, columns=header).to_latex(index=False, column_format=align)
-    table = rf"{body}\caption{{{cell(caption)}}}"
+    table = rf"{opening}{body}\caption{{{cell(caption)}}}"
     write_text(path, "\n".join([r"\begin{table}[ht]", r"\centering", table, r"\end{table}", ""]))
 
 

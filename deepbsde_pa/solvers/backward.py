@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.slips import refuse_near_misses
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.solvers.scheme import Node, Scheme
 
@@ -21,6 +22,12 @@ class BackwardScheme(Scheme):
     Write `residual`, and the class is a solver for `solve` and `league`. Training minimises the
     residual's mean square. Y and Z have a net each, unless you set `z_from_gradient = True`.
     """
+
+    remedy = "check the residual, or raise anneal_steps, paths or hidden"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        refuse_near_misses(cls, BackwardScheme)
 
     @abstractmethod
     def residual(self, s: State, dw: Tensor, after: State) -> Tensor:

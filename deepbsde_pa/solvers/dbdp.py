@@ -10,10 +10,12 @@ import tensorflow as tf
 
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.solvers.backward import BackwardScheme
+from deepbsde_pa.solvers.scheme import Scheme
 
 
 class DBDP(BackwardScheme):
     name = "dbdp"
+    remedy = Scheme.remedy
 
     def residual(self, s: State, dw: Tensor, after: State) -> Tensor:
         return s.y + self.f.driver(s) * s.dt + tf.reduce_sum(s.z * dw, axis=1) - after.y

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.solvers.backward import BackwardScheme
+from deepbsde_pa.solvers.scheme import Scheme
 
 
 class Splitting(BackwardScheme):
     name, z_from_gradient = "splitting", True
+    remedy = Scheme.remedy
 
     def residual(self, s: State, dw: Tensor, after: State) -> Tensor:
         return s.y + self.f.driver(after) * s.dt - after.y

@@ -48,7 +48,7 @@ class Comparison(Study):
     curves: list[Row] = field(default_factory=list)
     """Each solver's error as it trains."""
 
-    command, figure, number_format = "compare", "comparison.png", ".5g"
+    command, figures, number_format = "compare", ("comparison.png",), ".5g"
     files = "comparison.csv", "comparison.tex", "searches.csv", "searches.tex", "curves.csv"
 
     def tables(self) -> dict[str, list[Row]]:

@@ -24,7 +24,7 @@ class FiniteMarkets(Study):
 
     rows: list[dict[str, float]]
 
-    command, figure, files = "finite", "finite.png", ("finite.csv",)
+    command, figures, files = "finite", ("finite.png",), ("finite.csv",)
 
     def tables(self) -> dict[str, list[Row]]:
         return {"finite": self.rows}

@@ -19,7 +19,8 @@ from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.rec.market import Market
-from deepbsde_pa.reports.league import league_rows
+from deepbsde_pa.reports.league import CAPTION, league_rows, write_league
+from deepbsde_pa.reports.tables import markdown
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.store import migrate
@@ -71,7 +72,7 @@ class League(Study):
     runs: list[Row]
     curves: list[Row] = field(default_factory=list)
 
-    command, figure = "league", "league.png"
+    command, figures = "league", ("league.png", "league.pdf")
     files = "league.csv", "league.tex", "league_runs.csv", "league_curves.csv"
 
     @property
@@ -91,14 +92,11 @@ class League(Study):
     def tables(self) -> dict[str, list[Row]]:
         return {"league": self.table, "league_runs": self.runs, "league_curves": self.curves}
 
-    def printed(self, name: str, latex: bool) -> list[Row]:
-        return league_rows(self.table, latex)
+    def write_table(self, path: Path, rows: list[Row]) -> None:
+        write_league(path, rows)
 
-    def caption(self) -> str:
-        return (
-            "Y0 is the mean and the standard deviation over the seeds. Errors are relative, in "
-            "percent, and along the paths they are root mean squares. Times are CPU seconds."
-        )
+    def __repr__(self) -> str:
+        return f"{markdown(league_rows(self.table))}\n\n{CAPTION}"
 
     def plot(self) -> Figure:
         """A panel for each problem: each solver's error against its training time."""

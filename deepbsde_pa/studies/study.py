@@ -23,16 +23,16 @@ class Study(ABC):
     command: ClassVar[str]
     files: ClassVar[tuple[str, ...]]
     """A CSV for each table that it may have, and LaTeX for those that are printed too."""
-    figure: ClassVar[str]
+    figures: ClassVar[tuple[str, ...]]
+    """The files of its one plot."""
     number_format: ClassVar[str] = ".4g"
 
     @abstractmethod
     def tables(self) -> dict[str, list[Row]]:
         """By the stems of their files."""
 
-    def printed(self, name: str, latex: bool) -> list[Row]:
-        """One of the `tables`, as it is shown."""
-        return self.tables()[name]
+    def write_table(self, path: Path, rows: list[Row]) -> None:
+        write_latex(path, rows, self.caption(), None, self.number_format)
 
     def caption(self) -> str:
         return ""
@@ -44,7 +44,7 @@ class Study(ABC):
     def refuse_clashes(cls, folder: Path, without: Collection[str] = ()) -> None:
         """With a user's own files, apart from those of the tables that it goes `without`."""
         names = [name for name in cls.files if Path(name).stem not in without]
-        Writer(folder, cls.command).refuse_clashes([*names, cls.figure])
+        Writer(folder, cls.command).refuse_clashes([*names, *cls.figures])
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         with claim(Path(folder), may_exist=overwrite, hint="overwrite=True"):
@@ -57,11 +57,16 @@ class Study(ABC):
             for name, rows in self.tables().items():
                 write_records(draft / f"{name}.csv", rows)
                 if (latex := f"{name}.tex") in self.files:
-                    shown = self.printed(name, latex=True)
-                    write_latex(draft / latex, shown, self.caption(), None, self.number_format)
-        writer.add_figures(lambda draft: self.plot().savefig(draft / self.figure, dpi=150))
+                    self.write_table(draft / latex, rows)
+
+        def draw(draft: Path) -> None:
+            figure = self.plot()
+            for name in self.figures:
+                figure.savefig(draft / name, dpi=150)
+
+        writer.add_figures(draw)
 
     def __repr__(self) -> str:
-        printed = [self.printed(n, False) for n in self.tables() if f"{n}.tex" in self.files]
+        printed = [rows for name, rows in self.tables().items() if f"{name}.tex" in self.files]
         tables = (markdown(rows, self.number_format) for rows in printed)
         return "\n\n".join([*tables, self.caption()])

@@ -29,8 +29,6 @@ def test_a_hard_problem_is_solved_or_refused(name, record_property):
     case = CASES[name]
     result = dp.solve(case.problem)
     record_property("found", [result.y0.item(), result.errors["y0"], result.training.message])
-    if name == "2, rho 10" and not result.converged and is_right(result, case.y0):
-        pytest.xfail("Y0 is so near zero that its relative error stays above the accuracy")
     assert result.converged or name in MAY_REFUSE, result.training.message
     if result.converged:
         assert is_right(result, case.y0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import LinearQuadratic
+from deepbsde_pa.catalogue import LinearQuadratic, Threshold
 
 
 def affine(problem, steps):
@@ -24,3 +24,8 @@ def test_it_comes_near_the_price_under_a_kink_and_across_a_deadline():
     y = affine(market, 20).y[[0, 21], 0].mean(axis=-1)
     prices = -np.average(y, axis=1, weights=market.game().liquidity)
     np.testing.assert_allclose(prices, [0.16992, 0.14201], rtol=0.1)
+
+
+def test_a_concave_cost_does_not_blow_the_cloud_up():
+    """Near the prize, Riccati's equation would pass through a pole."""
+    assert affine(Threshold(sigma=0.3), 12).x.std(axis=-1).max() < np.e * 0.3

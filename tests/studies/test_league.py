@@ -68,7 +68,7 @@ def test_a_scheme_of_ones_own_gets_its_row_its_curve_and_its_nets(tmp_path):
 
 
 def test_the_table_can_go_into_a_paper(tmp_path):
-    shared = {"problem": "a_1", "exact_y0": 2.0, "status": "converged", "seconds": 1.0}
+    shared = {"problem": "a_1, $d=3$", "exact_y0": 2.0, "status": "converged", "seconds": 1.0}
     runs = [
         shared
         | {"solver": solver, "seed": seed, "y0": 2 + 2 * error, "y0_error": error}
@@ -79,9 +79,19 @@ def test_the_table_can_go_into_a_paper(tmp_path):
     League(runs).save(tmp_path)
     text = (tmp_path / "league.tex").read_text(encoding="ascii")
     first, second = (line.split(" & ") for line in text.splitlines() if r"\pm" in line)
-    assert first[:2] == [r"a\_1", "$2.0000$"]
-    assert first[3:] == [r"$2.0000 \pm 0.0283$", r"\textbf{1.00}", "", "", "9.0", r"3.0 \\"]
-    assert (second[4], second[7]) == ("3.00", r"\textbf{4.0}")
+    assert r"\textit{a\_1, $d=3$}, reference $2.0000$" in text
+    assert first[1:] == [r"$2.0000 \pm 0.0283$", r"\textbf{1.00}", "9.0", "3.0", r"2 of 2 \\"]
+    assert second[2:4] == ["3.00", r"\textbf{4.0}"]
+    assert (tmp_path / "league.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("base", "slip", "meant"),
+    [(Mine, "z_from_gradients", "z_from_gradient"), (dp.HanE, "compute_losses", "compute_loss")],
+)
+def test_a_misspelt_member_of_a_scheme_is_refused(base, slip, meant):
+    with pytest.raises(dp.InputError, match=f"{slip} is never used; did you mean {meant}"):
+        type("Own", (base,), {slip: True})
 
 
 def test_a_residual_of_the_wrong_shape_is_named():

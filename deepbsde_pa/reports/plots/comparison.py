@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
@@ -66,7 +65,7 @@ def league_errors(runs: Rows, curves: Rows) -> Figure:
                     hollow = {} if status.eq("converged").all() else {"mfc": "white"}
                     _curve(axes, own, "cpu_seconds", styles[solver] | hollow)
             axes.set(xlabel="CPU seconds, without compiling", ylabel="Relative error of $Y_0$")
-            axes.set_title(literal(problem), loc="left")
+            axes.set_title(_label(problem), loc="left")
         for axes in all_axes[len(problems) :]:
             axes.remove()
         if ends["status"].ne("converged").any():
@@ -76,20 +75,19 @@ def league_errors(runs: Rows, curves: Rows) -> Figure:
 
 
 def _curve(axes: Axes, points: pd.DataFrame, time: str, style: Mapping[str, Any]) -> None:
-    """The median over the seeds, in a band over their range. A run keeps its last error."""
-    runs = [own.sort_values(time, kind="stable") for _, own in points.groupby("seed")]
-    logs = [np.log(own[[time, "error"]].clip(lower=_LEAST_ERROR).to_numpy().T) for own in runs]
-    times = np.linspace(max(t[0] for t, _ in logs), max(t[-1] for t, _ in logs), 100)
-    low, middle, high = np.exp(np.percentile([np.interp(times, *v) for v in logs], [0, 50, 100], 0))
-    axes.fill_between(np.exp(times), low, high, color=style["color"], alpha=0.15, lw=0)
-    axes.loglog(np.exp(times), middle, markevery=[-1], lw=1.4, **style)
+    """The mean over the seeds, in a band over their range. An error holds until the next."""
+    by_seed = points.pivot_table("error", time, "seed").clip(lower=_LEAST_ERROR).ffill().dropna()
+    times, low, high = by_seed.index, by_seed.min(axis=1), by_seed.max(axis=1)
+    axes.fill_between(times, low, high, color=style["color"], step="post", alpha=0.15, lw=0)
+    axes.loglog(times, by_seed.mean(axis=1), drawstyle="steps-post", color=style["color"], lw=1.4)
+    axes.plot(times[-1], by_seed.iloc[-1].mean(), **style)
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _styles(solvers: pd.Series) -> dict[str, dict[str, Any]]:
     names = [*solvers.unique()]
-    colours = sns.color_palette("colorblind", len(names))
+    colours = sns.color_palette("tab10", len(names))
     return {
         name: {"color": colour, "marker": _MARKERS[i % len(_MARKERS)]}
         for i, (name, colour) in enumerate(zip(names, colours, strict=True))
@@ -97,4 +95,9 @@ def _styles(solvers: pd.Series) -> dict[str, dict[str, Any]]:
 
 
 def _legend(styles: Mapping[str, Mapping[str, Any]]) -> tuple[list[Line2D], list[str]]:
-    return [Line2D([], [], **style) for style in styles.values()], [*map(literal, styles)]
+    return [Line2D([], [], **style) for style in styles.values()], [*map(_label, styles)]
+
+
+def _label(text: str) -> str:
+    """What stands between two dollar signs is mathematics."""
+    return literal(text) if text.count("$") % 2 else text

@@ -16,6 +16,7 @@ from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.core.slips import refuse_near_misses
 from deepbsde_pa.networks.own_nets import Network, seeded
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.shooting import ShootingModel
@@ -41,6 +42,9 @@ class HanE(ShootingModel):
         seed: Fixes the nets' first weights, and the paths of `result`.
         pilot: Whether to find the nets' scales now, by a run with Z = 0.
     """
+
+    def __init_subclass__(cls) -> None:
+        refuse_near_misses(cls, HanE)
 
     def __init__(
         self,
