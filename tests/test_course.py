@@ -9,7 +9,7 @@ from helpers import ROOT, python
 from nbclient import NotebookClient
 
 LESSONS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.name[0] != "3"))
+    pytest.param(path, id=path.stem, marks=pytest.mark.slow)
     for path in sorted((ROOT / "docs" / "course").glob("*.ipynb"))
 ]
 

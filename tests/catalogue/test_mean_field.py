@@ -21,7 +21,7 @@ def test_the_exact_solutions_give_the_known_values():
         c.Linear(),
         c.PriceImpact(),
         *(pytest.param(p, marks=pytest.mark.slow) for p in (c.SystemicRisk(), c.QuadraticMarket())),
-        c.TeamEffort(weight=0.5),
+        pytest.param(c.TeamEffort(weight=0.5), marks=pytest.mark.slow),
     ],
     ids=repr,
 )
@@ -36,6 +36,7 @@ def test_y0_z_and_the_mean_path(problem):
         assert result.prices[0] == pytest.approx(problem.exact_price(), rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_drift_that_depends_on_the_whole_law():
     settings = FINE.replace(paths=64, evaluation_paths=128)
     errors = c.errors(dp.solve(c.WholeLaw(2, time_steps=15), settings=settings))

@@ -29,11 +29,12 @@ def test_init_then_solve_writes_a_whole_run_quietly(tmp_path):
         assert (tmp_path / "run" / name).stat().st_size > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "status"),
     [
         ({"max_steps": 5}, "not_converged"),
-        pytest.param({"learning_rate": 1e9}, "diverged", marks=pytest.mark.slow),
+        ({"learning_rate": 1e9}, "diverged"),
     ],
 )
 def test_failure_is_status_one(tmp_path, market, changes, status):

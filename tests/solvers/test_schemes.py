@@ -45,7 +45,9 @@ def test_each_formula_satisfies_its_equation(problem):
     np.testing.assert_allclose(f.target(state(1.0), None), u(t=1.0), atol=1e-5)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    "scheme", ["dbdp", *(pytest.param(name, marks=pytest.mark.slow) for name in SCHEMES[1:])]
+)
 def test_a_scheme_learns_y_and_z_and_its_model_opens(scheme, tmp_path):
     result = dp.solve(RotatedQuadratic(3, 0.2, 0.8, draw=1), solver=scheme, settings=QUICK)
     found = known_errors(result)

@@ -60,6 +60,7 @@ def test_the_table_has_the_known_curve_and_a_reason_for_each_failure(whole):
     assert (whole[1].parent / "sensitivity.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_two_workers_a_dead_worker_and_a_killed_sweep_change_nothing(whole, tmp_path):
     command = [*whole[0], "--workers", "2", "--out", tmp_path, "--resume"]
     process = start("-m", "deepbsde_pa", *command)

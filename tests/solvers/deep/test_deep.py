@@ -56,6 +56,7 @@ def test_a_run_on_a_graded_grid_opens_as_it_was_saved(solved, tmp_path):
     assert loaded.problem.steps_are_fixed() == (False,)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_plateau_far_from_the_solution_is_not_convergence(market, settings):
     result = dp.solve(market, settings=settings.replace(learning_rate=1e-9))
