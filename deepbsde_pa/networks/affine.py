@@ -24,10 +24,12 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
 from deepbsde_pa.networks.scan import row
+from deepbsde_pa.networks.stiffness import stiff_part
 
 _MOST_SWEEPS = 30
-_SETTLED = 0.02  # Of each component's size: the most that a last sweep moves the mean.
+_SETTLED, _USABLE = 0.02, 0.1  # Of each component's size: how far a sweep moves the mean.
 _PATHS = 128
+_FAR = 10.0  # Times the spread of the cloud.
 _LEAST_STEPS = 0.02, 0.1  # Of a finite difference, as shares of the sizes of X and of Y.
 
 
@@ -52,7 +54,24 @@ class AffineStart:
         self._traced = tf.function(partial(self._equations), autograph=False)
 
     def __call__(self, contracts: Penalty, seed: int, widening: float = 1.0) -> Affine:
-        """For `widening` times the noise. If the sweeps do not settle, the nearest counts."""
+        """For `widening` times the noise. Y stays constant if no affine policy suits."""
+        start, noise = self._start(contracts, seed, widening)
+        cloud, first_size = self._settled(start, noise, contracts)
+        dx, grid = len(noise.initial), self.model.grid
+        if cloud is not None:
+            # The nets need the slope over all that they see, and not where a kink has gathered X.
+            spread = cloud.std(axis=-1, keepdims=True).max(axis=0)
+            _, slopes, rates = self._swept(cloud, spread, noise, contracts)
+            _, far, far_rates = self._swept(cloud, _FAR * spread, noise, contracts)
+            # A Y that levels off cannot run away, and a slope would bias the nets in the tails.
+            levels_off = np.abs(far).max() < np.abs(slopes).max() / 2
+            if np.isfinite(slopes).all() and (not levels_off or stiff_part(grid, far_rates).any()):
+                return Affine(cloud[:, :dx], cloud[:, dx:], slopes, rates, first_size)
+        _, slopes, rates = self._swept(start, 0.0, noise, contracts, steered=False)
+        return Affine(start[:, :dx], start[:, dx:], slopes, rates, first_size)
+
+    def _start(self, contracts: Penalty, seed: int, widening: float) -> tuple[np.ndarray, Noise]:
+        """X₀ and the problem's constant Y at every node, [nodes, D, K, N]; and their noise."""
         f, grid = self.model.f.one, self.model.grid
         dx, dy = f.problem.state_dim, learned_dim(f.problem)
         paths = 4 * (dx + dy) * max(1, _PATHS // (4 * (dx + dy)))  # As many for each component.
@@ -62,39 +81,51 @@ class AffineStart:
         y0 = np.zeros((dy, *x0.shape[1:]))
         if (own := f.problem.starting_adjoint(self.model.dtype)) is not None:
             y0[: len(own)] += own[..., None]
-        cloud = np.repeat(np.concatenate([x0, y0])[None], len(grid.times()), axis=0)
-        move, damping = 0 * cloud, 1.0
-        found: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]] = []
+        return np.repeat(np.concatenate([x0, y0])[None], len(grid.times()), axis=0), noise
+
+    def _settled(self, cloud: np.ndarray, noise: Noise, contracts: Penalty) -> tuple[Any, Any]:
+        """The cloud that a sweep moves least, or None if each moves far; and `first_size`."""
+        best, least, first_size = None, _USABLE, None
+        move, damping, dx = 0 * cloud, 1.0, len(noise.initial)
         for _ in range(_MOST_SWEEPS):
-            with np.errstate(all="ignore"):
-                jacobians, levels, kicks = self._linearised(cloud, move, noise, contracts)
-                new, slopes = _sweep(grid, jacobians, levels, cloud[:, :dx], kicks)
+            new = self._swept(cloud, _mean(move) / 2, noise, contracts)[0]
             if not np.isfinite(new).all():  # The cloud has left the problem's domain.
-                if not found:
+                if first_size is None:
                     raise DivergenceError("the coefficients give NaN or infinity before training")
                 cloud, move, damping = cloud - move / 2, move / 2, damping / 2
                 continue
             unit = _size(new) + 1e-30
             gap, last = (_mean(v) / unit for v in (new - cloud, move / damping))
-            found.append((np.abs(gap).max() if found else np.inf, new, slopes, jacobians))
-            if found[-1][0] < _SETTLED:
+            if first_size is None:
+                first_size = unit[dx:].max(axis=(1, 2))
+            elif np.abs(gap).max() < least:
+                best, least = new, np.abs(gap).max()
+            if least < _SETTLED:
                 break
             if last.any() and (turn := gap - last).any():  # Aitken's rule.
                 damping = np.clip(-damping * np.vdot(last, turn) / np.vdot(turn, turn), 0.05, 2)
             move = min(damping, 1) * (new - cloud) + max(damping - 1, 0) * gap * unit
             cloud = cloud + move
-        _, cloud, slopes, jacobians = min(found, key=lambda sweep: sweep[0])
-        slopes, drifts = slopes[grid.step_nodes()], jacobians[grid.step_nodes(), :, :dx]
-        rates = -np.einsum("mkii->mik", drifts[..., :dx] + drifts[..., dx:] @ slopes)[..., None]
-        first = _size(found[0][1])[dx:].max(axis=(1, 2))
-        return Affine(cloud[:, :dx], cloud[:, dx:], slopes, rates.clip(0), first)
+        return best, first_size
+
+    def _swept(
+        self, cloud: np.ndarray, wider: Any, noise: Noise, contracts: Penalty, steered: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next cloud, and its `slopes` and `rates`. Unless it is `steered`, G counts as 0."""
+        grid, dx, steps = self.model.grid, len(noise.initial), self.model.grid.step_nodes()
+        with np.errstate(all="ignore"):
+            jacobians, levels, kicks = self._linearised(cloud, wider, noise, contracts)
+            new, slopes = _sweep(grid, jacobians, levels, cloud[:, :dx], kicks)
+            slopes, drifts = np.where(steered, slopes[steps], 0), jacobians[steps, :, :dx]
+            rates = -np.einsum("mkii->mik", drifts[..., :dx] + drifts[..., dx:] @ slopes)
+        return new, slopes, np.fmax(rates[..., None], 0)
 
     def _linearised(
-        self, cloud: np.ndarray, move: np.ndarray, noise: Noise, contracts: Penalty
+        self, cloud: np.ndarray, wider: Any, noise: Noise, contracts: Penalty
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equations as jacobian · u + level, [nodes, K, D, D] and [nodes, K, D, 1]; and σ ΔW.
 
-        The differences are as wide as the cloud and its latest `move`, which smooths any kink.
+        The differences are as wide as the cloud, and so much `wider`, which smooths any kink.
         """
         grid, (_, dim, _, paths), dx = self.model.grid, cloud.shape, len(noise.initial)
         values, kicks = self._values(cloud, cloud, noise, contracts)
@@ -103,7 +134,7 @@ class AffineStart:
         driven[:dx] += _size(kicks)
         size = np.where(_size(cloud) > 0, _size(cloud), np.where(driven > 0, driven, 1))
         least = np.repeat(_LEAST_STEPS, [dx, dim - dx])[:, None, None] * size
-        widths = np.maximum(np.hypot(cloud.std(axis=-1, keepdims=True), _mean(move) / 2), least)
+        widths = np.maximum(np.hypot(cloud.std(axis=-1, keepdims=True), wider), least)
         normals = ndtri((np.arange(paths // dim) + 0.5) / (paths // dim))
         shifts, centre = np.kron(np.eye(dim), normals), _mean(cloud)  # Each moves one component.
         shifted = self._values(centre + widths * shifts[:, None], cloud, noise, contracts)[0]

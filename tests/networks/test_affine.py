@@ -19,13 +19,19 @@ def test_it_solves_a_linear_quadratic_game_whose_idle_state_runs_away(units):
     assert found.rates[50].item() * game.time_unit == pytest.approx(np.hypot(0.5, 2), rel=0.01)
 
 
-def test_it_comes_near_the_price_under_a_kink_and_across_a_deadline():
-    market = dp.example_market("two-periods")
-    y = affine(market, 20).y[[0, 21], 0].mean(axis=-1)
-    prices = -np.average(y, axis=1, weights=market.game().liquidity)
-    np.testing.assert_allclose(prices, [0.16992, 0.14201], rtol=0.1)
+def test_it_carries_the_slope_across_a_deadline():
+    """Half of X is lost at t = 1, and the final cost is X²/2. So G = 1/2 after, and 1/8 before."""
+
+    class Halved(LinearQuadratic):
+        def state_after_deadline(self, s):
+            return s.x / 2
+
+    found = affine(Halved(horizon=2, b=0, q=0, deadlines=[1.0]), 40)
+    np.testing.assert_allclose(found.slopes[[0, 40]].ravel(), [1 / 9, 1 / 2], rtol=0.01)
 
 
-def test_a_concave_cost_does_not_blow_the_cloud_up():
-    """Near the prize, Riccati's equation would pass through a pole."""
-    assert affine(Threshold(sigma=0.3), 12).x.std(axis=-1).max() < np.e * 0.3
+@pytest.mark.parametrize("problem", [dp.example_market(), Threshold(sigma=0.3)], ids=type)
+def test_a_y_that_levels_off_starts_constant(problem):
+    found = affine(problem, 12)
+    assert not found.slopes.any()
+    assert not found.y.any()

@@ -131,18 +131,20 @@ class FeedbackTrainer(Trainer):
             own = affine.y[:, : y.shape[1]]
             own += np.repeat(y, np.add(grid.steps, 1), axis=0) - own.mean(axis=-1, keepdims=True)
         stiff = stiff_part(grid, affine.rates)
+        self.model.stiffness.assign(self.model.in_rows(stiff))
         # Near a kink the rate differs so much between paths that its mean would damp wrongly.
-        damping = stiff if self._kinked else affine.rates
-        values = stiff, damping, exploration(affine.x, grid.ends[-1], stiff)
-        for variable, value in zip(self._by_step, values, strict=True):
-            variable.assign(self.model.in_rows(value))
+        self.model.damping.assign(self.model.in_rows(stiff if self._kinked else affine.rates))
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, key))
         start_from(self.nets, grid, affine, least=np.full(affine.y.shape[1], 1e-30))
         paths, residual = self.with_residual(self.validation_noise().times(widening))
         size = Magnitudes.of(replace(paths, mismatch=residual)).nonzero_size()
         if not np.isfinite(size).all():
             raise DivergenceError("the coefficients give NaN or infinity before any training")
+        if not affine.slopes.any():  # Then only these paths show where X goes.
+            affine = affine._replace(x=paths.x)
         start_from(self.nets, grid, affine, least=_FIRST_UNIT * size)
+        noise = exploration(affine.x, grid.ends[-1], stiff)
+        self.model.exploration.assign(self.model.in_rows(noise))
         self._set_y_size(size)
         if self.distrusts_the_compiler():
             self.start(key, y, widening)
