@@ -16,6 +16,7 @@ from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 _LEAST_SPREAD = 0.1  # Of Y's size.
 _LEAST_SIZE = 1e-4  # Of the size of its targets.
 _LEAST_X_SPREAD, _EXPLORED = 0.02, 0.005  # Of the range of X's mean.
+_STEEPEST = 2.0  # Of a first slope, in the units of the scales.
 _FOLLOWING = 0.7  # The share of the way that the inputs' scales move at once.
 
 
@@ -32,9 +33,8 @@ def start_from(nets: FeedbackNets, grid: TimeGrid, affine: Affine, least: np.nda
     basis = arrays["basis"][:, : len(arrays["linear"])]
     slopes = affine.slopes * arrays["spread"].transpose(0, 2, 3, 1)  # [M, K, dy, dx]
     slopes /= arrays["y_spread"].swapaxes(1, 2)
-    steepest = np.abs(slopes).max(axis=2).swapaxes(1, 2)[..., None]
-    arrays["log_zoom"] = np.tensordot(np.linalg.pinv(basis), np.log(np.maximum(steepest, 1)), 1)
-    slopes /= np.exp(np.tensordot(basis, arrays["log_zoom"], 1)).transpose(0, 2, 3, 1)
+    # No spline can follow the last steps' slope under a steep target. Training steepens it.
+    slopes /= np.maximum(np.abs(slopes).max(axis=(2, 3), keepdims=True) / _STEEPEST, 1)
     fit = np.linalg.pinv(basis @ nets.linear_modes())
     arrays["linear"][..., :dy, :dx] = nets.divisor * np.tensordot(fit, slopes, 1)
     nets.write(arrays)
