@@ -78,7 +78,8 @@ class Assessment:
     def better_choice(self, radius: float) -> np.ndarray | None:
         """One to go on from, if it is expected to gain half of what `accuracy` allows."""
         step = self.local.best(radius)
-        found = [(-rise.measured(), rise.choice) for rise in (self.nothing, *self.scaled)]
+        found = [(-rise.value, rise.choice) for rise in self.scaled]
+        found.append((-self.nothing.measured(), self.nothing.choice))
         gain, choice = max([*found, (step.gain, step.choice)], key=lambda pair: pair[0])
         return choice if gain > self.accuracy * self.stake() / 2 > 0 else None
 
@@ -183,7 +184,8 @@ class Assessment:
         directions = np.vstack([np.eye(n) / n**0.5, way / max(way @ way, 1)])
         errors = bias * self.inner.rng((*self._key, 3)).standard_normal((draws, n + 1)) @ directions
         self.local = replace(local, slacks=np.array(slacks), errors=local.errors + errors)
-        far = [-rise.measured() for rise in (self.nothing, self.start, *self.scaled)]
+        far = [-rise.measured() for rise in (self.nothing, self.start)]
+        far += [-rise.value for rise in self.scaled]  # Even if noise could explain that gain.
         return max(self.local.regret(), *far) + _NEGLIGIBLE * self.accuracy * self.stake(bias)
 
     def _ranges(self, regret: float) -> dict[str, Any]:

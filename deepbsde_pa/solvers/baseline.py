@@ -32,7 +32,13 @@ from deepbsde_pa.networks.scan import row
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.verification.coverage import bend, uncovered
-from deepbsde_pa.verification.error_bars import STANDARD_ERRORS, ErrorBars, change, largest_share
+from deepbsde_pa.verification.error_bars import (
+    STANDARD_ERRORS,
+    ErrorBars,
+    change,
+    largest_share,
+    least_training_error,
+)
 from deepbsde_pa.verification.estimate import Estimate
 from deepbsde_pa.verification.probe import Probe
 
@@ -97,6 +103,7 @@ class Baseline(Solver):
             if in_time:
                 grids = change(before, figures)
             error = self._gap(unit := np.maximum(scales["y0"], 1e-200), settings.accuracy)[0]
+            error += least_training_error(np.abs(figures["y0"]), 0, settings.accuracy)
             own = {name: np.max(error / unit) * np.abs(value) for name, value in figures.items()}
             steps = (None, grids) if fixed else (grids, None)
             self._bars = bars = ErrorBars({}, own | {"y0": error}, *steps)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.settings import USUAL_ACCURACY
+
 Figures = Mapping[str, np.ndarray]
 """`y0`, [adjoint_dim, K]; the `spread` of X_T, [K]; `y_rms`, the root mean square of Y along the
 paths, [adjoint_dim, K]; and if the problem has them, `prices` and
@@ -16,6 +18,7 @@ paths, [adjoint_dim, K]; and if the problem has them, `prices` and
 BY_PERIOD = "period_"
 
 STANDARD_ERRORS = 2.0
+_LEAST, _USUAL_RESIDUAL = 0.2, 0.3
 LABELS = {
     "prices": "the price",
     "y0": "Y0",
@@ -24,6 +27,15 @@ LABELS = {
     "y_rms": "Y along the paths",
     "agent_cost": "an agent's cost",
 }
+
+
+def least_training_error(size: Any, residual: Any, accuracy: float) -> Any:
+    """The error that is claimed of a figure of this `size`, even if two trainings agree.
+
+    They can agree by luck, or share a bias that fades too slowly to show. Large residuals hide
+    more of it, so beyond their usual size it grows with them. `residual` is in the figure's units.
+    """
+    return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, residual / _USUAL_RESIDUAL)
 
 
 def change(before: Figures, after: Figures) -> Figures:

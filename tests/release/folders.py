@@ -47,7 +47,8 @@ def keys(path):
         return nested_keys(json.loads(path.read_bytes())) - {
             f"{table}/{k}" for table in ("solver", "optimizer") for k in DROPPED
         }
-    return set(pd.read_csv(path) if path.suffix == ".csv" else np.load(path))
+    found = pd.read_csv(path) if path.suffix == ".csv" else np.load(path)
+    return {"falsely_converged" if key == "honest" else key for key in found}
 
 
 def assert_same_league(stored, found):

@@ -28,9 +28,9 @@ def test_the_best_response_recovers_a_known_gain():
 @pytest.mark.slow
 def test_the_best_response_tells_a_trained_model_from_an_untrained_one():
     settings = QUICK.replace(best_response_steps=150, time_steps=60)
-    good, bad = (
-        dp.solve(SystemicRisk(), settings=settings.replace(max_steps=n)) for n in (2000, 2)
-    )
+    good = dp.solve(SystemicRisk(), settings=settings)
+    # The default scheme would start at this game's solution.
+    bad = dp.solve(SystemicRisk(), solver="shooting", settings=settings.replace(max_steps=2))
     assert good.diagnostics["exploitability_share"] < 0.005
     assert bad.diagnostics["exploitability_share"] > 0.05
     assert bad.warnings

@@ -13,7 +13,6 @@ from typing import Any, Literal
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError, InputError
-from deepbsde_pa.core.settings import USUAL_ACCURACY
 from deepbsde_pa.networks.feedback_nets import MANY
 from deepbsde_pa.solvers.deep.resolution import Resolution
 from deepbsde_pa.solvers.deep.rounds import Rounds
@@ -25,6 +24,7 @@ from deepbsde_pa.verification.error_bars import (
     Figures,
     change,
     largest_share,
+    least_training_error,
 )
 from deepbsde_pa.verification.estimate import Estimate
 
@@ -36,16 +36,6 @@ _SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluatio
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
-_LEAST, _USUAL_RESIDUAL = 0.2, 0.3
-
-
-def least_training_error(size: Any, residual: Any, accuracy: float) -> Any:
-    """The error that is claimed of a figure of this `size`, even if two trainings agree.
-
-    They can agree by luck, or share a bias that fades too slowly to show. Large residuals hide
-    more of it, so beyond their usual size it grows with them. `residual` is in the figure's units.
-    """
-    return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, residual / _USUAL_RESIDUAL)
 
 
 def part_to_refine(errors: Mapping[str, np.ndarray], accuracy: float, left: int) -> Part | None:
