@@ -93,7 +93,7 @@ def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
             arrays[name][own] *= np.tile(widen, arrays[name].shape[-1] // nets.dims[0])
     nets.write(arrays)
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
-    lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0], axis=-1, keepdims=True)
+    lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0].numpy(), axis=-1, keepdims=True)
     arrays["offsets"] += lost / arrays["y_size"]  # And its mean on the paths.
     for period in grid.periods:
         steps, own = grid.step_slice(period), nets.periods_of_curves() == period
