@@ -43,7 +43,7 @@ def league_rows(table: Table) -> list[dict[str, str]]:
 def write_league(path: Path, table: Table) -> None:
     """With a heading for each problem, under which the best figures are bold."""
     rows = [*_latex_rows(league_rows(table))]
-    symbols = {key: _symbols(key).replace(" error", r" (\%)") for key in rows[0]}
+    symbols = {key: _symbols(key).replace(" error", " err.") for key in rows[0]}
     caption = Latex(_symbols(CAPTION) + rf"\label{{tab:{path.stem}}}")
     write_latex(path, rows, caption, symbols, columns="l".ljust(len(rows[0]), "r"), opening=NARROW)
 

@@ -83,7 +83,7 @@ class Run(ABC):
 
     def measure(self, progress: Progress = silent) -> Row:
         """Its times, `figures` and any `curve`; or else a `status` and a `message`."""
-        curve, solver = list[Row](), None
+        curve, solver, steps = list[Row](), None, 0
         try:
             problem = built(self.problem)
         except InputError as error:
@@ -98,10 +98,13 @@ class Run(ABC):
                     curve.append(times | {"error": error})
 
         def follow(stage: str, done: int, total: int, note: str) -> None:
+            nonlocal steps
             progress(stage, done, total, note)
             times = [point["cpu_seconds"] for point in curve] or [0.0]
             due = times[-1] + _CURVE_SPACING * (times[-1] - times[0])
-            add_point(done > 0 and watch.times()["cpu_seconds"] > due)
+            # Work that counts no steps, such as a restart, is not on the answer.
+            add_point(done not in (0, steps) and watch.times()["cpu_seconds"] > due)
+            steps = done
 
         with timed(self.settings.time_limit) as clock:
             watch = Stopwatch(clock)

@@ -28,7 +28,7 @@ def error_against_time(curve_rows: Rows, search_rows: Rows, reference: str) -> F
             styles = _styles(curves["solver"])
             for solver, own in curves.groupby("solver"):
                 _curve(axes[0], own, "seconds", styles[solver])
-            axes[0].set(xlabel="Seconds from a cold start", ylabel="Error")
+            axes[0].set(xlabel="Seconds from a cold start", ylabel="Error from then on")
             axes[0].set_title(f"Solvers, against {reference}", loc="left")
             axes[0].legend(*_legend(styles), loc="upper left", bbox_to_anchor=(1, 1))
         if search_rows:
@@ -64,7 +64,10 @@ def league_errors(runs: Rows, curves: Rows) -> Figure:
                 if (status := own["status"].dropna()).size:
                     hollow = {} if status.eq("converged").all() else {"mfc": "white"}
                     _curve(axes, own, "cpu_seconds", styles[solver] | hollow)
-            axes.set(xlabel="CPU seconds, without compiling", ylabel="Relative error of $Y_0$")
+            axes.set(
+                xlabel="CPU seconds, without compiling",
+                ylabel="Relative error of $Y_0$ from then on",
+            )
             axes.set_title(_label(problem), loc="left")
         for axes in all_axes[len(problems) :]:
             axes.remove()
@@ -75,8 +78,12 @@ def league_errors(runs: Rows, curves: Rows) -> Figure:
 
 
 def _curve(axes: Axes, points: pd.DataFrame, time: str, style: Mapping[str, Any]) -> None:
-    """The mean over the seeds, in a band over their range. An error holds until the next."""
+    """The error that a run stays within from each time on, so that no lucky crossing counts.
+
+    A line is the mean over the seeds, and its band is their range.
+    """
     by_seed = points.pivot_table("error", time, "seed").clip(lower=_LEAST_ERROR).ffill().dropna()
+    by_seed = by_seed[::-1].cummax()[::-1]
     times, low, high = by_seed.index, by_seed.min(axis=1), by_seed.max(axis=1)
     axes.fill_between(times, low, high, color=style["color"], step="post", alpha=0.15, lw=0)
     axes.loglog(times, by_seed.mean(axis=1), drawstyle="steps-post", color=style["color"], lw=1.4)
