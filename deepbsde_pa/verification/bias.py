@@ -54,25 +54,29 @@ def removable_mismatch(
 class Nudged:
     """`paths.mismatch`, had an agent's output been higher by `shift` at the end of each period."""
 
-    def __init__(self, model: Rollout, contracts: Penalty) -> None:
-        self.model, self.contracts = model, contracts
+    def __init__(self, model: Rollout) -> None:
+        self.model = model
         self._change = tf.function(partial(self._target_change), autograph=False)
 
-    def __call__(self, paths: Paths, shift: float) -> np.ndarray:
+    def __call__(self, contracts: Penalty, paths: Paths, shift: float) -> np.ndarray:
         grid, ends, changes = paths.grid, paths.grid.last_nodes(), []
         for period, node in enumerate(ends):
             clock, y_after = (grid.ends[period], grid.widths(period)[-1]), min(node + 1, ends[-1])
             fields = *clock, paths.x[node], paths.y[node], paths.z[node], paths.y[y_after], shift
             t, dt, x, y, z, after, move = (tf.constant(v, self.model.dtype) for v in fields)
-            changes.append(self._change(End(tf.constant(period), t, dt, x, y, z, []), after, move))
+            changes.append(
+                self._change(contracts, End(tf.constant(period), t, dt, x, y, z, []), after, move)
+            )
         return paths.mismatch - np.array(changes)
 
-    def _target_change(self, end: End, y_after: Tensor, shift: Tensor) -> Tensor:
+    def _target_change(
+        self, contracts: Penalty, end: End, y_after: Tensor, shift: Tensor
+    ) -> Tensor:
         def change(s: State) -> Tensor:
             moved = replace(s, x=tf.concat([s.x[:1] + shift, s.x[1:]], 0))
             return self.model.f.target(moved, y_after) - self.model.f.target(s, y_after)
 
-        return self.model.at_the_end(self.contracts, end, change)
+        return self.model.at_the_end(contracts, end, change)
 
 
 def _moments(noise: Noise, grid: TimeGrid, sides: np.ndarray) -> np.ndarray:

@@ -16,7 +16,6 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
 from deepbsde_pa.core.settings import KerasParts, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.affine import AffineStart
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 from deepbsde_pa.networks.own_nets import seeded
@@ -71,7 +70,7 @@ class FeedbackTrainer(Trainer):
         super().__init__(
             problem, settings, seed, grid.graded() if structure.uneven_steps else grid, parts
         )
-        self.affine = AffineStart(self.model)
+        self.affine = self.programs.affine
         self.nets.initialize(generator(seed, Stream.WEIGHTS))
 
     def _programs(self) -> Programs:

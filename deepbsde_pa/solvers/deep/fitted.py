@@ -6,6 +6,7 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Cause, Convergence, History
 from deepbsde_pa.core.settings import MOST_BIAS, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.affine import AffineStart
 from deepbsde_pa.networks.rollout import Simulation
 from deepbsde_pa.networks.scales import Magnitudes
 from deepbsde_pa.solvers.base import Solver
@@ -39,6 +41,9 @@ class Programs:
     descent: Any = None
     trusted: bool = False
     """Whether XLA's arithmetic has been checked on the problem's methods."""
+
+    def __post_init__(self) -> None:
+        self.affine, self.nudged = AffineStart(self.simulation.model), Nudged(self.simulation.model)
 
 
 class Fitted(Solver):
@@ -134,7 +139,7 @@ class Fitted(Solver):
 
         bias = removable_mismatch(
             map(batch, range(_VALIDATION_BATCHES)),
-            Nudged(self.model, self.terms),
+            partial(self.programs.nudged, self.terms),
             slack=_KINK_SLACK
             * float(np.ptp(self.validation_paths().x[:, 0]))
             * bool(self.contracts),
