@@ -139,17 +139,18 @@ class FeedbackNets(DeepBSDE):
             variables[name].value.assign(values, read_value=False)
 
     def initialize(self, rng: np.random.Generator) -> None:
-        """Random hidden layers, the same at every step. Y and Z are 0 until they are scaled."""
+        """Random hidden layers, the same at every step. Y and Z start at 0, with any net."""
         arrays = {name: np.zeros_like(values) for name, values in self.read().items()}
         for name in self.layer_names()[:-2]:
             size = arrays[name].shape[-1] ** -0.5
             arrays[name] += size * rng.standard_normal(arrays[name].shape[1:])
-        for name in arrays.keys() & {"gain", "spread", "y_size"}:
+        for name in ("spread", "y_size"):
             arrays[name] += 1
-        placed = "basis", "clock", "importance", "sharpness"
-        self.write({name: values for name, values in arrays.items() if name not in placed})
         if self.own:
             self.own.initialize()
+            arrays["gain"] += self.own.zero_the_heads()  # A gain from 0 would learn more slowly.
+        placed = "basis", "clock", "importance", "sharpness"
+        self.write({name: values for name, values in arrays.items() if name not in placed})
 
     def layer_names(self) -> list[str]:
         """The kernels and biases of the hidden layers and the heads, in turn."""

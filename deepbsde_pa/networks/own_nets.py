@@ -86,6 +86,17 @@ class OwnNets(keras.layers.Layer):
         for variable, value in zip(self.variables, self._first, strict=True):
             variable.assign(value)
 
+    def zero_the_heads(self) -> bool:
+        """Zeroes the last layer of sequential nets, if it is linear. Returns whether it was."""
+        heads = [net.layers[-1] if isinstance(net, keras.Sequential) else net for net in self.nets]
+        linear = all(
+            type(head) is keras.layers.Dense and head.activation is keras.activations.linear
+            for head in heads
+        )
+        for head in heads if linear else ():
+            head.set_weights([0 * values for values in head.get_weights()])
+        return linear
+
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
         """[S, in, K, N] → [S, out, K, N]."""
         batches = tf.reshape(
