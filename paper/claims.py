@@ -111,10 +111,8 @@ def ten_knot_search(runs: Runs, way: str) -> Iterator[Claim]:
         _SEARCH,
     )
     losses, weights = _history(best)
-    rounds = [
-        int(np.argmax(gap <= 0.1 * gap[0]))
-        for gap in (np.abs(losses - losses[-1]), np.abs(weights - weights[-1]).sum(axis=1))
-    ]
+    left = losses - losses[-1], np.abs(weights - weights[-1]).sum(axis=1)
+    rounds = [int(np.argmax(gap / (gap[0] or 1) <= 0.1)) for gap in left]
     yield Claim(
         "The loss settles before the weights",
         "rounds to come 90% of the way: loss, weights",

@@ -37,7 +37,8 @@ def make(runs: Runs) -> None:
             own = [result for result in curve if result.converged == converged]
             if points := [(r.weights[0], r.score.loss, r.score.loss_se) for r in own if r.score]:
                 style: Any = {"ms": 4, "color": INK, "mfc": face, "capsize": 3, "label": label}
-                right.errorbar(*np.transpose(points), fmt="o", **style)
+                at, losses, errors = np.transpose(points)
+                right.errorbar(at, losses, errors, fmt="o", **style)
         right.set(xlabel="Weight $w$", ylabel="Principal's loss")
         right.legend()
         save_figure(runs, figure, "figure_1", f"Algorithm 1 as printed, over {HAN_E}")
