@@ -10,11 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
-from deepbsde_pa.core.settings import KerasParts, SolverSettings
+from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
@@ -27,7 +28,15 @@ from deepbsde_pa.networks.stiffness import period_stiffness, stiff_grid, stiff_p
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.training import WARM_UP, Descent, annealing
 from deepbsde_pa.solvers.deep.fitted import Programs
-from deepbsde_pa.solvers.deep.scales import exploration, follow, regridded, start_from, step_scales
+from deepbsde_pa.solvers.deep.scales import (
+    exploration,
+    follow,
+    follow_y,
+    has_a_level,
+    regridded,
+    start_from,
+    step_scales,
+)
 from deepbsde_pa.solvers.deep.trainer import COLD, SCALE_RANGE, Epoch, Trainer
 
 _SCALING = 0.4  # The share of a cold round during which the nets' scales follow the paths.
@@ -186,7 +195,7 @@ class FeedbackTrainer(Trainer):
             ):
                 break
             if done < scaling * count:
-                follow(self.nets, self.with_residual(noise.times(factors[done]))[0], targets)
+                follow(self.nets, *self.with_residual(noise.times(factors[done])), targets)
                 descent.reset()
             if done < settled * count:
                 descent.start_an_average()
@@ -194,6 +203,15 @@ class FeedbackTrainer(Trainer):
             descent.take_the_average()
         size = Magnitudes.of(self.validation_paths()).nonzero_size()
         self.model.y_size.assign(size.astype(self.settings.dtype))
+
+    def refit(self, contracts: Contracts, search: OptimizerSettings, key: Sequence[int]) -> None:
+        """A Y that is mostly a level gets the unit in which these contracts change it."""
+        if has_a_level(self.nets):
+            self.use(contracts)
+            paths, residual = self.with_residual(self.validation_noise())
+            if np.isfinite(residual).all():
+                follow_y(self.nets, paths, residual, self.model.y_size.numpy())
+        super().refit(contracts, search, key)
 
     @property
     def _by_step(self) -> list[tf.Variable]:

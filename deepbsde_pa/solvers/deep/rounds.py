@@ -29,7 +29,8 @@ class Rounds:
     def __init__(self, trainers: Trainers, contracts: Contracts, progress: Progress) -> None:
         self.trainers, self.contracts = trainers, contracts
         self.progress, self.settings = progress, trainers.settings
-        self.length = min(self.settings.anneal_steps, self.settings.max_steps // _FIRST_ROUNDS)
+        wanted = round(self.settings.anneal_steps * self._slowness())
+        self.length = min(wanted, self.settings.max_steps // _FIRST_ROUNDS)
         """The training steps of a round, before any refinement."""
         self.history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}
         self.failure: str | None = None
@@ -110,6 +111,13 @@ class Rounds:
         self.failure, self.diverged = values["failure"], values["diverged"]
         self.trainer.caution = values["caution"]
         self.trainer.distrusts_the_compiler()
+
+    def _slowness(self) -> float:
+        """The usual learning rate over a lower one. Little change in a round proves something only
+        if the round could carry the weights as far as usual. Shooting trains on by itself."""
+        rate = float(self.trainer.programs.descent.optimizer.learning_rate)
+        usual = SolverSettings().learning_rate
+        return 1.0 if self.settings.shoots else usual / float(np.clip(rate, 1e-3 * usual, usual))
 
     def _gently(self, count: int, pace: float, prepare: Callable[[], None]) -> None:
         def attempt() -> None:

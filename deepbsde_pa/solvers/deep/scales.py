@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -13,7 +14,8 @@ from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.affine import Affine
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 
-_LEAST_SPREAD = 0.1  # Of Y's size.
+_LEAST_SPREAD = 0.1  # Of Y's unit.
+_VARIATIONS, _RESIDUALS, _LEAST_UNIT = 3.0, 10.0, 0.01  # See `_y_scales`.
 _LEAST_SIZE = 1e-4  # Of the size of its targets.
 _LEAST_X_SPREAD, _EXPLORED = 0.02, 0.005  # Of the range of X's mean.
 _STEEPEST = 2.0  # Of a first slope, in the units of the scales.
@@ -40,13 +42,22 @@ def start_from(nets: FeedbackNets, grid: TimeGrid, affine: Affine, least: np.nda
     nets.write(arrays)
 
 
-def _y_scales(y: np.ndarray, widths: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Y at steps of these `widths`, [S, adjoint_dim, K, N] → its size and its spread."""
+def _y_scales(
+    y: np.ndarray, widths: np.ndarray, least: np.ndarray, off: Any = np.inf
+) -> np.ndarray:
+    """Y at steps of these `widths`, [S, adjoint_dim, K, N] → the units of its level and shape.
+
+    Training errs in proportion to them. So a high level counts only as far as Y varies, in time
+    or between agents, or is still `off` what the paths realise.
+    """
+    means = y.mean(axis=-1, dtype=float)
     moments = np.square(y, dtype=float).mean(axis=-1), y.var(axis=-1, dtype=float)
     size, spread = np.sqrt(np.average(moments, 1, widths))[..., None]
-    size = np.maximum(size, np.abs(y.mean(axis=-1, keepdims=True)).max(axis=0))
-    size = np.maximum(size, least[:, None, None])
-    return np.array([size, np.maximum(spread, _LEAST_SPREAD * size)])
+    size = np.maximum(size, np.abs(means).max(axis=0)[..., None])
+    variation = np.maximum(spread, np.ptp(means, axis=0)[..., None])
+    unit = np.clip(np.maximum(_VARIATIONS * variation, _RESIDUALS * off), _LEAST_UNIT * size, size)
+    unit = np.maximum(unit, least[:, None, None])
+    return np.array([unit, np.maximum(spread, _LEAST_SPREAD * unit)])
 
 
 def _x_scales(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +87,8 @@ def step_scales(grid: TimeGrid, noises: int, jumps: bool, stiffness: Sequence[fl
     }
 
 
-def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
-    """Moves all scales towards the paths'. `targets` is the size of Y's targets, [adjoint_dim]."""
+def follow(nets: FeedbackNets, paths: Paths, residual: np.ndarray, targets: np.ndarray) -> None:
+    """Moves all scales towards the paths'. The last two arguments are those of `follow_y`."""
     if not (np.isfinite(paths.x).all() and np.isfinite(paths.y).all()):
         raise DivergenceError("training diverged, with paths that overflow")
     grid, arrays = paths.grid, nets.read()
@@ -95,12 +106,36 @@ def follow(nets: FeedbackNets, paths: Paths, targets: np.ndarray) -> None:
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
     lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0].numpy(), axis=-1, keepdims=True)
     arrays["offsets"] += lost / arrays["y_size"]  # And its mean on the paths.
+    nets.write(arrays)
+    follow_y(nets, paths, residual, targets, limits=(1 / 2, 3))
+
+
+def follow_y(
+    nets: FeedbackNets,
+    paths: Paths,
+    residual: np.ndarray,
+    targets: np.ndarray,
+    limits: tuple[float, float] = (0.0, np.inf),
+) -> None:
+    """Fits the units of Y to the paths, by factors within the `limits`. Y and Z stay as they are.
+
+    `residual` is [periods, adjoint_dim, K, N], and `targets` the size of Y's, [adjoint_dim].
+    """
+    grid, arrays, y = paths.grid, nets.read(), paths.y[paths.grid.step_nodes()]
     for period in grid.periods:
         steps, own = grid.step_slice(period), nets.periods_of_curves() == period
-        wanted = _y_scales(all_y[steps], grid.widths(period), _LEAST_SIZE * targets)
+        off = np.sqrt(np.square(residual[period], dtype=float).mean(axis=-1, keepdims=True))
+        wanted = _y_scales(y[steps], grid.widths(period), _LEAST_SIZE * targets, off)
         units = np.array([arrays[name][steps.start] for name in ("y_size", "y_spread")])
-        rescale(nets, arrays, steps, own, np.clip(wanted / units, 1 / 2, 3))
+        rescale(nets, arrays, steps, own, np.clip(wanted / units, *limits))
     nets.write(arrays)
+
+
+def has_a_level(nets: FeedbackNets) -> bool:
+    """Whether some Y lies far above its unit."""
+    arrays = nets.read()
+    trend = np.tensordot(arrays["basis"][:, : len(arrays["trend"])], arrays["trend"], 1)
+    return bool(np.abs(arrays["offsets"] + trend).max() > _VARIATIONS)
 
 
 def rescale(
