@@ -43,7 +43,7 @@ def names(text: str | None) -> list[str] | None:
 
 def read_market(path: Path, accuracy: float | None, time_limit: float | None = None) -> Market:
     market = load_market(path)
-    return market.replace(solver=_changed(market.solver, accuracy, time_limit))
+    return market.replace(solver=with_options(market.solver, accuracy, time_limit))
 
 
 def read_problem(
@@ -53,10 +53,10 @@ def read_problem(
     settings, optimizer, problem = unpack(
         *(load_python(path) if names_python(path) else [load_market(path)])
     )
-    return problem, _changed(settings, accuracy, time_limit), optimizer
+    return problem, with_options(settings, accuracy, time_limit), optimizer
 
 
-def _changed(
+def with_options(
     settings: SolverSettings, accuracy: float | None, time_limit: float | None
 ) -> SolverSettings:
     given = {"accuracy": accuracy, "time_limit": time_limit}

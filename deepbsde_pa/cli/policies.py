@@ -18,13 +18,14 @@ from deepbsde_pa.cli.options import (
     SolverName,
     TimeLimit,
     read_market,
+    with_options,
 )
 from deepbsde_pa.cli.runs import conclude
 from deepbsde_pa.cli.terminal import NOT_CONVERGED, progress_display, say, showing_after
 from deepbsde_pa.core.clock import timed
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.inputs.market_file import load_market
-from deepbsde_pa.store.folder import claim, resumable
+from deepbsde_pa.store.folder import resumable
 from deepbsde_pa.store.run_folder import refuse_clashes, write_run
 from deepbsde_pa.studies import calibration
 from deepbsde_pa.studies import calibration_report as fitted
@@ -33,7 +34,9 @@ from deepbsde_pa.studies import whatif_report as differences
 
 
 def whatif(
-    market_file: MarketFile,
+    market_file: Annotated[
+        Path, Argument(metavar="MARKET.toml", help="A market file, or the folder of its run.")
+    ],
     out: Out,
     other_file: Annotated[
         Path | None, Argument(metavar="[OTHER.toml]", help="The market after the change.")
@@ -48,20 +51,34 @@ def whatif(
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Stop each of the two solves after so long.")
     ] = None,
+    resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Solve a market before and after a change, and report the differences."""
     if not (other_file or change):
         raise InputError("name a --change, or a second market file")
-    market = read_market(market_file, accuracy, time_limit)
+    market, run = study.market_and_run(
+        market_file if market_file.is_dir() else load_market(market_file)
+    )
+    settings = with_options(market.solver, accuracy, time_limit)
     changes = study.with_changes(load_market(other_file), change or []) if other_file else change
     study.checked_pair(market, changes)
     api.check_solver_name(solver)
-    with claim(out, may_exist=overwrite), differences.keeping_first(out, say) as keep:
+    with (
+        resumable(out, resume=resume, overwrite=overwrite) as checkpoint,
+        differences.keeping_first(out, say) as keep,
+    ):
         differences.refuse_clashes_in(out, market.game())
         with progress_display() as progress:
             found = study.whatif(
-                market, changes or [], solver=solver, seed=seed, progress=progress, keep=keep
+                run or market,
+                changes or [],
+                solver=solver,
+                settings=settings,
+                seed=seed,
+                checkpoint=checkpoint,
+                progress=progress,
+                keep=keep,
             )
         with showing_after(found):
             differences.write(found, out)

@@ -57,22 +57,31 @@ class FeedbackNets(DeepBSDE):
         scenarios: Those of a common noise in a batch.
         rows: The most steps that it can take up, so that finer grids need no new shapes.
         network: Makes the user's own net, in place of the hidden layers. It sees the time too.
+        sees_shape: Whether the state of the crowd holds the shape of each population's law.
         **layout: The arguments of `DeepBSDE`.
     """
 
     rows: int
 
     def __init__(
-        self, scenarios: int = 1, rows: int = 0, network: Network | None = None, **layout: Any
+        self,
+        scenarios: int = 1,
+        rows: int = 0,
+        network: Network | None = None,
+        sees_shape: bool = False,
+        **layout: Any,
     ) -> None:
-        self.__dict__.update(scenarios=scenarios, rows=rows, _network=network)
+        self.__dict__.update(
+            scenarios=scenarios, rows=rows, _network=network, sees_shape=sees_shape
+        )
         super().__init__(**layout, reads_y=False)
 
     def _build_nets(self) -> None:
         (dx, dy, dw), count, periods = self.dims, self.populations, len(self.steps)
         self.rows = rows = self.rows or sum(self.steps)
-        self.crowd = CrowdState(self.scenarios, dtype=self.dtype) if self.scenarios > 1 else None
-        seen, heads = dx + dx * CrowdState.width(count) * bool(self.crowd), dy + dy * dw
+        crowd = CrowdState(self.scenarios, self.sees_shape, dtype=self.dtype)
+        self.crowd = crowd if self.scenarios > 1 else None
+        seen, heads = dx + dx * crowd.width(dx, count) * bool(self.crowd), dy + dy * dw
         self.divisor = seen**0.5 / float(np.clip((dx / MANY) ** 0.5, 1, _MOST_GAIN))
         clock, self.own = 1 + periods * (periods > 1), None
         shapes = {"linear": (count, heads, seen), "linear_bias": (count, heads, 1)}
@@ -238,7 +247,7 @@ class FeedbackNets(DeepBSDE):
         }
 
     def get_config(self) -> dict[str, Any]:
-        own = {"scenarios": self.scenarios, "rows": self.rows}
+        own = {"scenarios": self.scenarios, "rows": self.rows, "sees_shape": self.sees_shape}
         return self._layout() | own | {"network": self.own and self.own.template}
 
     @classmethod

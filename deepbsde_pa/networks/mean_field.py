@@ -140,35 +140,46 @@ class EmpiricalLaw(keras.layers.Layer):
 class CrowdState(keras.layers.Layer):
     """What an agent sees of its scenario: particles [..., d, K, N] → [..., width · d, K, N].
 
-    That is its own population's variance, and every population's mean. Of many populations it
-    sees its own mean and their average. The N paths are `scenarios` equal runs.
+    That is its own population's variance, and every population's mean. With `shape`, it is also
+    every population's variance, covariance with the other components, and smoothed distribution
+    function at a few points. Of many populations it sees its own and their average. The N paths
+    are `scenarios` equal runs, in standard units.
     """
 
     MOST_POPULATIONS = 8
+    POINTS = -1.2, 0.0, 1.2
 
-    def __init__(self, scenarios: int, **kwargs: Any) -> None:
+    def __init__(self, scenarios: int, shape: bool = False, **kwargs: Any) -> None:
         super().__init__(**{"autocast": False, **kwargs})
-        self.scenarios = scenarios
+        self.scenarios, self.shape = scenarios, shape
 
-    @classmethod
-    def width(cls, populations: int) -> int:
-        return 1 + (populations if populations <= cls.MOST_POPULATIONS else 2)
+    def width(self, dim: int, populations: int) -> int:
+        moments = 1 + self.shape * (1 + (dim > 1) + len(self.POINTS))
+        seen = populations if populations <= self.MOST_POPULATIONS else 2
+        return moments * seen + (not self.shape)
 
     def call(self, particles: Tensor, agents: int | None = None) -> Tensor:
         """For so many `agents` of each population, if they are not the particles themselves."""
         *axes, d, populations, paths = particles.shape
         runs = tf.reshape(particles, (*axes, d, populations, self.scenarios, -1))
         means, variances = tf.nn.moments(runs, [-1], keepdims=True)
-        seen = [means, tf.reduce_mean(means, axis=-3, keepdims=True)]
-        if populations <= self.MOST_POPULATIONS:
-            seen = tf.split(means, populations, axis=-3)
+        moments, seen = [means], []
+        if self.shape:
+            own = runs - means
+            products = [own * (tf.reduce_sum(own, -4, keepdims=True) - own) / d] * (d > 1)
+            steps = (tf.tanh(2 * (runs - point)) + np.tanh(point).item() for point in self.POINTS)
+            moments += [variances - 1, *map(_by_population, (*products, *steps))]
+        for moment in moments:
+            few = populations <= self.MOST_POPULATIONS
+            average = tf.reduce_mean(moment, axis=-3, keepdims=True)
+            seen += tf.split(moment, populations, axis=-3) if few else [moment, average]
         paths = agents or paths
         shape = *runs.shape[:-1], paths // self.scenarios
-        rows = [tf.broadcast_to(row, shape) for row in (*seen, variances / 2)]
+        rows = [tf.broadcast_to(row, shape) for row in seen + [variances / 2] * (not self.shape)]
         return tf.reshape(tf.concat(rows, axis=-4), (*axes, len(rows) * d, populations, paths))
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scenarios": self.scenarios}
+        return {**super().get_config(), "scenarios": self.scenarios, "shape": self.shape}
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")

@@ -38,6 +38,8 @@ class Structure:
     """The same, with the deadline's."""
     graphs: tuple[Any, ...] = field(default=(), repr=False)
     """Those of all periods. Two problems with equal ones differ by their `constants` at most."""
+    reads_shape: bool = False
+    """Whether more of X's law than its means reaches the equations."""
 
     @classmethod
     def of(cls, problem: FBSDE, dtype: str) -> Structure:
@@ -71,7 +73,7 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     shapes = [(*d, len(problem.shares), _PATHS) for d in ([dx], [dy], [dy, dw], [dw], [dx], [dy])]
     specs = [tf.TensorSpec(shape, dtype) for shape in [(), (), *shapes]]
     reads: dict[str, set[str]] = {}
-    statistics: set[str] = set()
+    statistics, shape = set[str](), list[bool]()
     inside, whole = dict[int, Any](), dict[int, Any]()
     contract = row(f.by_period(Terms((), instruments_of(problem.contracts))), 0)
     contract = tf.nest.map_structure(tf.TensorSpec.from_tensor, contract)
@@ -84,6 +86,7 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
             sources = _ancestors(outputs)
             pairs = zip(_ARGUMENTS, arguments, strict=True)
             reads.setdefault(name, set()).update(key for key, v in pairs if v.op in sources)
+            shape.append(s.law_x.particles.op in _ancestors(outputs, s.law_x.population_means.op))
 
     # Layers are built in their first call, which would set the first period apart.
     for period in (*grid.periods, 0):
@@ -109,7 +112,10 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
         reads["driver"].add("law_x")
     inner, outer = (tuple(map([*own.values()].index, own.values())) for own in (inside, whole))
     graphs = tuple(whole.values())
-    return Structure(reads, bool(grid.nodes), frozenset(statistics), inner, outer, graphs)
+    reads_shape = any(shape) or bool(problem.cooperative and statistics)
+    return Structure(
+        reads, bool(grid.nodes), frozenset(statistics), inner, outer, graphs, reads_shape
+    )
 
 
 def _state(f: Coefficients, period: int, contract: Penalty, *arguments: Tensor) -> State:
@@ -129,9 +135,9 @@ def _closing(f: Coefficients, s: State) -> dict[str, list[Tensor]]:
     return {"target": [f.target(s, tf.zeros(s.y.shape, f.dtype)), f.x_after(s)]}
 
 
-def _ancestors(outputs: list[Tensor]) -> set[Any]:
-    """The operations whose values reach these tensors."""
-    seen, waiting = set[Any](), [output.op for output in outputs]
+def _ancestors(outputs: list[Tensor], *avoiding: Any) -> set[Any]:
+    """The operations whose values reach these tensors, on a way that is `avoiding` some."""
+    seen, waiting = {*avoiding}, [output.op for output in outputs]
     while waiting:
         if (op := waiting.pop()) not in seen and op.type not in ("Shape", "ZerosLike", "OnesLike"):
             seen.add(op)

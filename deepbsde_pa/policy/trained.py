@@ -27,7 +27,7 @@ from deepbsde_pa.networks.shooting_nets import DeepBSDE
 from deepbsde_pa.networks.stiffness import stiff_part
 from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.networks.value import ValueBSDE, ValueModel
-from deepbsde_pa.store.models import load_model
+from deepbsde_pa.store.models import model_of
 
 _WHO_CAN = 'solve with solver="deep" and its default scheme, "feedback"'
 
@@ -37,9 +37,7 @@ class Trained:
 
     def __init__(self, result: Equilibrium) -> None:
         self.result, self.paths, self.grid = result, result.paths, result.paths.grid
-        self.nets, self.dtype = result.model, result.settings.dtype
-        if self.nets is None and result.folder and (result.folder / "model.keras").exists():
-            self.nets = load_model(result.folder / "model.keras")
+        self.nets, self.dtype = model_of(result), result.settings.dtype
         if not isinstance(self.nets, DeepBSDE):
             raise InputError(f"the {result.solver} solver leaves no nets to ask; {_WHO_CAN}")
         if result.problem is None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepbsde_pa.core.clock import running_clock
+from deepbsde_pa.core.clock import OutOfTimeError, running_clock
 from deepbsde_pa.core.contract import instruments_of
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.progress import Progress
@@ -93,8 +94,16 @@ class Assessment:
         result = self.inner.solve(self.choice, progress)
         assert result.score
         bias = abs(result.score.loss - self._losses.mean())
-        regret, stake = self._regret(result.score.slacks, bias), self.stake(bias)
-        converged = stake > 0 and regret <= self.accuracy * stake
+        self.local, stake = (
+            replace(self.local, slacks=np.array(result.score.slacks)),
+            self.stake(bias),
+        )
+        slope_bias, allowed = bias, self.accuracy * stake
+        if 0 < allowed < self._regret(bias, stake) and not self.inner.solver.exact:
+            with suppress(DivergenceError, InputError, OutOfTimeError):
+                slope_bias = min(bias, self._look_again())
+        regret = self._regret(slope_bias, stake)
+        converged = stake > 0 and regret <= allowed
         if len(self.idle) == len(choices.parts()):
             message = f"the loss does not depend on the {noun}, so there is no minimum to find"
         elif converged:
@@ -173,20 +182,32 @@ class Assessment:
         large = 2 * np.maximum(np.maximum(choices.start, self.choice), choices.unit)
         return np.where(np.isinf(choices.high), large, choices.high)
 
-    def _regret(self, slacks: Sequence[float], bias: float) -> float:
-        """With the full solve's `slacks`, and the `bias` that it shows in the search's losses.
+    def _regret(self, bias: float, stake: float) -> float:
+        """If the search's losses are off by a `bias`, so may their change be over what is nearby.
 
-        If they are off by so much, so may their change be over what is nearby. That holds in any
-        direction, and above all on the way from doing nothing, which is an easy problem.
+        That holds in any direction, and above all on the way from doing nothing, which is an easy
+        problem.
         """
         local, (draws, n) = self.local, self.local.errors.shape
         way = local.near.coordinates(self.choices.nothing)
         directions = np.vstack([np.eye(n) / n**0.5, way / max(way @ way, 1)])
         errors = bias * self.inner.rng((*self._key, 3)).standard_normal((draws, n + 1)) @ directions
-        self.local = replace(local, slacks=np.array(slacks), errors=local.errors + errors)
         far = [-rise.measured() for rise in (self.nothing, self.start)]
         far += [-rise.value for rise in self.scaled]  # Even if noise could explain that gain.
-        return max(self.local.regret(), *far) + _NEGLIGIBLE * self.accuracy * self.stake(bias)
+        nearby = replace(local, errors=local.errors + errors).regret()
+        return max(nearby, *far) + _NEGLIGIBLE * self.accuracy * stake
+
+    def _look_again(self) -> float:
+        """Fits the model anew on the full solve's grid, to wider samples, which show more.
+
+        Returns what is left of the slopes' bias: half of their change from the coarser grid.
+        """
+        old, rng = self.local, self.inner.rng((*self._key, 4))
+        self.inner.pieces(self.choice, (*self._key, 0), LONG)
+        choices = old.near.sample(rng, 2 * NARROW, 2 * len(self.samples.choices))
+        new = LocalLoss.fit(old.near, [self.inner.compare(choices, (*self._key, 1))], rng)
+        self.local = replace(new, slacks=old.slacks)
+        return float(np.linalg.norm(old.best(1.0).multipliers @ (new.slopes - old.slopes))) / 2
 
     def _ranges(self, regret: float) -> dict[str, Any]:
         """As [low, high] in the place of each number of a result."""

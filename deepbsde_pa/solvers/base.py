@@ -102,6 +102,9 @@ class Solver(ABC):
         """A quick `fit` for a contract near the last. Equal keys give equal random draws."""
         self.fit(contracts)
 
+    def start_from(self, result: Result) -> None:  # noqa: B027
+        """Makes the next fit begin at the solution of a similar problem, if that can help."""
+
     def snapshot(self) -> list[np.ndarray]:
         """All that a warm start begins from."""
         return []

@@ -16,7 +16,7 @@ from deepbsde_pa.store.writer import recover, unused
 
 _LOCK = ".lock"
 _SET_ASIDE = ".old-checkpoint"
-_STUDIES = {"sweep", "league"}  # Their files stand beside a run's, and do not replace them.
+_STUDIES = {"sweep", "league", "whatif"}  # Their files stand beside a run's, and replace none.
 
 
 class ReadOnlyError(InputError):

@@ -14,20 +14,22 @@ import numpy as np
 from deepbsde_pa import api
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
 from deepbsde_pa.core.progress import Progress, silent
-from deepbsde_pa.core.result import Status
+from deepbsde_pa.core.result import Saved, Status
 from deepbsde_pa.core.settings import SolverSettings
+from deepbsde_pa.inputs.run_folder import load_result
 from deepbsde_pa.inputs.values import parse_changes
 from deepbsde_pa.rec.changes import changed, moved_along
 from deepbsde_pa.rec.market import Market
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
-from deepbsde_pa.store.checkpoint import differences
+from deepbsde_pa.store.checkpoint import Checkpoint, differences
 from deepbsde_pa.store.folder import claim
+from deepbsde_pa.store.job import describe, solver_job
 from deepbsde_pa.studies import whatif_report as shown
 from deepbsde_pa.verification.error_bars import BY_PERIOD, Figures
 from deepbsde_pa.verification.estimate import Estimate
+from deepbsde_pa.verification.hooks import hooks_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,41 +80,77 @@ class WhatIf:
 
 
 def whatif(
-    market: Market,
+    market: Market | Result | str | Path,
     changes: Market | Mapping[str, Any] | Sequence[str] | str,
     *,
     solver: str = "deep",
     settings: SolverSettings | None = None,
     seed: int = 0,
+    checkpoint: str | Path | None = None,
     progress: Progress = silent,
     keep: Callable[[Result], object] | None = None,
 ) -> WhatIf:
     """Solves a market, and then from that solution and on the same noise, the changed market.
 
     Args:
-        market: The market as it is.
+        market: The market as it is. Or its result, or its run folder, which saves the first solve.
         changes: Such as `{"period.weights": "*0.8", "period[2].price_cap": 200}`; or the same as
             `"KEY=VALUE"`, alone or in a list; or another market with as many periods.
         solver: `"deep"`, or for a market of one period, `"grid"`.
         settings: For both solves; by default those of `market`. A time limit is for each.
         seed: Fixes every random draw.
+        checkpoint: A file that is saved after each round. If it exists, both solves go on from it.
         progress: As for `solve`.
         keep: Called with the first result before the second solve begins, so as to save it.
     """
+    market, before = market_and_run(market)
     other = checked_pair(market, changes)
-    first = api.make_solver(market, solver, settings, seed)
-    before = first.solve(progress=progress)
-    if keep:
-        keep(before)
-    batches, nets = _by_batch(first), first.snapshot()
-    del first  # Its compiled programs are then free for the second.
-    second = api.make_solver(other, solver, before.settings, seed)
-    if _layout(market.game()) == _layout(second.problem):
-        second.restore(nets)
+    settings = api.unpack(market, settings)[0]
+    job = solver_job(settings, "solve") | {"the changed market": describe(other.game())}
+    store = api.checkpoint_of(checkpoint, "whatif", market.game(), solver, seed, job)
+    states, batches = _States(store), dict[str, Any]()
+    if before is None:
+        first = states.resumed("before", api.make_solver(market, solver, settings, seed))
+        before = first.solve(progress=progress)
+        batches, settings = {**_by_batch(first)}, first.settings
+        del first  # Its compiled programs are then free for the second.
+        if keep:
+            keep(before)
+    second = states.resumed("after", api.make_solver(other, solver, settings, seed))
+    second.start_from(before)
     after = second.solve(progress=progress)
-    rows = [*_rows(before, after, _shared_noise(batches, _by_batch(second)))]
+    rows = [*_rows(before, after, batches and _shared_noise(batches, _by_batch(second)))]
     along = () if isinstance(changes, Market) else moved_along(market, parse_changes(changes))
     return WhatIf(before, after, (*_described(market, other), *along), rows)
+
+
+class _States:
+    """Those of both solves, in one checkpoint."""
+
+    def __init__(self, store: Checkpoint | None) -> None:
+        values, arrays = (store and store.load()) or ({}, {})
+        self.store, self.values, self.arrays = store, {**values}, {**arrays}
+
+    def resumed(self, side: str, solver: Solver) -> Solver:
+        def save(state: Saved) -> None:
+            self.values[side] = state[0]
+            self.arrays |= {f"{side} {name}": items for name, items in state[1].items()}
+            if self.store:
+                self.store.save(self.values, self.arrays)
+
+        own = {n.removeprefix(f"{side} "): v for n, v in self.arrays.items() if n.startswith(side)}
+        solver.checkpoint((self.values[side], own) if own else None, save)
+        return solver
+
+
+def market_and_run(given: Any) -> tuple[Market, Result | None]:
+    """Of a finished run, the market has the run's weights and settings."""
+    run = load_result(given) if isinstance(given, str | Path) else given
+    if not isinstance(run, Result):
+        return given, None
+    if not (market := hooks_of(run.problem).source(run)):
+        raise InputError("market: the run is not of a market")
+    return market, run
 
 
 def with_changes(market: Market, changes: Mapping[str, Any] | Sequence[str] | str) -> Market:
@@ -133,12 +171,6 @@ def checked_pair(market: Market, changes: Any) -> Market:
     require_weights(market.periods)
     require_weights(other.periods)
     return other
-
-
-def _layout(game: FBSDE) -> tuple[Any, ...]:
-    """What the nets of two games must share."""
-    sizes = dims_of(game), learned_dim(game), game.common_noise_dim, len(game.shares)
-    return *sizes, game.time_grid(), game.steps_are_fixed()
 
 
 def _tables(market: Market) -> dict[str, Any]:

@@ -33,9 +33,11 @@ def least_training_error(size: Any, residual: Any, accuracy: float) -> Any:
     """The error that is claimed of a figure of this `size`, even if two trainings agree.
 
     They can agree by luck, or share a bias that fades too slowly to show. Large residuals hide
-    more of it, so beyond their usual size it grows with them. `residual` is in the figure's units.
+    more of it, so beyond their usual size it grows with their cube root, as the errors of random
+    markets do. `residual` is in the figure's units.
     """
-    return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, residual / _USUAL_RESIDUAL)
+    hidden = np.cbrt(np.square(size) * residual / _USUAL_RESIDUAL)
+    return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, hidden)
 
 
 def change(before: Figures, after: Figures) -> Figures:
@@ -44,12 +46,18 @@ def change(before: Figures, after: Figures) -> Figures:
 
 def largest_share(scales: Figures, *parts: Figures | None) -> tuple[float, str]:
     """The sum of some parts of the error over its scale, and the figure for which that is most."""
-    shares = {}
-    for name, scale in scales.items():
-        error = sum((part[name] for part in parts if part), np.zeros(np.shape(scale)))
-        shares[name] = float(np.max(error / np.maximum(scale, 1e-200)))
-    worst = max(shares, key=shares.__getitem__)
-    return shares[worst], LABELS[worst]
+    shares = {
+        name: sum((part[name] for part in parts if part), 0 * scale) / np.maximum(scale, 1e-200)
+        for name, scale in scales.items()
+    }
+    name = max(shares, key=lambda name: np.max(shares[name]))
+    worst, label = np.atleast_1d(shares[name]), LABELS[name]
+    index = np.unravel_index(np.argmax(worst), worst.shape)[0] + 1
+    if len(worst) > 1 and name != "spread":
+        label = (
+            f"{label} in period {index}" if name == "prices" else f"component {index} of {label}"
+        )
+    return float(worst.max()), label
 
 
 @dataclass

@@ -24,6 +24,7 @@ from deepbsde_pa.verification.known import NEAR_ZERO
 
 _COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
 """Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
+_VANISHING = 0.1  # Of its size along the paths: a component of Y₀ with no size of its own.
 
 
 def transfers(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray:
@@ -94,6 +95,24 @@ def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndar
         price=np.mean(prices, axis=0, dtype=float) if prices else None,
         **joined,
     )
+
+
+def cost_spread(game: FBSDE, paths: Paths) -> float:
+    """How much the cost to go differs between agents: the spreads of X times those of Y."""
+    if paths.x.shape != paths.y.shape:
+        return 0.0
+    weights = paths.grid.trapezoid() * preferences_of(game).discount(paths.t)
+    products = paths.x.std(axis=-1, dtype=float) * paths.y.std(axis=-1, dtype=float)
+    return float(np.average(products.sum(axis=1), 0, weights) @ game.shares)
+
+
+def _worth(paths: Paths) -> np.ndarray:
+    """The size at which each component of Y would bear on the cost as the weightiest does, [d, 1].
+
+    That is by how much X and Y vary, over time and between agents.
+    """
+    x, y = (v.std(axis=(0, 3), dtype=float).max(axis=1, keepdims=True) for v in (paths.x, paths.y))
+    return np.max(x * y) / np.where(x > 0, x, np.inf)
 
 
 def _over_paths(arrays: list[np.ndarray]) -> np.ndarray:
@@ -201,6 +220,8 @@ class Estimate:
         squares = np.square(np.concatenate([paths.y, targets]), dtype=float)
         y_size = np.sqrt(squares.mean(axis=(2, 3)).max(axis=0))[:, None]
         y0 = np.maximum(np.abs(values["y0"]), paths.y[0].std(axis=-1)).max(axis=1, keepdims=True)
+        if isinstance(self.problem, Game) and paths.x.shape == paths.y.shape:
+            y_size = np.where(y0 < _VANISHING * y_size, _worth(paths).clip(y_size), y_size)
         x = paths.x[:, 0].astype(float)
         x_size = np.maximum(x.std(axis=-1).max(), NEAR_ZERO * np.ptp(x.mean(axis=-1), axis=0).max())
         found = {
@@ -214,11 +235,16 @@ class Estimate:
             terms = np.abs(paths.agent_cost) + np.abs(
                 transfers(paths, self.contracts, self.problem)
             )
-            natural = NEAR_ZERO * terms.mean(axis=-1) @ self.problem.shares
+            natural = NEAR_ZERO * max(
+                terms.mean(axis=-1) @ self.problem.shares, cost_spread(self.problem, paths)
+            )
             found["agent_cost"] = _COST_SLACK * np.maximum(np.abs(values["agent_cost"]), natural)
         if paths.price is not None:
-            natural = NEAR_ZERO * np.abs(paths.price).max()
-            found["prices"] = np.maximum(np.abs(values["prices"]), least.get("prices", natural))
+            # A problem that knows when its price is near zero has the other periods' besides.
+            natural = (
+                NEAR_ZERO * np.abs(values["prices"] if "prices" in least else paths.price).max()
+            )
+            found["prices"] = np.maximum(np.abs(values["prices"]), natural)
         if paths.principal_cost is not None:
             natural = NEAR_ZERO * np.abs(paths.principal_cost).mean(axis=-1) @ self.problem.shares
             found["principal_loss"] = np.maximum(np.abs(values["principal_loss"]), natural)

@@ -184,3 +184,38 @@ def test_each_difference_is_inside_its_bar(change, record_property):
     record_property("found", (gaps / deep["error"]).round(2).tolist())
     assert np.all(gaps <= deep["error"] + grid["error"] + 1e-9)
     assert deep["error"][0] < 0.01 * deep["before"][0]
+
+
+def test_an_earlier_run_is_the_baseline_and_is_not_solved_again(tmp_path, monkeypatch):
+    dp.solve(MARKET, solver="grid").save(tmp_path / "run")
+    solved, fit = [], GridSolver.fit
+    monkeypatch.setattr(GridSolver, "fit", lambda *own: solved.append(1) or fit(*own))
+    monkeypatch.setattr("deepbsde_pa.store.writer.Writer.add_figures", lambda *_: True)
+    arguments = [tmp_path / "run", "--out", tmp_path / "out", "--change=period.auction=0.05"]
+    with pytest.raises(SystemExit) as ending:
+        main(["whatif", *map(str, arguments), "--solver=grid"])
+    price = pd.read_csv(tmp_path / "out" / "whatif.csv").iloc[0]
+    assert (ending.value.code, len(solved)) == (0, 1)
+    assert [price["before"], price["after"]] == pytest.approx([0.1538, 0.0460], abs=1e-4)
+
+
+def test_a_comparison_goes_on_from_its_checkpoint_and_refuses_another_change(tmp_path):
+    settings = QUICK.replace(estimate_errors=True, anneal_steps=60, refinements=0)
+    steps = []
+
+    def compare(change="period.weights=*0.8", stop_after=np.inf, **more):
+        def progress(stage, done, total, note):
+            steps.extend([done] * (stage == "equilibrium" and done > 0))
+            if len(steps) > stop_after:
+                raise KeyboardInterrupt
+
+        steps.clear()
+        return dp.whatif(MARKET, change, settings=settings, progress=progress, **more)
+
+    unbroken, whole = compare(), len(steps)
+    with pytest.raises(KeyboardInterrupt):
+        compare(stop_after=whole - 5, checkpoint=tmp_path / "c.npz")
+    assert compare(checkpoint=tmp_path / "c.npz").rows == unbroken.rows
+    assert len(steps) < whole / 2
+    with pytest.raises(dp.InputError, match="the changed market"):
+        compare("period.weights=*0.7", checkpoint=tmp_path / "c.npz")

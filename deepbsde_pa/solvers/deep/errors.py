@@ -28,31 +28,35 @@ from deepbsde_pa.verification.error_bars import (
 )
 from deepbsde_pa.verification.estimate import Estimate
 
-Part = Literal["free_steps", "training", "particles"]
+Part = Literal["free_steps", "training", "particles", "sampling"]
 
 _SETTLING_ROUNDS = 4
 _QUIET = 0.4  # Of the accuracy: a change so small that training needs no closer look.
-_SAMPLING_SHARE, _MOST_BATCHES = 0.2, 8  # Of the accuracy; and times `evaluation_batches`.
+_SAMPLING_SHARE, _MOST_BATCHES = 0.3, 8  # Of the accuracy; and times `evaluation_batches`.
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
 
 
-def part_to_refine(errors: Mapping[str, np.ndarray], accuracy: float, left: int) -> Part | None:
+def part_to_refine(
+    errors: Mapping[str, np.ndarray], accuracy: float, left: int, may_sample: bool = False
+) -> Part | None:
     """The largest part of the worst figure's error; None if `left` doublings are of no use.
 
     Args:
         errors: The relative errors of all figures, by the fields of `ErrorBars` that count. Of
             `training`, `least` is what the residuals' size leaves, however long it goes on.
+        may_sample: Whether there may be more batches, which would halve the error of sampling.
     """
     total = sum(values for name, values in errors.items() if name != "least")
     at = {name: values[np.argmax(total)] for name, values in errors.items()}
     # The change on a finer grid holds training's noise too, which more steps do not lessen.
     parts: dict[Part, float] = {"training": 2 * at["training"] * (at["training"] > at["least"])}
     parts |= {name: at[name] for name in ("free_steps", "particles") if name in at}
+    parts["sampling"] = at["sampling"] * may_sample
     hopeless = (
-        errors["training"].max() > accuracy * 2**left
-        or at["sampling"] > accuracy
+        max(np.max(errors.get(n, 0)) for n in ("training", "particles")) > accuracy * 2**left
+        or at["sampling"] > accuracy * (1 + may_sample)
         or at.get("free_steps", 0) <= accuracy < errors["least"].max()
     )
     if np.max(total) <= accuracy or not left or hopeless or not any(parts.values()):
@@ -106,9 +110,9 @@ class ErrorEstimate:
             return np.concatenate([*map(np.ravel, shares)])
 
         parts = {**self._counted(), "least": self.least()}.items()
-        return part_to_refine(
-            {n: relative(part) for n, part in parts}, self.settings.accuracy, left
-        )
+        errors = {name: relative(part) for name, part in parts}
+        may_sample = self.batches <= _MOST_BATCHES * self.settings.evaluation_batches
+        return part_to_refine(errors, self.settings.accuracy, left, may_sample)
 
     def settle(self) -> bool:
         """Repeats the round, so that no comparison is of a raw solution. Returns if it is done."""
@@ -142,9 +146,12 @@ class ErrorEstimate:
 
     def refine(self, part: Part) -> None:
         """Doubles the size behind that part. If that fails, the last solution stands."""
+        if part == "sampling":
+            self._take_batches(4 * self.batches)
+            return
         if not self._refining:  # The noise of a few batches would now pass for a change.
             self._refining = True
-            self.measure(self.batches)
+            self.measure(self._batches_to_compare())
         now, before = self.rounds.resolution, self.trainers.snapshot()
         try:
             if part == "particles":
@@ -176,8 +183,8 @@ class ErrorEstimate:
         self.measure(self.batches)
 
     def measure(self, batches: int | None = None) -> None:
-        """Until it refines, on an eighth of the batches. The sampling error is that of them all."""
-        count = batches or (self.batches if self._refining else max(2, self.batches // 8))
+        """By default on a part of the batches. The sampling error is that of them all."""
+        count = batches or self._batches_to_compare()
         trainer, resolution = self.rounds.trainer, self.rounds.resolution
         self.estimate = Estimate(trainer.problem, trainer.contracts, trainer.fresh_batches(count))
         (self.figures, errors), self.scales = self.estimate.figures(), self.estimate.scales()
@@ -204,6 +211,11 @@ class ErrorEstimate:
             name: least_training_error(np.abs(size), np.abs(hidden.get(name, 0)), accuracy)
             for name, size in sizes.items()
         }
+
+    def _batches_to_compare(self) -> int:
+        """All resolutions see much the same paths, so their noise hardly passes for a change."""
+        usual = self.settings.evaluation_batches
+        return usual if self._refining else int(np.clip(self.batches // 8, 2, usual))
 
     def _counted(self) -> dict[str, Figures]:
         """The parts that have been measured, but for steps that the user has fixed."""
@@ -232,8 +244,11 @@ class ErrorEstimate:
         """Enough for sampling to take a small share of the accuracy."""
         usual, error = self.settings.evaluation_batches, self.share(self.bars.sampling)[0]
         wanted = self.batches / usual * (error / _SAMPLING_SHARE / self.settings.accuracy) ** 2
-        before, self.batches = self.batches, usual * int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES))
-        self.bars.sampling = _times((before / self.batches) ** 0.5, self.bars.sampling)
+        self._take_batches(usual * int(np.clip(np.ceil(wanted), 1, _MOST_BATCHES)))
+
+    def _take_batches(self, count: int) -> None:
+        self.bars.sampling = _times((self.batches / count) ** 0.5, self.bars.sampling)
+        self.batches = count
 
     def _solve_at(self, resolution: Resolution, count: int) -> Figures:
         """Trains at this resolution, from the present solution. Returns the change."""

@@ -14,7 +14,7 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim
+from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim, preferences_of
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.feedback import FeedbackModel
@@ -102,6 +102,7 @@ class FeedbackTrainer(Trainer):
             self.noise.scenarios,
             self._rows,
             seeded(self.parts.network, self.seed),
+            found.reads_shape,
             dims=(problem.state_dim, learned_dim(problem), dims_of(problem)[2]),
             populations=len(problem.shares),
             steps=self.grid.steps,
@@ -173,6 +174,21 @@ class FeedbackTrainer(Trainer):
             variable.assign(self.model.in_rows(values[before]))
         self._set_y_size(learned.y_size)
 
+    def can_adopt(self, nets: Any, grid: TimeGrid) -> bool:
+        """Whether another solve's nets, on their `grid`, are of this kind, apart from sizes."""
+
+        def kind(one: FeedbackNets) -> Any:
+            inputs = one.dims, one.populations, one.sees_shape, one.crowd is None
+            return inputs, one.architecture, one.activation, len(one.hidden), one.own
+
+        alike = isinstance(nets, FeedbackNets) and kind(nets) == kind(self.nets)
+        return alike and grid.ends == self.grid.ends
+
+    def adopt(self, nets: FeedbackNets, grid: TimeGrid) -> None:
+        self.start()
+        self.nets.write(regridded(nets.read(), grid, self.nets, self.grid))
+        self.rounds = 1
+
     def train(self, count: int, pace: float, widening: float = 1.0) -> Iterator[Epoch]:
         """At the pace `COLD`, a round also fits the scales.
 
@@ -218,9 +234,9 @@ class FeedbackTrainer(Trainer):
         return [self.model.stiffness, self.model.damping, self.model.exploration]
 
     def stiffness(self) -> tuple[float, ...]:
-        return period_stiffness(
-            self.grid, stiff_part(self.grid, self.affine(self.terms, self.seed).rates)
-        )
+        """A discount makes Y forget its target too."""
+        rates = stiff_part(self.grid, self.affine(self.terms, self.seed).rates)
+        return period_stiffness(self.grid, rates.clip(preferences_of(self.problem).discount_rate))
 
     def uncovered(self) -> str | None:
         covered = self.model.tilts or "z" in self.structure.forward or not self.structure.reads_z

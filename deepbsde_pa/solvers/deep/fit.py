@@ -10,10 +10,14 @@ import numpy as np
 
 from deepbsde_pa.core.clock import OutOfTimeError
 from deepbsde_pa.core.result import Saved
+from deepbsde_pa.core.settings import USUAL_ACCURACY, SolverSettings
 from deepbsde_pa.solvers.deep.errors import ErrorEstimate
 from deepbsde_pa.solvers.deep.restarts import Solutions, restart
 from deepbsde_pa.solvers.deep.rounds import Rounds
 from deepbsde_pa.verification.hooks import hooks_of
+
+_BUDGET = 10  # Times the work up to the first estimate, for a whole fit with default settings.
+_STARTING = 3e7  # The work that takes about as long as importing and compiling do.
 
 
 class Stage(StrEnum):
@@ -30,7 +34,7 @@ class Fit:
     def __init__(self, rounds: Rounds) -> None:
         self.rounds, self.settings, self.trainers = rounds, rounds.settings, rounds.trainers
         self.errors, self.solutions = ErrorEstimate(rounds), Solutions([], [])
-        self.stage, self._refined = Stage.FIRST, 0
+        self.stage, self._refined, self._first_work = Stage.FIRST, 0, 0
         self.stopped = False
         """Whether time ran out."""
         self._mismatches: dict[int, str | None] = {}
@@ -75,7 +79,7 @@ class Fit:
                     errors.measure()
             case Stage.STEPS:
                 errors.compare()
-                self.stage = Stage.REFINING
+                self.stage, self._first_work = Stage.REFINING, rounds.work
             case Stage.REFINING:
                 return self._refine()
         return True
@@ -84,7 +88,7 @@ class Fit:
         rounds, errors = self.rounds, self.errors
         if errors.failure or rounds.failure or rounds.is_short or self.solutions.true[1:]:
             return False
-        left = max(self.settings.refinements - self._refined, 0)
+        left = self.doublings_left()
         if not (
             part := errors.next_part(left) or ("training" if left and self._stalls() else None)
         ):
@@ -96,6 +100,17 @@ class Fit:
         errors.refine(part)
         self._refined += 1
         return True
+
+    def doublings_left(self) -> int:
+        """As many as `refinements` and the budget allow. Each costs twice the one before."""
+        settings, rounds = self.settings, self.rounds
+        more = 2.0 ** max(settings.refinements - SolverSettings().refinements, 0)
+        more *= max(USUAL_ACCURACY / settings.accuracy, 1) ** 2
+        spare = more * _BUDGET * (self._first_work + _STARTING) - rounds.work
+        affordable = np.log2(
+            1 + max(spare, 0) / (2 * rounds.step_work * max(self.errors.length, 1))
+        )
+        return max(min(settings.refinements - self._refined, int(affordable)), 0)
 
     def _stalls(self) -> bool:
         """Whether a systematic mismatch alone is left, which more training may yet remove."""
@@ -111,7 +126,7 @@ class Fit:
 
     def _dump(self) -> Saved:
         values, arrays = self.rounds.dump()
-        own = {"stage": self.stage, "refined": self._refined}
+        own = {"stage": self.stage, "refined": self._refined, "first work": self._first_work}
         own |= {"accuracy": self.settings.accuracy, "confirmed": self.solutions.confirmed}
         found = {"true": [*self.solutions.true], "false": self.solutions.false}
         return {"rounds": values, "errors": self.errors.dump(), **own}, {**arrays, **found}
@@ -121,5 +136,5 @@ class Fit:
         self.rounds.load(values["rounds"], arrays)
         self.errors.load(values["errors"], sized_for=values["accuracy"])
         self.solutions = Solutions([*arrays["true"]], [*arrays["false"]], values["confirmed"])
-        self.stage = Stage(values["stage"])
+        self.stage, self._first_work = Stage(values["stage"]), values["first work"]
         self._refined = values["refined"] * (self.settings.accuracy >= values["accuracy"])

@@ -40,7 +40,9 @@ class Outlook:
         value = errors.figures[name].flat[0]
         if self.fit.stage != Stage.REFINING:
             return f"{label} about {value:.3g}"
-        return f"{label} {with_error(value, errors.bars.total()[name].flat[0])}"
+        share, figure = errors.share()
+        answer = f"{label} {with_error(value, errors.bars.total()[name].flat[0])}"
+        return answer + f"; {share:.1%} error in {figure}" * (share > self.fit.settings.accuracy)
 
     def _time_left(self, steps: int) -> str:
         """Rough: each further halving of the error is taken to cost twice the one before."""
@@ -49,7 +51,7 @@ class Outlook:
         fit, clock = self.fit, running_clock()
         if fit.stage == Stage.REFINING:
             excess = np.clip(
-                fit.errors.share()[0] / fit.settings.accuracy, 2, 2**fit.settings.refinements
+                fit.errors.share()[0] / fit.settings.accuracy, 2, 2 ** max(fit.doublings_left(), 1)
             )
             steps += fit.errors.length * max(excess - 2, 0)
         # The checks at the end take about as long as compiling did.

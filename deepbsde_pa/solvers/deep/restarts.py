@@ -1,7 +1,8 @@
 """Restarts, which look for another solution than the one that training came to first.
 
 A small loss shows only that the equation holds where the paths went. So training starts again: on
-far wider paths, and in a mean field, from a Y on either side of the first solution's.
+far wider paths, and in a mean field, from a Y on either side of the first solution's. If the shape
+of the law matters, it also starts from a narrow crowd, which breaks any symmetry of the wide one.
 """
 
 from __future__ import annotations
@@ -27,7 +28,8 @@ from deepbsde_pa.verification.estimate import transfers
 from deepbsde_pa.verification.hooks import hooks_of
 
 _DISTINCT = 0.1
-"""Solutions are two if their Y₀ differ by this share of Y's size."""
+"""Solutions are two if their `moments` differ by this share of Y's size."""
+_NARROWING = 0.2
 _WIDENINGS = 10.0, 3.0  # The second is tried if the first leaves the problem's domain.
 _FAR = 3.0  # Times Y's size.
 _ROUNDS, _AT_REST = 4, 0.05  # A restart is at rest if a round moves it by this share of its gap.
@@ -55,12 +57,20 @@ class Candidate:
         return self.paths.y[0].mean(axis=-1, dtype=float)
 
     @property
+    def moments(self) -> np.ndarray:
+        """Y₀, and the root mean square of Y along the paths, [2, adjoint_dim, K]."""
+        squares = np.square(self.paths.y, dtype=float).mean(axis=-1)
+        return np.array([self.y0, np.average(squares, 0, self.paths.grid.trapezoid()) ** 0.5])
+
+    @property
     def size(self) -> np.ndarray:
         """Of Y, [adjoint_dim, 1]."""
         return Magnitudes.of(self.paths).nonzero_size()[:, None]
 
     def gap(self, other: Candidate) -> float:
-        return float(np.max(np.abs(self.y0 - other.y0) / np.maximum(self.size, other.size)))
+        return float(
+            np.max(np.abs(self.moments - other.moments) / np.maximum(self.size, other.size))
+        )
 
 
 class Solutions(NamedTuple):
@@ -128,6 +138,8 @@ def _starts(
             yield y + side * _FAR * size, (1.0,)
         if np.any(size > _FAR * idle):  # The crowd has carried Y far from zero.
             yield -np.sign(y) * _FAR * idle, (1.0,)
+        if solver.structure.reads_shape:
+            yield None, (_NARROWING,)
 
 
 def _is_unique(solver: FeedbackTrainer) -> bool:
@@ -157,14 +169,15 @@ def _if_new(
 
 def _refuted(solver: FeedbackTrainer, one: Candidate, found: list[Candidate]) -> bool:
     """In a game, if another's policy is cheaper in its crowd. Else, if only one can be right."""
-    if not isinstance(solver.problem, Game):
+    if not isinstance(problem := solver.problem, Game):
         return _is_unique(solver) and not one.wide
     noise = solver.noise.draw(_rng(solver), solver.settings.evaluation_paths, "antithetic")
 
     def costs(policy: Candidate) -> np.ndarray:
         solver.restore(policy.snapshot)
         paths = solver.among(one.paths, noise)
-        return (paths.agent_cost + transfers(paths, solver.contracts, solver.problem)).mean(axis=-1)
+        each = (paths.agent_cost + transfers(paths, solver.contracts, problem)).mean(axis=-1)
+        return each @ problem.shares if problem.cooperative else each
 
     own, others = costs(one), np.array([costs(other) for other in found if other is not one])
     return bool(np.any(own - others > _CHEAPER * np.maximum(np.abs(own), np.abs(others))))

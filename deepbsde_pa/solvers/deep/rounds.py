@@ -37,6 +37,8 @@ class Rounds:
         """Why the latest round did not converge, if its scheme can tell."""
         self.diverged = False
         """Whether a first round did."""
+        self.work = 0
+        """The time steps of all paths trained on. Unlike seconds, it is the same in each run."""
         self._clock, self._last_report, self._epochs = running_clock(), time.monotonic(), 0
         self._pauses = 0.0, 0.0
         self._callbacks = keras.callbacks.CallbackList([*trainers.parts.callbacks])
@@ -71,6 +73,13 @@ class Rounds:
         return int(self.history["step"][-1]) if self.history["step"] else 0
 
     @property
+    def step_work(self) -> int:
+        """The `work` of a training step."""
+        noise, problem = self.trainer.noise, self.trainer.problem
+        paths = noise.scenarios * noise.particles(self.trainer.settings.paths)
+        return sum(noise.grid.steps) * len(problem.shares) * paths
+
+    @property
     def loss(self) -> float:
         """The recent mean square of the residuals, relative to Y's size."""
         return float(np.mean(self.history["loss"][-5:] or [0.0]))
@@ -103,13 +112,13 @@ class Rounds:
     def dump(self) -> Saved:
         own = {"failure": self.failure, "diverged": self.diverged, "caution": self.trainer.caution}
         history = {name: [*column] for name, column in self.history.items()}
-        return {"history": history, **own}, {"solver": self.trainers.snapshot()}
+        return {"history": history, "work": self.work, **own}, {"solver": self.trainers.snapshot()}
 
     def load(self, values: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]]) -> None:
         self.trainers.restore(arrays["solver"])
         self.history = {name: [*column] for name, column in values["history"].items()}
         self.failure, self.diverged = values["failure"], values["diverged"]
-        self.trainer.caution = values["caution"]
+        self.trainer.caution, self.work = values["caution"], values["work"]
         self.trainer.distrusts_the_compiler()
 
     def _slowness(self) -> float:
@@ -128,11 +137,13 @@ class Rounds:
             for name, column in logged(epochs, self._report, self.trained).items():
                 self.history[name] += column
 
+        before = self.trained
         try:
             self.trainer.gently(attempt)
         except DivergenceError as error:
             raise DivergenceError(f"{error}; {self._advice()}") from None
         self.failure = self.trainer.failure
+        self.work += (self.trained - before) * self.step_work
 
     def _with_callbacks(self, epochs: Iterator[Epoch]) -> Iterator[Epoch]:
         callbacks, model = self._callbacks, self._show_the_model()

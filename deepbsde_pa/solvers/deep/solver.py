@@ -19,6 +19,7 @@ from deepbsde_pa.core.result import Convergence, Saved
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.result import Result
 from deepbsde_pa.solvers.base import Solver
+from deepbsde_pa.solvers.deep.feedback import FeedbackTrainer
 from deepbsde_pa.solvers.deep.fit import Fit
 from deepbsde_pa.solvers.deep.han_e import refuse_unless_shooting_applies
 from deepbsde_pa.solvers.deep.outlook import Outlook
@@ -27,6 +28,7 @@ from deepbsde_pa.solvers.deep.restarts import Solutions, restart
 from deepbsde_pa.solvers.deep.rounds import Rounds
 from deepbsde_pa.solvers.deep.status import status, status_without_errors, warnings
 from deepbsde_pa.solvers.deep.trainer import BRISK, Trainer
+from deepbsde_pa.store.models import model_of
 
 
 class DeepSolver(Solver):
@@ -165,6 +167,14 @@ class DeepSolver(Solver):
         if solutions.true[1:]:
             found["solutions"] = [{"y0": y0.tolist()} for y0 in solutions.true]
         return replace(result, diagnostics=found, warnings=tuple(warnings(errors, solutions)))
+
+    def start_from(self, result: Result) -> None:
+        nets, grid = model_of(result), result.paths.grid
+        if isinstance(self.trainer, FeedbackTrainer) and self.trainer.can_adopt(nets, grid):
+            hidden = tuple(map(max, nets.hidden, self.settings.hidden))
+            self.trainers.move_to(self.trainers.first()._replace(hidden=hidden))
+            self.trainer.use(self.contracts)
+            self.trainer.adopt(nets, grid)
 
     def snapshot(self) -> list[np.ndarray]:
         return self.trainers.snapshot()

@@ -19,11 +19,11 @@ Failures = dict[Cause, str | None]
 def status(fit: Fit) -> Convergence:
     rounds, errors, accuracy = fit.rounds, fit.errors, fit.settings.accuracy
     failures: Failures = {Cause.UNSETTLED: errors.failure or rounds.failure}
-    late, error = fit.stopped or running_clock().is_up, errors.share()[0]
+    late, (error, figure) = fit.stopped or running_clock().is_up, errors.share()
     if late and fit.stage != Stage.REFINING:
         failures[Cause.OUT_OF_TIME] = _stopped("before its error was estimated")
     elif late and error > accuracy:
-        above = f"at an estimated error of {error:.2%}, above accuracy = {accuracy:g}"
+        above = f"at an estimated error of {error:.2%} in {figure}, above accuracy = {accuracy:g}"
         failures[Cause.OUT_OF_TIME] = _stopped(above)
     elif not (fit.solutions.true[1:] or errors.failure):
         failures[Cause.INACCURATE] = _too_large(errors)

@@ -107,7 +107,9 @@ def test_periods_with_fixed_and_with_free_steps():
 
 def test_the_least_training_error_grows_with_the_residuals_and_never_jumps():
     assert least_training_error(2.0, 0.1, 0.005) == pytest.approx(0.002)
-    assert least_training_error(2, 4, 0.005) == pytest.approx(2 * least_training_error(2, 2, 0.005))
+    assert least_training_error(2, 16, 0.005) == pytest.approx(
+        2 * least_training_error(2, 2, 0.005)
+    )
     for residual in (0.1, 1.0):
         finer, usual = (least_training_error(1, residual, accuracy) for accuracy in (0.0049, 0.005))
         assert 0.97 < finer / usual < 1
