@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from deepbsde_pa.core.principal import GROUPS
 from deepbsde_pa.core.problem import FBSDE, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
 
@@ -77,7 +78,27 @@ class NoiseSource:
         # From a generator of its own, so that other grids and sizes see much the same scenarios.
         alone = 1, 1, self.scenarios
         common = self._draw(rng.spawn(1)[0], 0, problem.common_noise_dim, alone, sampling, False)
-        shared = np.repeat(np.repeat(common.increments, size, axis=-1), agents[0], axis=-2)
+        return self._joined(own, common.increments)
+
+    def for_a_report(self, seed: int, number: int, paths: int, sampling: Sampling) -> Noise:
+        """The batch with this number. A batch has few scenarios, so those of each of the `GROUPS`
+        follow each other in one Sobol sequence."""
+        noise = self.draw(generator(seed, Stream.REPORT, number), paths, sampling)
+        if self.scenarios == 1 or sampling != "sobol" or not number:
+            return noise
+        (run, group), own = divmod(number, GROUPS), self.problem.noise_dim
+        rng, alone = generator(seed, Stream.REPORT, group, 1), (1, 1, self.scenarios * (run + 1))
+        runs = self._draw(rng, 0, self.problem.common_noise_dim, alone, sampling, False).increments
+        last = runs.reshape(*runs.shape[:-1], 2, run + 1, -1)[..., -1, :]  # Of both mirror images.
+        common = last.reshape(*runs.shape[:-1], -1)
+        return self._joined(noise._replace(increments=noise.increments[:, :own]), common)
+
+    def _joined(self, own: Noise, common: np.ndarray) -> Noise:
+        """With increments of W⁰, [M, common_noise_dim, 1, scenarios], for all agents."""
+        populations, paths = own.initial.shape[1:]
+        shared = np.repeat(
+            np.repeat(common, paths // self.scenarios, axis=-1), populations, axis=-2
+        )
         return Noise(own.initial, np.concatenate([own.increments, shared], axis=1))
 
     def particles(self, paths: int) -> int:

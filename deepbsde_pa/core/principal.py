@@ -13,6 +13,8 @@ from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.validated import NonNegative, Positive, Real, Validated, one_of
 
 _LARGEST_EXPONENT = 200.0  # Its exponential, squared, is still finite.
+GROUPS = 16
+"""Batches are dealt in turn into so many groups. Only the groups need be independent."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Score:
 
 def standard_error(batches: np.ndarray) -> np.ndarray:
     """The standard error of the mean over the first axis; 0 for one batch, which is exact."""
+    if len(batches) > GROUPS:
+        batches = np.array([batches[group::GROUPS].mean(axis=0) for group in range(GROUPS)])
     if len(batches) == 1:
         return np.zeros(batches.shape[1:])
     return np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))

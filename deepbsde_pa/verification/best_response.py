@@ -30,7 +30,7 @@ from deepbsde_pa.networks.training import Descent, annealing, gradient_of
 from deepbsde_pa.verification.coverage import MAX_TILT
 from deepbsde_pa.verification.solution import Solution
 
-_TRAINING_BATCHES, _TEST_BATCHES, _PROBES = 16, 16, 3
+_BATCHES, _PROBES = 16, 3  # To train on, and as many to test on.
 _LEARNING_RATE, _HIDDEN, _EVERY = 0.005, (16, 16), 20
 _SLIPS = (-1.0, 0.5, 2.0)
 """Factors on a component of Y to start from. A control that a wrong sign clips has no gradient."""
@@ -224,9 +224,10 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     key = Deviator, sizes, problem.shares, problem.cooperative, solver.structure
     deviator = borrowed(key, partial(Deviator, solver), draw)
     given = deviator.start(solver, like=draw()[0])
-    crowds = [draw()[1] for _ in range(_TRAINING_BATCHES)]
+    count = _BATCHES // 2 if problem.common_noise_dim else _BATCHES  # Those are larger.
+    crowds = [draw()[1] for _ in range(count)]
     given, batches = deviator.with_best_factors(crowds[:_PROBES], given), cycle(crowds)
     for first in running_clock().until_up(range(0, steps, _EVERY), least=1):
         deviator.descent.run(batches, given, annealing(steps)[first : first + _EVERY])
         progress("best response", min(first + _EVERY, steps), steps, "")
-    return deviator.gains((draw()[1] for _ in range(_TEST_BATCHES)), _TEST_BATCHES, given)
+    return deviator.gains((draw()[1] for _ in range(count)), count, given)

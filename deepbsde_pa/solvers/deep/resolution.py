@@ -29,7 +29,7 @@ class Resolution(NamedTuple):
     """That of each period, for which its steps are placed."""
     paths: int
     hidden: tuple[int, ...]
-    scenarios: int = 1
+    scenarios: float = 1
     """A factor on the scenarios of a common noise."""
     rows: int = 0
     """The most steps of its programs. Only this and the three before it call for a compilation."""
@@ -86,14 +86,18 @@ class Trainers:
         """Where a fit begins: below `base`, if it will refine.
 
         Euler's scheme or a contract's kink needs more steps, and a schedule needs some between its
-        points. Over several periods, each step is dearer.
+        points. Over several periods, each step is dearer. Half the scenarios do for a rough answer.
         """
         problem, settings = self.problem, self.settings
         if not settings.estimate_errors:
             return self.base
         kinked = problem.contracts and not problem.deadlines
         share = 0.5 if settings.shoots or kinked or schedules_of(problem) else 0.25
-        return self.base.with_steps(share, self.free).with_paths(0.5)
+        first = self.base.with_steps(share, self.free).with_paths(0.5)
+        is_rough = settings.accuracy >= 2 * USUAL_ACCURACY and not settings.scenarios % (
+            4 * _MERGED
+        )
+        return first._replace(scenarios=0.5) if is_rough and problem.common_noise_dim else first
 
     def must_compile(self, resolution: Resolution) -> bool:
         trainer = self._built.get(self._key(self._with_rows(resolution)))
@@ -130,7 +134,7 @@ class Trainers:
         rows = steps
         if self._serves_many_grids and self.settings.estimate_errors and any(self.free):
             agents = len(self.problem.shares) * resolution.paths
-            agents *= 4 * resolution.scenarios if self.problem.common_noise_dim else 1
+            agents *= int(4 * resolution.scenarios) if self.problem.common_noise_dim else 1
             rows *= max(n for n in (2, 4, 8) if n == 2 or n * steps * agents * dy * dw <= _SPARE)
         return resolution._replace(rows=rows)
 
@@ -169,5 +173,5 @@ class Trainers:
                 _MERGED if self.structure.statistics and not given.scenarios % (2 * _MERGED) else 1
             )
             sizes = {name: merged * size for name, size in sizes.items()}
-            sizes["scenarios"] = given.scenarios * resolution.scenarios // merged
+            sizes["scenarios"] = int(given.scenarios * resolution.scenarios) // merged
         return given.model_copy(update=sizes | {"hidden": resolution.hidden})
