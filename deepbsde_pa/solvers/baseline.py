@@ -108,10 +108,10 @@ class Baseline(Solver):
             steps = (None, grids) if fixed else (grids, None)
             self._bars = bars = ErrorBars({}, own | {"y0": error}, *steps)
             share, figure = largest_share(scales, bars.training, bars.free_steps)
-            # The gap holds an error of the steps too, so a third is enough.
-            in_time = largest_share(scales, bars.free_steps)[0] > share / 3
-            within_reach = in_time or share < settings.accuracy * 2**left
-            if not (left and within_reach and settings.accuracy < share < 0.9 * last):
+            # The gap holds an error of the steps too. If training could never close it, they may.
+            in_time = not fixed and share > settings.accuracy * 2**left
+            in_time |= largest_share(scales, bars.free_steps)[0] > share / 2
+            if not (left and settings.accuracy < share < 0.9 * last):
                 break
             before, last, sizes = figures, share, (sizes[0] << in_time, sizes[1] << (not in_time))
             try:

@@ -33,6 +33,7 @@ _NARROWING = 0.2
 _WIDENINGS = 10.0, 3.0  # The second is tried if the first leaves the problem's domain.
 _FAR = 3.0  # Times Y's size.
 _ROUNDS, _AT_REST = 4, 0.05  # A restart is at rest if a round moves it by this share of its gap.
+_LOOKS = 3  # Epochs between two looks at a restart.
 _CHEAPER = 0.02  # Of an agent's cost.
 
 Run = Callable[[Iterator[Epoch]], None]
@@ -113,7 +114,8 @@ def _multistart(
         for widening in widenings:
             with suppress(DivergenceError):
                 solver.start(key, y, widening)
-                run(solver.train(steps, COLD, widening))
+                epochs = solver.train(steps, COLD, widening)
+                run(epochs if y is None else _until_known(epochs, solver, found))
                 found += _if_new(solver, found, steps, run, wide=widening > 1)
                 distance = np.abs(Candidate.of(solver).y0 - found[0].y0) / found[0].size
                 confirmed |= bool(distance.max() <= _DISTINCT)
@@ -123,6 +125,16 @@ def _multistart(
     true, false = (true, false) if true else (found, [])
     solver.restore(true[0].snapshot)
     return true, false, confirmed
+
+
+def _until_known(
+    epochs: Iterator[Epoch], solver: Trainer, known: list[Candidate]
+) -> Iterator[Epoch]:
+    """A restart has nothing more to show once it has come back to a known solution."""
+    for count, epoch in enumerate(epochs, start=1):
+        yield epoch
+        if not count % _LOOKS and min(map(Candidate.of(solver).gap, known)) < _DISTINCT / 2:
+            return
 
 
 def _starts(
