@@ -163,7 +163,7 @@ class CrowdState(keras.layers.Layer):
         *axes, d, populations, paths = particles.shape
         runs = tf.reshape(particles, (*axes, d, populations, self.scenarios, -1))
         means, variances = tf.nn.moments(runs, [-1], keepdims=True)
-        moments, seen = [means], []
+        moments, seen = [means], list[Tensor]()
         if self.shape:
             own = runs - means
             products = [own * (tf.reduce_sum(own, -4, keepdims=True) - own) / d] * (d > 1)

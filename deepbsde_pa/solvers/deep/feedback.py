@@ -42,7 +42,6 @@ from deepbsde_pa.solvers.deep.trainer import COLD, SCALE_RANGE, Epoch, Trainer
 _SCALING = 0.4  # The share of a cold round during which the nets' scales follow the paths.
 _EASING = 0.6  # The share of it during which a wider noise comes back.
 _TRANSIENT = 0.25  # The share of a warm round that its average of the weights leaves out.
-_FIRST_UNIT = 0.1  # Of what the first paths realise, which often overstates Y by far.
 
 
 class Learned(NamedTuple):
@@ -144,14 +143,15 @@ class FeedbackTrainer(Trainer):
         # Near a kink the rate differs so much between paths that its mean would damp wrongly.
         self.model.damping.assign(self.model.in_rows(stiff if self._kinked else affine.rates))
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, key))
-        start_from(self.nets, grid, affine, least=np.full(affine.y.shape[1], 1e-30))
+        start_from(self.nets, grid, affine, *np.full((2, affine.y.shape[1]), 1e-27))
         paths, residual = self.with_residual(self.validation_noise().times(widening))
         size = Magnitudes.of(replace(paths, mismatch=residual)).nonzero_size()
         if not np.isfinite(size).all():
             raise DivergenceError("the coefficients give NaN or infinity before any training")
         if not affine.slopes.any():  # Then only these paths show where X goes.
             affine = affine._replace(x=paths.x)
-        start_from(self.nets, grid, affine, least=_FIRST_UNIT * size)
+        off = np.sqrt(np.square(residual, dtype=float).mean(axis=(2, 3)).max(axis=0))
+        start_from(self.nets, grid, affine, size, off)
         noise = exploration(affine.x, grid.ends[-1], stiff)
         self.model.exploration.assign(self.model.in_rows(noise))
         self._set_y_size(size)

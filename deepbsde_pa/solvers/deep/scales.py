@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -16,20 +15,27 @@ from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 
 _LEAST_SPREAD = 0.1  # Of Y's unit.
 _VARIATIONS, _RESIDUALS, _LEAST_UNIT = 3.0, 10.0, 0.01  # See `_y_scales`.
+_FIRST_UNIT = 0.1  # Of what the first paths realise, which often overstates Y by far.
 _LEAST_SIZE = 1e-4  # Of the size of its targets.
 _LEAST_X_SPREAD, _EXPLORED = 0.02, 0.005  # Of the range of X's mean.
 _STEEPEST = 2.0  # Of a first slope, in the units of the scales.
 _FOLLOWING = 0.7  # The share of the way that the inputs' scales move at once.
 
 
-def start_from(nets: FeedbackNets, grid: TimeGrid, affine: Affine, least: np.ndarray) -> None:
-    """Makes new nets the affine policy, in its scales. Y's are at `least` these, [adjoint_dim]."""
+def start_from(
+    nets: FeedbackNets, grid: TimeGrid, affine: Affine, size: np.ndarray, off: np.ndarray
+) -> None:
+    """Makes new nets the affine policy, in its scales.
+
+    What its paths realise of Y has this `size`, and is so far `off`; each is [adjoint_dim].
+    """
+    least = _FIRST_UNIT * np.clip(_RESIDUALS * off, _LEAST_UNIT * size, size)
     arrays, (dx, dy, _), y = nets.read(), nets.dims, affine.y[grid.step_nodes()]
     for period in grid.periods:
         steps = grid.step_slice(period)
         arrays["centre"][steps], spread = _x_scales(affine.x[grid.node_slice(period)])
         arrays["spread"][steps] = np.where(spread > 0, spread, spread.max() or 1)
-        units = _y_scales(y[steps], grid.widths(period), least)
+        units = _y_scales(y[steps], grid.widths(period), least, off[:, None, None])
         arrays["y_size"][steps], arrays["y_spread"][steps] = np.maximum(units, least[:, None, None])
     arrays["offsets"] = y.mean(axis=-1, keepdims=True) / arrays["y_size"]
     basis = arrays["basis"][:, : len(arrays["linear"])]
@@ -42,9 +48,7 @@ def start_from(nets: FeedbackNets, grid: TimeGrid, affine: Affine, least: np.nda
     nets.write(arrays)
 
 
-def _y_scales(
-    y: np.ndarray, widths: np.ndarray, least: np.ndarray, off: Any = np.inf
-) -> np.ndarray:
+def _y_scales(y: np.ndarray, widths: np.ndarray, least: np.ndarray, off: np.ndarray) -> np.ndarray:
     """Y at steps of these `widths`, [S, adjoint_dim, K, N] → the units of its level and shape.
 
     Training errs in proportion to them. So a high level counts only as far as Y varies, in time

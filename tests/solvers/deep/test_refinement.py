@@ -55,9 +55,17 @@ def test_it_stops_when_it_is_done_and_when_it_cannot_get_there():
         ({"anneal_steps": 2200}, 2200, True),
         ({"anneal_steps": 2200, "max_steps": 8000}, 2000, True),
         ({"max_steps": 40}, 10, False),
+        ({"learning_rate": 0.005}, 1100, True),
     ],
 )
 def test_long_rounds_are_refined_and_only_very_short_ones_are_not(settings, length, refines):
     solver = dp.make_solver(Linear(), settings=settings)
     rounds = Rounds(solver.trainers, (), print)
     assert (rounds.length, not rounds.is_short) == (length, refines)
+
+
+def test_more_batches_are_drawn_where_sampling_is_the_largest_part():
+    errors = {"training": 0.001, "least": 0.0, "free_steps": 0.002, "sampling": 0.004}
+    errors = {name: np.array([value]) for name, value in errors.items()}
+    assert part_to_refine(errors, 0.005, 6, may_sample=True) == "sampling"
+    assert part_to_refine(errors, 0.005, 6) != "sampling"
