@@ -57,11 +57,23 @@ def sample_states(h: Pointwise) -> Iterator[State]:
         for t in f.grid.start(period) + f.grid.length(period) * np.array([0.1, 0.9]):
             s = f.state(tf.constant(t, h.dtype), start, 0 * start, z, period, penalty)
             # Half the noise: one long step must not carry X out of its domain.
-            x = start + f.diffusion(s, float(t**0.5 / 2) * tf.tanh(normal(dw)))
+            moving = holding(h, s, h.controls.starts()[1])
+            x = start + f.diffusion(moving, float(t**0.5 / 2) * tf.tanh(normal(dw)))
             s = f.state(s.t, x, 0 * x, z, period, penalty)
             y = final_slope(h, s) - f.slope(s, f.payment)
             y *= np.maximum(rng.uniform(-0.2, 1, agents), 0).astype(h.dtype)
             yield f.state(s.t, x, y, z, period, penalty)
+
+
+def holding(h: Pointwise, s: State, controls: np.ndarray) -> State:
+    """The state in which the noise is that under these controls, [C, 1, 1]."""
+    a = spread_out(controls, s)
+    return replace(s, held=a, law_a=h.law(a)) if h.volatility else s
+
+
+def is_strictly_convex(h: Pointwise, s: State, start: np.ndarray) -> bool:
+    a = spread_out(start, s)
+    return bool(_least_eigenvalue(h.slopes(replace(s, law_a=h.law(a)), a)[1].numpy()).min() > 1e-5)
 
 
 def with_y(h: Pointwise, s: State, y: np.ndarray) -> State:
@@ -103,7 +115,10 @@ def spread_out(controls: Tensor, s: State) -> Tensor:
 
 
 def refusal(h: Pointwise, complaint: str) -> InputError:
-    return InputError(f"{type(h.game).__name__}: the Hamiltonian, dynamics * Y + cost, {complaint}")
+    noise = " + the noise's terms" * bool(h.volatility)
+    return InputError(
+        f"{type(h.game).__name__}: the Hamiltonian, dynamics * Y + cost{noise}, {complaint}"
+    )
 
 
 def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
@@ -116,7 +131,12 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
     s = replace(s, law_a=h.law((centre + near) / 2))
     _refuse_unless_convex(h, s, centre, a)
     unmoved = h.slopes(s, centre)[1].numpy()
-    # A Y or an instrument that happens to be zero must not hide the term that it multiplies.
+    # A Y, a Z or an instrument that happens to be zero must not hide the term that it multiplies.
+    if h.volatility:
+        z = {
+            n: z + np.abs(s.y).max() for n in ("z", "z_common") if (z := getattr(s, n)) is not None
+        }
+        s = replace(s, **z)
     s = replace(
         s,
         y=s.y + np.abs(s.y).max(initial=1e-3) * rng.uniform(-1, 1, s.y.shape).astype(h.dtype),

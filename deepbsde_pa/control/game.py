@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -36,7 +37,8 @@ class ControlGame(Game):
 
     Write `initial_state`, `dynamics`, `diffusion` and `cost`, with the controls `a` of shape
     [control_dim, K, N]. `terminal_cost`, `payment`, `running_payment`, `principal_cost`,
-    `principal_terminal_cost` and `state_after_deadline` are optional. The Hamiltonian must be
+    `principal_terminal_cost` and `state_after_deadline` are optional. `diffusion` and
+    `common_diffusion` may take `a` as a last argument. The Hamiltonian must be
     convex in `a`, and have a minimum, at the Y that agents have.
 
     Args:
@@ -120,11 +122,17 @@ class ControlGame(Game):
         return overrides(self, ControlGame, "principal_cost", "principal_terminal_cost")
 
     def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
-        safeguard = self.hamiltonian(dtype).safeguard
-        return None if safeguard is None else safeguard.adjoint
+        return self.hamiltonian(dtype).first_adjoint
 
     def with_law_of_controls(self, s: State) -> State:
         return s if self.cooperative else self.hamiltonian(s.x.dtype).optimum(s).state
+
+    def with_whole_z(self, s: State) -> State:
+        hamiltonian = self.hamiltonian(s.x.dtype)
+        if hamiltonian.volatility is None or s.held is not None:
+            return s
+        best = hamiltonian.optimum(s)
+        return replace(hamiltonian.volatility.completed(best.state, best.a), memo={"held": best})
 
     def drift(self, s: State) -> Components:
         return self.hamiltonian(s.x.dtype).drift(s)

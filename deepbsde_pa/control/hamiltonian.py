@@ -20,6 +20,8 @@ from deepbsde_pa.control.form import (
     final_slope,
     finite_start,
     form_at,
+    holding,
+    is_strictly_convex,
     refusal,
     sample_states,
     spread_out,
@@ -28,7 +30,9 @@ from deepbsde_pa.control.form import (
 )
 from deepbsde_pa.control.pointwise import Pointwise, Safeguard
 from deepbsde_pa.control.reference import best_constant_controls
+from deepbsde_pa.control.volatility import Volatility
 from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.networks.own_agent import as_the_crowd
 
 _ENDLESS = 1e14  # A control beyond this has run off towards infinity.
 _AGREEMENT = 1e-3  # Between a mean control and the one that it answers. Rounding is far less.
@@ -53,6 +57,8 @@ class Hamiltonian(Pointwise):
     def __init__(self, game: FBSDE, controls: Controls, dtype: str) -> None:
         super().__init__(game, controls, dtype)
         self._given = controls  # Without a safeguard's bounds.
+        self.first_adjoint: np.ndarray | None = None
+        """A Y to start from, [d, K], if H may have no minimum at zero."""
         # A function may be being traced. In a thread of its own, TensorFlow computes at once.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self._examine).result()
@@ -61,12 +67,27 @@ class Hamiltonian(Pointwise):
         states = list(sample_states(self))
         self.start = finite_start(self, states[0])
         self.form = Form(curved=True, entangled=len(self.low) > 1)  # Until more is known.
+        if self.volatility:
+            self._examine_the_noise(states[-1], self.volatility)
         endless = np.abs(self._alone(with_any_y(self, states[-1]))[0]) > _ENDLESS
         if endless.any():
             states = self._set_safeguard(states, endless.any(axis=(1, 2), keepdims=True))
         self.form = reduce(or_, (form_at(self, s, self.start) for s in states))
-        self._noise_moves = self._noise_depends_on_x(states[-1])
+        self._noise_moves = self._noise_depends_on_x(holding(self, states[-1], self.start))
         self.refuse_unless_solved(states[-1])
+
+    def _examine_the_noise(self, s: State, volatility: Volatility) -> None:
+        """At the horizon ∇²V is known, so a Hamiltonian that has no minimum shows there."""
+        y = (final_slope(self, s) - self.f.slope(s, self.f.payment)).numpy()
+        self.first_adjoint, last = np.median(y, axis=-1), with_y(self, s, y)
+        last.memo["hessian"] = hessian = volatility.final_hessian(s)
+        volatility.least = np.median(iterations.diagonal(hessian), -1, keepdims=True).clip(0)
+        if y.any():
+            form_at(self, last, self.start)
+            self.refuse_unless_solved(last)
+        if not is_strictly_convex(self, with_any_y(self, s), self.start):
+            size = np.sqrt(np.mean(np.square(s.x), axis=(1, 2), keepdims=True))
+            volatility.x_size = np.where(size > 0, size, 1).astype(self.dtype)
 
     def _set_safeguard(self, states: list[State], endless: np.ndarray) -> list[State]:
         """For the controls [C, 1, 1] that run off at some Y. Gives the states a plausible Y."""
@@ -87,6 +108,7 @@ class Hamiltonian(Pointwise):
         curvatures = [iterations.diagonal(self.slopes(s, best)[1]) for s in among]
         least = _FLAT * np.median(curvatures, axis=-1, keepdims=True).min(axis=0)
         self.safeguard = Safeguard(adjoint, np.where(endless, least, 0).astype(self.dtype))
+        self.first_adjoint = adjoint
         return states
 
     def safeguarded(self, s: State) -> np.ndarray:
@@ -130,7 +152,8 @@ class Hamiltonian(Pointwise):
     def driver(self, s: State) -> Tensor:
         """−∂ₓH. Where the noise depends on X, H gains the trace of σᵀZ."""
         best = self.optimum(s)
-        driver = -self.f.slope(best.state, lambda moved: self.value(moved, best.a))
+        driver = -self.f.slope(best.state, lambda moved: self.without_noise(moved, best.a))
+        s = self.f.completed(s)
         return driver - self.f.slope(s, self.f.noise_trace) if self._noise_moves else driver
 
     def terminal(self, s: State) -> Tensor:
@@ -147,11 +170,13 @@ class Hamiltonian(Pointwise):
 
     def optimum(self, s: State) -> Optimum:
         """The crowd's controls, and if the agents of `s` are others, their best response to it."""
+        if "held" in s.memo:  # Z is whole now. The controls were found with a part of it.
+            return s.memo["held"]._replace(state=s)
         if self.game.cooperative:
             own = replace(s, law_x=self.law(s.x), law_y=self.law(s.y))
             return _once(s, (s.x, s.y), lambda: self._equilibrium(own))
         x, y = s.law_x.particles, s.law_y.particles
-        crowd = _once(s, (x, y), lambda: self._equilibrium(replace(s, x=x, y=y)))
+        crowd = _once(s, (x, y), lambda: self._equilibrium(as_the_crowd(s)))
         if s.x is x and s.y is y:
             return crowd
         among = replace(s, law_a=crowd.state.law_a)

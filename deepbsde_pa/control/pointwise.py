@@ -9,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.control.controls import Controls
-from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.control.volatility import Volatility
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, controls_volatility
 from deepbsde_pa.networks.coefficients import Coefficients
 
 _ZERO = tf.UnconnectedGradients.ZERO
@@ -38,9 +39,14 @@ class Pointwise:
         self.f = Coefficients(game, game.time_grid(2), dtype)
         self.checked, self.law = self.f.checked, self.f.law
         self.low, self.high = controls.low.astype(dtype), controls.high.astype(dtype)
+        self.volatility = Volatility(self.f) if controls_volatility(game) else None
 
     def value(self, s: State, a: Tensor) -> Tensor:
         """[K, N]"""
+        value = self.without_noise(s, a)
+        return value + self.volatility.terms(s, a) if self.volatility else value
+
+    def without_noise(self, s: State, a: Tensor) -> Tensor:
         drift = self.checked.vector("dynamics", s.x, s, a)
         return tf.reduce_sum(drift * s.y, axis=0) + self.checked.per_agent("cost", s, a)
 

@@ -78,7 +78,9 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
         own, others = states(period, penalty, t, x, crowd)
         # Half the noise: these agents do not react to it, and X must stay in its domain.
         x, crowd = (
-            s.x + h.checked.vector("dynamics", x, s, b) * dt + f.diffusion(s, normal * dt**0.5 / 2)
+            s.x
+            + h.checked.vector("dynamics", x, s, b) * dt
+            + f.diffusion(replace(s, held=b), normal * dt**0.5 / 2)
             for s, b in ((own, a), (others, crowd_a))
         )
         cost = within_domain(lambda s: h.checked.per_agent("cost", s, a), own)

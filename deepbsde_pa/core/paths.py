@@ -58,6 +58,13 @@ class Paths:
     """That part of `agent_cost`, if agents are averse to risk."""
     risk_drift: np.ndarray | None = None
     """Then the drift θ that they act as if W had, [nodes, noises, K, N]. Folders do not keep it."""
+    z_rest: np.ndarray | None = None
+    """Under controlled volatility, the nets' part of Z: see `control/volatility.py`."""
+
+    @property
+    def z_of_nets(self) -> np.ndarray:
+        """What a `State` is made from."""
+        return self.z if self.z_rest is None else self.z_rest
 
     @property
     def t(self) -> np.ndarray:
@@ -106,7 +113,8 @@ class Paths:
         x, y, z, mismatch, cost = arrays
         controls = {name: values[..., own] for name, values in self.controls.items()}
         price = None if self.price is None else self.by_scenario["price"][:, 0]
-        return Paths(self.grid, x, y, z, mismatch, cost, controls, price)
+        rest = None if self.z_rest is None else self.z_rest[..., own]
+        return Paths(self.grid, x, y, z, mismatch, cost, controls, price, z_rest=rest)
 
     def deadline_prices(self) -> np.ndarray:
         """The price at the end of each period, [periods, scenarios]; zeros without a price."""

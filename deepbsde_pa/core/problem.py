@@ -23,7 +23,7 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.preferences import NEUTRAL, Preferences, check_discount_rate
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.protocols import Law, Penalty, Tensor
-from deepbsde_pa.core.slips import refuse_slips, refuse_unknown_arguments
+from deepbsde_pa.core.slips import refuse_slips, refuse_unknown_arguments, takes_the_controls
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.core.validated import Count, Positive, Validated, Whole
 
@@ -76,6 +76,8 @@ class State:
     """Then V's share in all noises, [noise_dim + common_noise_dim, K, N]."""
     constants: Any = ()
     """What the problem's `constants` gives for this period, as tensors."""
+    held: Tensor = None
+    """The controls under controlled volatility, once known: see `control/volatility.py`."""
 
     @property
     def span(self) -> tuple[Tensor, Tensor]:
@@ -406,6 +408,10 @@ class Game(FBSDE):
         """The state as `running_payment` gets it."""
         return s
 
+    def with_whole_z(self, s: State) -> State:
+        """Under controlled volatility the nets give a part of Z, and this adds the other."""
+        return s
+
     def principal_income(self, paths: Paths) -> np.ndarray | float:
         """The discounted part of an agent's costs that goes to the principal, [K, N]."""
         return 0.0
@@ -422,6 +428,11 @@ class Game(FBSDE):
 def dims_of(problem: FBSDE) -> tuple[int, int, int]:
     """The numbers of components of X, of Y, and of W and W⁰ together."""
     return problem.state_dim, problem.adjoint_dim, problem.noise_dim + problem.common_noise_dim
+
+
+def controls_volatility(problem: FBSDE) -> bool:
+    methods = problem.diffusion, problem.common_diffusion
+    return any(map(takes_the_controls, methods[: 1 + bool(problem.common_noise_dim)]))
 
 
 def preferences_of(problem: FBSDE | None) -> Preferences:

@@ -14,7 +14,7 @@ import numpy as np
 from deepbsde_pa.core.errors import InputError
 
 CONTROLLED_NOISE = (
-    "takes the control, but agents cannot control their volatility here: it gets (s, dw) alone"
+    "reads the controls. A ControlGame may take them as a last argument, as in diffusion(s, dw, a)"
 )
 BASES = "deepbsde_pa.core.problem", "deepbsde_pa.control.game"
 """The modules of the classes that a problem inherits from."""
@@ -55,7 +55,9 @@ def refuse_slips(problem: Any) -> None:
             if name in derived and name not in read:  # It may extend the one that it inherits.
                 fault = f"is derived in a ControlGame; write {derived[name]}, or subclass Game"
             elif name in methods:
-                fault = _wrong_signature(name, getattr(problem, name), methods[name])
+                method, may_steer = getattr(problem, name), derived and name.endswith("diffusion")
+                steers = bool(may_steer) and callable(method) and takes_the_controls(method)
+                fault = _wrong_signature(name, method, methods[name] + ["a"] * steers)
             elif name in arguments:
                 fault = _overruled(problem, name, member, arguments[name], name in read)
             elif not (name in read or name[0] == "_" or any(hasattr(b, name) for b in bases)):
@@ -63,6 +65,12 @@ def refuse_slips(problem: Any) -> None:
                 fault = _misspelt(name, member, unwritten) or _mislaid(name, member, arguments)
             if fault:
                 raise InputError(f"{type(problem).__name__}.{name} {fault}")
+
+
+def takes_the_controls(diffusion: Any) -> bool:
+    """Whether a method needs an argument besides `s` and `dw`."""
+    parameters = inspect.signature(diffusion).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2
 
 
 def refuse_near_misses(kind: type, base: type) -> None:

@@ -169,7 +169,7 @@ def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
         own.get("price"),
         scenarios=int(own.get("scenarios", 1)),
         by_scenario=by_scenario,
-        **{name: own.get(name) for name in OPTIONAL_TOTALS},
+        **{name: own.get(name) for name in ("z_rest", *OPTIONAL_TOTALS)},
     )
 
 

@@ -133,7 +133,7 @@ class Checked:
         try:
             if not isinstance(args[0], State):
                 return method(*args)
-            return among_the_crowd(method, *args, controls=name in _OF_CONTROLS)
+            return among_the_crowd(method, *args, controls=name in _OF_CONTROLS or len(args) == 3)
         except InputError:
             raise
         except Exception as error:

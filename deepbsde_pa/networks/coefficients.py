@@ -11,7 +11,17 @@ import tensorflow as tf
 
 from deepbsde_pa.core.contract import Contracts, instruments_of
 from deepbsde_pa.core.preferences import Preferences
-from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor, pays, preferences_of, schedules_of
+from deepbsde_pa.core.problem import (
+    FBSDE,
+    Game,
+    State,
+    Tensor,
+    controls_volatility,
+    pays,
+    preferences_of,
+    schedules_of,
+)
+from deepbsde_pa.core.slips import takes_the_controls
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.checked import Checked
 from deepbsde_pa.networks.mean_field import EmpiricalLaw, Law
@@ -99,7 +109,9 @@ class Coefficients:
             dt = self.grid.dt(period)
         problem, more = self.problem, dict[str, Any]()
         if y.shape[0] > (dy := problem.adjoint_dim):
-            y, z, more = y[:dy], z[:dy], {"value": y[dy], "z_value": z[dy]}
+            y, more["value"] = y[:dy], y[dy]
+        if z.shape[0] > dy:
+            z, more["z_value"] = z[:dy], z[dy]
         if problem.common_noise_dim:
             z, more["z_common"] = z[:, : problem.noise_dim], z[:, problem.noise_dim :]
         crowd = crowd if crowd and not problem.cooperative else (x, y)
@@ -130,7 +142,9 @@ class Coefficients:
         """What `Paths` keeps of one node."""
         found = {"costs": self.costs(s, "running"), "controls": self.controls(s)}
         if self.preferences.is_averse:
-            found["risk_drift"] = risk_terms(self, s)[0]
+            found["risk_drift"] = risk_terms(self, self.completed(s))[0]
+        if controls_volatility(self.problem):
+            found["whole_z"] = whole_z(self.completed(s))
         return {"x": s.x, "y": whole_y(s), "z": whole_z(s), "price": self.price(s), **found}
 
     def costs(self, s: State, kind: Literal["running", "terminal"]) -> dict[str, Tensor]:
@@ -141,7 +155,7 @@ class Coefficients:
         if pays(self.problem):
             found["payment"] = self.running_payment(s) if kind == "running" else self.payment(s)
         if self.preferences.is_averse:
-            found["risk_premium"] = risk_terms(self, s)[1] * (kind == "running")
+            found["risk_premium"] = risk_terms(self, self.completed(s))[1] * (kind == "running")
             found["agent_cost"] += found["risk_premium"]
         return {name: discounted(self, s, money) for name, money in found.items()}
 
@@ -159,20 +173,30 @@ class Coefficients:
 
     def diffusion(self, s: State, dw: Tensor) -> Tensor:
         """For the increments of W, followed by those of any common noise."""
+        s, own = self.completed(s), self.problem.noise_dim
+
+        def part(name: str, dw: Tensor) -> Tensor:
+            controls = [s.held] * takes_the_controls(getattr(self.problem, name))
+            return self.checked.vector(name, s.x, s, dw, *controls)
+
         if not self.problem.common_noise_dim:
-            return self.checked.vector("diffusion", s.x, s, dw)
-        own = self.problem.noise_dim
-        common = self.checked.vector("common_diffusion", s.x, s, dw[own:])
-        return self.checked.vector("diffusion", s.x, s, dw[:own]) + common
+            return part("diffusion", dw)
+        return part("common_diffusion", dw[own:]) + part("diffusion", dw[:own])
+
+    def completed(self, s: State) -> State:
+        """With the whole of Z, of which the nets give only a part under controlled volatility."""
+        problem: Any = self.problem
+        return problem.with_whole_z(s) if s.held is None and controls_volatility(problem) else s
 
     def noise_trace(self, s: State) -> Tensor:
         """Σᵢⱼ σᵢⱼ Zᵢⱼ over all noises, [K, N]: the noise's part in a Hamiltonian."""
+        s = self.completed(s)
         rows = tf.unstack(whole_z(s))[: self.problem.adjoint_dim]
         return sum(self.diffusion(s, z)[i] for i, z in enumerate(rows))
 
     def driver(self, s: State) -> Tensor:
         """The drift of `whole_y`."""
-        return full_driver(self, s, self.own_driver(s))
+        return full_driver(self, self.completed(s), self.own_driver(s))
 
     def own_driver(self, s: State) -> Tensor:
         """As the problem states it: without payments, discounting and risk aversion."""

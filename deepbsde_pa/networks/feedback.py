@@ -38,8 +38,9 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.noise import Noise
-from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, controls_volatility
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.coefficients import whole_z
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import End, Rollout
@@ -111,7 +112,10 @@ class FeedbackModel(Rollout):
         super().__init__(problem, grid, nets, crowd, structure)
         self.tilts = tilts
         smooth = not (problem.contracts or problem.deadlines or problem.common_noise_dim)
-        self.milstein = (tilts or smooth) and problem.noise_dim <= _FEW_NOISES
+        self.steers_noise = controls_volatility(problem)
+        self.milstein = (
+            (tilts or smooth) and problem.noise_dim <= _FEW_NOISES and not self.steers_noise
+        )
         shape = nets.rows, problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """−∂ drift/∂X under the nets' feedback, at each step: see `networks/affine.py`."""
@@ -163,7 +167,7 @@ class FeedbackModel(Rollout):
         s = f.state(node.t, x, y, z, period, contract, node.crowd, node.dt)  # With the laws.
         s = replace(s, cell=(node.t - node.behind, node.span))
         drift, kick, driver, by_y, by_z, record = f.each(partial(self._terms, training), s, dw)
-        shock = tf.reduce_sum(z * dw, axis=1)
+        shock = tf.reduce_sum(record.get("whole_z", z) * dw, axis=1)
         if training and self.tilts and by_z:
             most = _MOST_TILT / tf.sqrt(node.dt)
             push = -tilted * tf.clip_by_value(by_z[0][0], -most, most)
@@ -280,13 +284,15 @@ class FeedbackModel(Rollout):
         """
         f, own_y = self.f.one, tf.identity(s.y)  # Not the Y that the laws hold.
         drift, slopes, is_scalar = f.drift(s), [None, None], s.y.shape[0] == 1 and s.value is None
+        is_scalar &= not self.steers_noise
         with tf.GradientTape() as tape:
             tape.watch([own_y, s.z])
             driver = f.driver(replace(s, y=own_y) if is_scalar else s)
         if is_scalar:
             slopes = tape.gradient(driver, [own_y, s.z])
         by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
-        return drift, f.diffusion(s, dw), driver, by_y, by_z, {} if training else f.record(s)
+        least = {"whole_z": whole_z(f.completed(s))} if self.steers_noise else {}
+        return drift, f.diffusion(s, dw), driver, by_y, by_z, least if training else f.record(s)
 
     def loop(self, step: Any, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
         """`record_scan` over the M steps."""

@@ -38,36 +38,43 @@ def of_the_crowd(mean: Tensor, dim: int, paths: int) -> Tensor:
 def among_the_crowd(method: Callable[..., Any], s: State, *args: Tensor, controls: bool) -> Any:
     """`method(s, *args)`, whose expectations are those of the same call for the crowd itself.
 
-    If it takes `controls`, they are its first further argument.
+    If it takes `controls`, they are its last argument.
     """
     laws = s.law_x, s.law_y, *[s.law_a] * controls
-    if all(own is law.particles for own, law in zip((s.x, s.y, *args), laws, strict=False)):
+    if all(own is law.particles for own, law in zip((s.x, s.y, *args[-1:]), laws, strict=False)):
         with _expecting(lambda own: own):
             return method(s, *args)
 
     @cache
     def means() -> list[Tensor]:
-        x, y, *a = (law.particles for law in laws)
         found: list[Tensor] = []
-
-        def borrowed(values: Tensor) -> Tensor:  # No law holds these.
-            if values is None:
-                return None
-            paths = np.arange(x.shape[-1]) % values.shape[-1]
-            return tf.gather(tf.stop_gradient(values), paths, axis=-1)
 
         def keep(mean: Tensor) -> Tensor:
             found.append(mean)
             return mean
 
-        crowd = replace(s, x=x, y=y, z=borrowed(s.z), z_common=borrowed(s.z_common), memo={})
+        others = [_borrowed(s, values) for values in args[: len(args) - controls]]
         with _expecting(keep):
-            method(crowd, *(a or map(borrowed, args)))
+            method(replace(as_the_crowd(s), memo={}), *others, *(a.particles for a in laws[2:]))
         return found
 
     calls = count()
     with _expecting(lambda _: means()[next(calls)]):
         return method(s, *args)
+
+
+def as_the_crowd(s: State) -> State:
+    """The state of the particles of the laws."""
+    z = {name: _borrowed(s, getattr(s, name)) for name in ("z", "z_common", "z_value")}
+    return replace(s, x=s.law_x.particles, y=s.law_y.particles, **z)
+
+
+def _borrowed(s: State, values: Tensor) -> Tensor:
+    """Of the agents, for the crowd, since no law holds them."""
+    count = s.law_x.particles.shape[-1]
+    if values is None or values.shape[-1] == count:
+        return values
+    return tf.gather(values, np.arange(count) % values.shape[-1], axis=-1)
 
 
 @contextmanager

@@ -24,7 +24,8 @@ def regression_gradient(
     nets, paths = model.nets, model(noise, contracts, training=True)
     dt, dw = model.nodes().dt[:, None, None, None, None], noise.increments[:, None]
     # Later periods would add only noise to the regression of Z, and to the value of the loss.
-    (within, reach), x, z = model.residuals(paths), paths.record["x"], paths.record["z"]
+    (within, reach), x = model.residuals(paths), paths.record["x"]
+    z = paths.record.get("whole_z", paths.record["z"])
     residual = within + model.carried_back(paths, contracts, within, reach)
     # ΔW shows Z's mean over a step. Half of Z's change takes that back to the step's start.
     z_residual = within[:, :, None] * dw - (model.next_in_period(z) - z) * dt / 2

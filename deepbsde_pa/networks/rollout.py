@@ -148,6 +148,8 @@ class Rollout(keras.Model):
         spans, final = self.cost_weights().astype(self.dtype), found["final"]
         fields |= {k: np.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
         fields |= {"mismatch": found["mismatch"], "terminal_cost": final["agent_cost"]}
+        if "whole_z" in fields:
+            fields["z_rest"], fields["z"] = fields["z"], fields.pop("whole_z")
         for name in () if whole else ("y", "z", "mismatch"):
             fields[name] = fields[name][:, : self.f.problem.adjoint_dim]
         price = fields.pop("price")

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import Game
+from deepbsde_pa.core.problem import Game, controls_volatility
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.scan import row
 from deepbsde_pa.policy.points import Points
@@ -33,17 +33,19 @@ def policy(points: Points) -> dict[str, np.ndarray]:
     crowd = [points.crowd_now(field) for field in (points.paths.x, points.paths.y)]
     tensor = partial(tf.constant, dtype=trained.dtype)
     step = tensor(trained.grid.widths(points.period).mean())
+    joins = trained.problem.cooperative or controls_volatility(trained.problem)
 
     def controls(*fields: np.ndarray) -> dict[str, np.ndarray]:
-        (x, y, z), f, laws = map(tensor, fields), model.f.one, [*map(tensor, crowd)]
+        (x, y, z), f, laws = map(tensor, fields), model.f.one, [*map(tensor, crowd)] * (not joins)
         contract = trained.contracts[points.period]
         s = f.state(tensor(points.t), x, y, z, points.period, contract, laws, step)
         return {name: v.numpy()[points.population] for name, v in f.controls(s).items()}
 
-    if not trained.problem.cooperative:
+    if not joins:
         return {name: values.astype(float) for name, values in controls(*own).items()}
-    # A planner's agents are their own crowd, so the points join it, too few to matter.
-    others, found = [*crowd, points.crowd(points.paths.z, points.nearest)], []
+    # These agents must be their own crowd, so the points join it, too few to matter.
+    others, found = [*crowd, points.crowd(points.paths.z_of_nets, points.nearest)], []
+    own[1] = y[: len(crowd[1])]
     for first in range(0, y.shape[-1], _PROBES):
         some = [field[..., first : first + _PROBES] for field in own]
         count = some[0].shape[-1]

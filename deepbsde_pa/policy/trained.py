@@ -58,7 +58,7 @@ class Trained:
     def feedback(self, crowd: Sequence[np.ndarray] = ()) -> FeedbackModel:
         """With the laws of a `crowd`, X and Y at all nodes; by default those of its own agents."""
         particles = [tf.constant(values, self.dtype) for values in crowd]
-        return FeedbackModel(self.problem, self.grid, self.nets, particles, self._structure)
+        return FeedbackModel(self.problem, self.grid, self.nets, particles, self.structure)
 
     def stable(self, crowd: Sequence[np.ndarray] = ()) -> FeedbackModel:
         """`feedback`, with the stiffness that its time steps need. The nets do not hold that."""
@@ -67,7 +67,7 @@ class Trained:
         return model
 
     @cached_property
-    def _structure(self) -> Structure:
+    def structure(self) -> Structure:
         return Structure.of(self.problem, self.dtype)
 
     @cached_property

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import PATHS_PER_PARTICLE, Stream, generator
-from deepbsde_pa.core.problem import Game, Tensor, preferences_of
+from deepbsde_pa.core.problem import Game, Tensor, controls_volatility, preferences_of
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.preferences import discounted
@@ -36,6 +36,13 @@ def value(points: Points) -> np.ndarray:
         raise InputError(f"{type(trained.problem).__name__} has no costs; `adjoint` gives Y")
     if trained.problem.cooperative:
         raise InputError("a planner's agents have no value of their own; `adjoint` gives Y")
+    if (
+        controls_volatility(trained.problem)
+        and "law_y" in trained.structure.reads["driver"] | trained.structure.forward
+    ):
+        raise InputError(
+            "value: is not known where agents control their volatility and read s.law_a"
+        )
     scenarios, source = paths.scenarios, trained.noise
     size = _PATHS if scenarios == 1 else PATHS_PER_PARTICLE * paths.x.shape[-1] // scenarios
     increments = source.draw(generator(trained.result.seed, Stream.SIMULATION, 1), size, "sobol")[1]

@@ -17,7 +17,7 @@ from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Score
-from deepbsde_pa.core.problem import FBSDE, schedules_of
+from deepbsde_pa.core.problem import FBSDE, controls_volatility, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Saved
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
@@ -41,6 +41,7 @@ class Solver(ABC):
     exact: ClassVar[bool] = False
     """Whether its figures are free of sampling noise."""
     handles_common_noise: ClassVar[bool] = False
+    """And controlled volatility."""
     takes: ClassVar[tuple[str, ...]] = ()
     """Which of a user's `KerasParts`. If any, its constructor has a fourth argument for them."""
     parts = KerasParts()
@@ -55,6 +56,8 @@ class Solver(ABC):
         self.problem, self.settings, self.seed = problem, settings or SolverSettings(), int(seed)
         if problem.common_noise_dim and not self.handles_common_noise:
             raise InputError(f"solver: {self.name} cannot handle a common noise; use deep")
+        if controls_volatility(problem) and not self.handles_common_noise:
+            raise InputError(f"solver: {self.name} cannot handle controlled volatility; use deep")
         check_memory(problem, self.settings)
         self.grid = self._time_grid()
         scenarios = self.settings.scenarios if problem.common_noise_dim else 1

@@ -148,7 +148,7 @@ def _arrays(prefix: str, paths: Paths) -> dict[str, np.ndarray]:
     fields |= {f"controls.{name}": values for name, values in paths.controls.items()}
     fields |= {f"by_scenario.{name}": values for name, values in paths.by_scenario.items()}
     fields |= {"scenarios": np.array(paths.scenarios)} if paths.scenarios > 1 else {}
-    optional = {name: getattr(paths, name) for name in ("price", *OPTIONAL_TOTALS)}
+    optional = {name: getattr(paths, name) for name in ("price", "z_rest", *OPTIONAL_TOTALS)}
     fields |= {name: values for name, values in optional.items() if values is not None}
     return {f"{prefix}.{name}": values for name, values in fields.items()}
 

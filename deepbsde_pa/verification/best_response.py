@@ -216,7 +216,13 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
     def draw() -> tuple[Paths, Crowd]:
         noise = solver.noise.draw(rng, settings.evaluation_paths, "sobol")
         paths = solver.simulate(noise)
-        fields = paths.x, paths.y, paths.z, noise.increments, risk_weights(paths, noise.increments)
+        fields = (
+            paths.x,
+            paths.y,
+            paths.z_of_nets,
+            noise.increments,
+            risk_weights(paths, noise.increments),
+        )
         return paths, Crowd(*(np.asarray(f[..., agents], settings.dtype) for f in fields))
 
     problem, steps = solver.problem, settings.best_response_steps

@@ -26,7 +26,7 @@ def method_averages(problem: FBSDE, result: Equilibrium) -> Averages:
     waves = np.sin(np.arange((dx + dw + 1) * np.prod(agents)) ** 2.0).reshape(-1, *agents)
     found: dict[str, list[float]] = {}
     for count, node in enumerate(probe.nodes([0.5, 1])):
-        fields = (field[node] for field in (paths.t, paths.x, paths.y, paths.z))
+        fields = (field[node] for field in (paths.t, paths.x, paths.y, paths.z_of_nets))
         for name, value in probe.values(count // 2, [*fields, waves[dx:-1], waves[:dx]]).items():
             found.setdefault(name, []).extend(_averages(value, waves[-1]))
     return found

@@ -36,7 +36,7 @@ class Probe:
 
     def state(self, node: int) -> State:
         period = int(np.searchsorted(self.grid.last_nodes(), node))
-        fields = self.paths.t, self.paths.x, self.paths.y, self.paths.z
+        fields = self.paths.t, self.paths.x, self.paths.y, self.paths.z_of_nets
         t, x, y, z = (tf.constant(field[node], self.f.dtype) for field in fields)
         dt = self.f.clock(period)[1][node - self.grid.node_slice(period).start]
         return self.f.state(t, x, y, z, period, self.contracts[period], dt=dt)

@@ -107,7 +107,7 @@ def _places(
         nodes, count = grid.node_slice(period), max(_TIMES // len(grid.periods), 2)
         cuts = np.unique(np.linspace(nodes.start, nodes.stop - 1, count + 1).astype(int))
         for first, last in pairwise(cuts):
-            s = probe.state(node := (first + last) // 2)
+            s = f.completed(probe.state(node := (first + last) // 2))
             terms = running(f, paths, node) | {"diffusion": f.noise_trace}
             if pays(f.problem, "running_payment"):
                 s = f.with_controls(s)
