@@ -24,20 +24,45 @@ class ControlHooks(Hooks):
     def __init__(self, game: Any, anarchy: FBSDE | None) -> None:
         self.game, self.anarchy = game, anarchy
 
+    def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
+        """A planner's Y is no derivative of one agent's value. An aversion to crowds makes a ridge
+        wherever the agents are, which parts them and does no harm."""
+        from deepbsde_pa.control.shape import FAR, Shape
+
+        if self.game.cooperative:
+            return False
+        shape = Shape(self.game.hamiltonian(dtype))
+        costs = [shape.final_cost, shape.running_cost]
+        ridges = [] if "density" in structure.statistics else costs
+        return shape.noise_reaches_all() and (
+            any(map(shape.jumps, costs)) or any(shape.has_a_ridge(cost, FAR) for cost in ridges)
+        )
+
     def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
         from deepbsde_pa.control.terms import terms_at_fixed_controls
         from deepbsde_pa.verification.slopes import jumps
 
+        if solution.by_value:
+            return []
         return jumps(solution, paths, terms_at_fixed_controls)
 
     def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
+        from deepbsde_pa.control.shape import NEAR, Shape
         from deepbsde_pa.verification.probe import Probe
 
         if found := self.wrong_equations(solution, result.paths):
             return found
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
+        if not (solution.by_value or "density" in solution.structure.statistics) and (
+            shape := Shape(hamiltonian)
+        ).has_a_ridge(shape.final_cost, NEAR):
+            return [
+                "the final cost has a ridge between two valleys, and training may have sent agents "
+                "to the wrong side; only the default scheme rules that out, for a game with a "
+                "noise in every component of X and no planner"
+            ]
         try:
             for s in Probe.of(solution, result.paths).states([0, 0.5, 1]):
                 if hamiltonian.safeguard is not None:

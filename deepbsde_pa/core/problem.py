@@ -439,11 +439,11 @@ def preferences_of(problem: FBSDE | None) -> Preferences:
     return getattr(problem, "_agent_preferences", NEUTRAL)
 
 
-def learned_dim(problem: FBSDE) -> int:
-    """The components that nets learn: Y's, and V for risk-averse agents under a common noise."""
-    return problem.adjoint_dim + bool(
-        problem.common_noise_dim and preferences_of(problem).is_averse
-    )
+def learned_dim(problem: FBSDE, by_value: bool = False) -> int:
+    """The components that nets learn: Y's, and V in the value form, or for risk-averse agents
+    under a common noise."""
+    averse = problem.common_noise_dim and preferences_of(problem).is_averse
+    return problem.adjoint_dim + bool(by_value or averse)
 
 
 def schedules_of(problem: FBSDE) -> dict[str, Instrument]:

@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, NoiseSource, Stream, generator
-from deepbsde_pa.core.problem import State, Tensor, learned_dim
+from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import Rollout
@@ -44,6 +44,8 @@ class Affine(NamedTuple):
     """−∂ drift/∂X under that feedback, or 0 where that is negative, [M, state_dim, K, 1]."""
     first_size: np.ndarray
     """That of Y before the crowd has reacted, [adjoint_dim]."""
+    reach: np.ndarray
+    """How far the noise alone, at its usual size, spreads X over the horizon, [state_dim, K, 1]."""
 
 
 class AffineStart:
@@ -58,6 +60,8 @@ class AffineStart:
         start, noise = self._start(contracts, seed, widening)
         cloud, first_size = self._settled(start, noise, contracts)
         dx, grid = len(noise.initial), self.model.grid
+        kicks = self._values(start, start, noise, contracts)[1]
+        more = first_size, np.sqrt(_mean(kicks**2).sum(axis=0)) / widening
         if cloud is not None:
             # The nets need the slope over all that they see, and not where a kink has gathered X.
             spread = cloud.std(axis=-1, keepdims=True).max(axis=0)
@@ -66,14 +70,14 @@ class AffineStart:
             # A Y that levels off cannot run away, and a slope would bias the nets in the tails.
             levels_off = np.abs(far).max() < np.abs(slopes).max() / 2
             if np.isfinite(slopes).all() and (not levels_off or stiff_part(grid, far_rates).any()):
-                return Affine(cloud[:, :dx], cloud[:, dx:], slopes, rates, first_size)
+                return Affine(cloud[:, :dx], cloud[:, dx:], slopes, rates, *more)
         _, slopes, rates = self._swept(start, 0.0, noise, contracts, steered=False)
-        return Affine(start[:, :dx], start[:, dx:], slopes, rates, first_size)
+        return Affine(start[:, :dx], start[:, dx:], slopes, rates, *more)
 
     def _start(self, contracts: Penalty, seed: int, widening: float) -> tuple[np.ndarray, Noise]:
         """X₀ and the problem's constant Y at every node, [nodes, D, K, N]; and their noise."""
         f, grid = self.model.f.one, self.model.grid
-        dx, dy = f.problem.state_dim, learned_dim(f.problem)
+        dx, dy = f.problem.state_dim, self.model.learned_dim
         paths = 4 * (dx + dy) * max(1, _PATHS // (4 * (dx + dy)))  # As many for each component.
         source = NoiseSource(f.problem, grid, self.model.dtype)
         noise = source.draw(generator(seed, Stream.VALIDATION, 4), paths, "sobol").times(widening)

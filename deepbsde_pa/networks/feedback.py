@@ -46,6 +46,7 @@ from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.rollout import End, Rollout
 from deepbsde_pa.networks.scan import record_scan, row
 from deepbsde_pa.networks.structure import Structure
+from deepbsde_pa.networks.value_form import in_units_of_y, value_shock
 
 _MOST_TILT = 1.0  # Of a step, in standard deviations of its noise.
 _FEW_NOISES = 3  # Up to so many, an evaluation of the nets for each is worth its cost.
@@ -111,7 +112,9 @@ class FeedbackModel(Rollout):
     ) -> None:
         super().__init__(problem, grid, nets, crowd, structure)
         self.tilts = tilts
-        smooth = not (problem.contracts or problem.deadlines or problem.common_noise_dim)
+        smooth = not (
+            problem.contracts or problem.deadlines or problem.common_noise_dim or self.by_value
+        )
         self.steers_noise = controls_volatility(problem)
         self.milstein = (
             (tilts or smooth) and problem.noise_dim <= _FEW_NOISES and not self.steers_noise
@@ -123,6 +126,8 @@ class FeedbackModel(Rollout):
         """The same, as far as it serves to damp the residuals."""
         self.exploration = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """A volatility that training paths have besides their own, where they would not spread."""
+        self.scatter = tf.Variable(tf.zeros(shape[1:], self.dtype), trainable=False)
+        """In the value form, a further spread of X₀ for every other training path."""
         tables = self._tables(grid).items()
         self.__dict__["table"] = {k: tf.Variable(v, trainable=False) for k, v in tables}
 
@@ -138,12 +143,14 @@ class FeedbackModel(Rollout):
         f, nodes, last = self.f, self.nodes(), self.whole("last")
         rows = nodes, self.nets.by_step(), noise.increments, self.stiffness, self.exploration
         x = f.initial_state(noise.initial, row(contracts, 0))
+        if training and self.by_value:
+            x += self.scatter * noise.initial * (np.arange(x.shape[-1]) % 2)
         body = partial(self._step_and_jump, contracts, training)
         _, steps = self.loop(body, (x, tf.zeros_like(x)), (*rows, self.tilted(noise)))
         record, reached, y, driver, shock, by_y = steps
         change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
         periods = tf.range(len(self.grid.ends))
-        ends = self.end(periods, *row((reached, y + change, record["z"]), last))
+        ends = self.end(periods, *row((reached, y + change, record["z"]), last), training)
 
         def target(_: Any, own: tuple[End, Tensor]) -> tuple[Any, Tensor]:
             return (), self.at_the_end(contracts, own[0], lambda s: f.target(s, own[1]))
@@ -163,8 +170,9 @@ class FeedbackModel(Rollout):
         """From X and the drift foretold for this node, to the same at the next, and a record."""
         f = self.f
         (x, foretold), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
-        y, z = self.nets.at(weights, x, *node.crowd[:1])
-        s = f.state(node.t, x, y, z, period, contract, node.crowd, node.dt)  # With the laws.
+        y, z = self.nets.at(weights, x, *self.crowd_of(node.crowd, training, x)[:1])
+        crowd = self.crowd_of(node.crowd, training, x, y)
+        s = f.state(node.t, x, y, z, period, contract, crowd, node.dt)  # With the laws.
         s = replace(s, cell=(node.t - node.behind, node.span))
         drift, kick, driver, by_y, by_z, record = f.each(partial(self._terms, training), s, dw)
         shock = tf.reduce_sum(record.get("whole_z", z) * dw, axis=1)
@@ -174,6 +182,9 @@ class FeedbackModel(Rollout):
             moved = f.diffusion(s, push * node.dt) - f.diffusion(s, -push * node.dt)
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
+        if self.by_value:
+            record["kick"], of_value = f.each(partial(value_shock, f.one), s, dw, driver)
+            shock = tf.concat([shock[:-1], of_value], axis=0)
         if training and self.milstein:
             shock += self._milstein(weights, s, dw)
         if training:  # Other paths' increments serve as a noise that is independent of ΔW.
@@ -181,14 +192,20 @@ class FeedbackModel(Rollout):
 
         move = drift * s.dt + kick + (drift - foretold) * node.behind
         move /= 1 + stiffness * s.dt / 2
+        if training and self.by_value:
+            move = tf.where(tilted > 0, move, kick)
         record |= {"x": x, "z": z}
         return (x + move, drift - stiffness * move), Step(record, x + move, y, driver, shock, by_y)
 
     def tilted(self, noise: Noise) -> Tensor:
-        """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike."""
+        """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike.
+
+        In the value form, the scattered paths have no drift before it, and others start at once.
+        """
         steps, paths = tf.cast(self.whole("last")[-1], self.dtype), noise.increments.shape[-1]
         shares = np.resize(np.linspace(0, 1, -(-paths // 2), dtype=self.dtype), paths)
         starts = shares * (1.5 * steps + 0.5) - (steps + 1) / 2
+        starts *= np.arange(paths) % 2 if self.by_value else 1
         return tf.cast(
             tf.range(self.nets.rows, dtype=self.dtype)[:, None, None] >= starts, self.dtype
         )
@@ -242,6 +259,9 @@ class FeedbackModel(Rollout):
         """For `as_paths`, with each period's first `residual`, in the shape of a mismatch."""
         paths = self.call(noise, contracts)
         first = tf.gather(self.residuals(paths)[0], self.whole("first"))
+        if self.by_value:
+            del paths.record["kick"]
+            first = in_units_of_y(first, paths.ends.x)
         found = self.recorded(contracts, paths.record, paths.ends, paths.mismatch)
         return found | {"residual": first}
 
@@ -256,17 +276,22 @@ class FeedbackModel(Rollout):
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
             y = found.y + found.driver * node.dt + found.shock
-            end = self.end(node.period, found.reached, y, found.record["z"])
+            end = self.end(node.period, found.reached, y, found.record["z"], training)
             s = self.f.state(end.t, end.x, end.y, end.z, period, contract, end.crowd, end.dt)
             return self.f.x_after(s), tf.zeros_like(s.x)
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found
 
-    def end(self, period: Tensor, x: Tensor, y: Tensor, z: Tensor) -> End:
+    def end(self, period: Tensor, x: Tensor, y: Tensor, z: Tensor, training: bool = False) -> End:
         """The last node of one period, or of several."""
         step = tf.gather(self.whole("last"), period)
         t, dt = tf.gather(self.table["end"], period), tf.gather(self.table["dt"], step)
-        return End(period, t, dt, x, y, z, row([*self.crowd], step + period + 1))
+        crowd = self.crowd_of(row([*self.crowd], step + period + 1), training, x, y)
+        return End(period, t, dt, x, y, z, crowd)
+
+    def crowd_of(self, given: list[Tensor], training: bool, *own: Tensor) -> list[Tensor]:
+        """Scattered paths are no part of the laws."""
+        return [field[..., ::2] for field in own] if training and self.by_value else given
 
     def _milstein(self, weights: Any, s: State, dw: Tensor) -> Tensor:
         """Milstein's term in ∫ Z dW. Its mean is zero, so it only lessens the residuals' noise."""

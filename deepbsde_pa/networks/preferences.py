@@ -53,12 +53,12 @@ def full_driver(f: Coefficients, s: State, driver: Tensor) -> Tensor:
         driver += rate * s.y
     if pays(f.problem, "running_payment"):
         driver += f.slope(f.with_controls(s), partial(f.checked.per_agent, "running_payment"))
-    if not f.preferences.is_averse:
-        return driver
-    theta, premium = risk_terms(f, s)
-    z = s.z if s.z_common is None else tf.concat([s.z, s.z_common], axis=1)
-    driver -= tf.reduce_sum(z * theta, axis=1)
-    driver -= f.slope(s, lambda moved: tf.reduce_sum(s.y * f.diffusion(moved, theta), axis=0))
+    premium = 0.0
+    if f.preferences.is_averse:
+        theta, premium = risk_terms(f, s)
+        z = s.z if s.z_common is None else tf.concat([s.z, s.z_common], axis=1)
+        driver -= tf.reduce_sum(z * theta, axis=1)
+        driver -= f.slope(s, lambda moved: tf.reduce_sum(s.y * f.diffusion(moved, theta), axis=0))
     if s.value is None:
         return driver
     return tf.concat([driver, [rate * s.value - f.net_running_cost(s) - premium]], axis=0)

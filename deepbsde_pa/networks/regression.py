@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.noise import Noise
 from deepbsde_pa.core.problem import Tensor
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.value_form import from_the_value
 
 _ZERO = tf.UnconnectedGradients.ZERO
 
@@ -27,14 +29,24 @@ def regression_gradient(
     (within, reach), x = model.residuals(paths), paths.record["x"]
     z = paths.record.get("whole_z", paths.record["z"])
     residual = within + model.carried_back(paths, contracts, within, reach)
+    loss_terms = within
+    if model.by_value:
+        residual, within, loss_terms = from_the_value(model, paths, residual)
     # ΔW shows Z's mean over a step. Half of Z's change takes that back to the step's start.
     z_residual = within[:, :, None] * dw - (model.next_in_period(z) - z) * dt / 2
+    if model.by_value:  # In its own noise, V's Z is σᵀY.
+        used = np.ones(z.shape[1:3], model.dtype)
+        used[-1, : model.f.problem.noise_dim] = 0
+        z_residual *= used[..., None, None]
     weights = nets.fixed["importance"] / nets.fixed["y_size"] ** 2
     weights /= len(model.grid.ends) * x.shape[-2] * x.shape[-1]
-    if model.tilts:
+    if model.tilts or model.by_value:
         weights *= model.tilted(noise)[:, None]
     by_outputs = -2 * weights * residual, -2 * weights[:, :, None] * z_residual
-    return tf.reduce_sum(weights * within**2), _by_variables(model, x, by_outputs)
+    gradients = _by_variables(model, x, by_outputs)
+    if model.by_value:  # One step shows too little of Y to fit an offset of its own.
+        gradients[1] = tf.concat([0 * gradients[1][:, :-1], gradients[1][:, -1:]], axis=1)
+    return tf.reduce_sum(weights * loss_terms**2), gradients
 
 
 def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Tensor]) -> Any:
@@ -52,7 +64,7 @@ def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Ten
         weights, x, given = own
         with tf.GradientTape() as tape:
             tape.watch(weights[:2])
-            outputs = nets.at(weights, x)
+            outputs = nets.at(weights, x, *model.crowd_of([], True, x))
         *by_weights, more = tape.gradient(outputs, [*weights[:2], shared], given, _ZERO)
         return [*map(tf.add, totals, more)], by_weights
 

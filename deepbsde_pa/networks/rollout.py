@@ -64,6 +64,8 @@ class Rollout(keras.Model):
         """The problem's functions: φ, σ, ρ and the terminal condition."""
         self.grid, self.nets, self.crowd = grid, nets, crowd
         self.periods = Periods(grid, structure)
+        self.by_value = bool(structure and structure.by_value)
+        self.learned_dim = learned_dim(problem, self.by_value)
         self.law = self.f.law
         """The `EmpiricalLaw` layer, which makes `s.law_x` and `s.law_y` at every node."""
         self.price = getattr(problem, "price_layer", None)
@@ -73,7 +75,7 @@ class Rollout(keras.Model):
     @cached_property
     def y_size(self) -> tf.Variable:
         """The size of each component of Y, by which a mismatch is measured."""
-        return tf.Variable(np.ones(learned_dim(self.f.problem), self.dtype), trainable=False)
+        return tf.Variable(np.ones(self.learned_dim, self.dtype), trainable=False)
 
     def save(self, *args: Any, **options: Any) -> None:
         """Saves the nets, as a run folder does. A file holds no problem code."""

@@ -40,6 +40,8 @@ class Structure:
     """Those of all periods. Two problems with equal ones differ by their `constants` at most."""
     reads_shape: bool = False
     """Whether more of X's law than its means reaches the equations."""
+    by_value: bool = False
+    """Whether it is solved in the value form. A solver sets this."""
 
     @classmethod
     def of(cls, problem: FBSDE, dtype: str) -> Structure:

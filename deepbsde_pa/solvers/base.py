@@ -42,6 +42,8 @@ class Solver(ABC):
     """Whether its figures are free of sampling noise."""
     handles_common_noise: ClassVar[bool] = False
     """And controlled volatility."""
+    by_value = False
+    """Whether it learns Y from the value V, so that a cost may jump."""
     takes: ClassVar[tuple[str, ...]] = ()
     """Which of a user's `KerasParts`. If any, its constructor has a fourth argument for them."""
     parts = KerasParts()

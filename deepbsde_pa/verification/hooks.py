@@ -26,6 +26,10 @@ class Hooks:
         """True if theory rules out a second solution, or a spurious one, so none is looked for."""
         return False
 
+    def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
+        """Whether Y must be learned from the value V: see `networks/value_form.py`."""
+        return False
+
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """The sizes below which `prices` and `y0` count as near zero, if the problem knows them."""
         return {}

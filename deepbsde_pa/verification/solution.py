@@ -17,6 +17,7 @@ class Solution(Protocol):
     """Every `Solver` is one, and explains these members."""
 
     exact: ClassVar[bool]
+    by_value: bool
     problem: FBSDE
     settings: SolverSettings
     seed: int

@@ -66,16 +66,16 @@ def test_a_random_cost_is_refused(draw):
 
 
 @pytest.mark.parametrize(
-    "diffusion",
+    ("diffusion", "advice"),
     [
-        lambda self, s, a, dw: a * dw,
-        lambda self, s, a: a,
-        lambda self, s, dw: s.a * dw,
-        lambda self, s, dw: s.law_a.mean * dw,
+        (lambda self, s, a, dw: a * dw, r"diffusion\(self, s, dw, a\), in that order"),
+        (lambda self, s, a: a, "as a last argument"),
+        (lambda self, s, dw: s.a * dw, "as a last argument"),
+        (lambda self, s, dw: s.law_a.mean * dw, "as a last argument"),
     ],
 )
-def test_a_controlled_volatility_is_refused(diffusion):
-    with pytest.raises(dp.InputError, match=r"Mine\.diffusion .*cannot control their volatility"):
+def test_a_diffusion_gets_the_controls_in_one_way(diffusion, advice):
+    with pytest.raises(dp.InputError, match=rf"Mine\.diffusion .*{advice}"):
         dp.solve(type("Mine", (Crowd,), {"diffusion": diffusion})())
 
 

@@ -51,6 +51,7 @@ class Learned(NamedTuple):
     """The weights of a user's nets."""
     by_step: list[np.ndarray]
     y_size: np.ndarray
+    scatter: np.ndarray
 
 
 class FeedbackTrainer(Trainer):
@@ -73,8 +74,8 @@ class FeedbackTrainer(Trainer):
         structure: Structure,
         rows: int,
     ) -> None:
-        self.structure, self._rows = structure, rows
-        self._kinked = bool(problem.contracts or problem.deadlines)
+        self.structure, self._rows, self.by_value = structure, rows, structure.by_value
+        self._kinked = bool(problem.contracts or problem.deadlines or self.by_value)
         super().__init__(
             problem, settings, seed, grid.graded() if structure.uneven_steps else grid, parts
         )
@@ -102,14 +103,14 @@ class FeedbackTrainer(Trainer):
             self._rows,
             seeded(self.parts.network, self.seed),
             found.reads_shape,
-            dims=(problem.state_dim, learned_dim(problem), dims_of(problem)[2]),
+            dims=(problem.state_dim, learned_dim(problem, self.by_value), dims_of(problem)[2]),
             populations=len(problem.shares),
             steps=self.grid.steps,
             **settings.model_dump(include={"hidden", "architecture", "activation", "dtype"}),
         )
         reads_z = "z" in found.reads["driver"] - found.forward
         alone = not (found.mean_field or problem.common_noise_dim)  # Tilting would distort a law.
-        tilts = reads_z and alone and problem.adjoint_dim == 1
+        tilts = reads_z and alone and problem.adjoint_dim == 1 and not self.by_value
         model = FeedbackModel(problem, self.grid, nets, (), found, tilts)
         gradient = partial(regression_gradient, model)
         variables, optimizer = nets.trainable_variables, self._optimizer()
@@ -150,6 +151,7 @@ class FeedbackTrainer(Trainer):
             raise DivergenceError("the coefficients give NaN or infinity before any training")
         if not affine.slopes.any():  # Then only these paths show where X goes.
             affine = affine._replace(x=paths.x)
+        self.model.scatter.assign((self.by_value * affine.reach).astype(self.settings.dtype))
         off = np.sqrt(np.square(residual, dtype=float).mean(axis=(2, 3)).max(axis=0))
         start_from(self.nets, grid, affine, size, off)
         noise = exploration(affine.x, grid.ends[-1], stiff)
@@ -161,7 +163,14 @@ class FeedbackTrainer(Trainer):
     def learned(self) -> Learned:
         own = self.nets.own.get_weights() if self.nets.own else []
         by_step = [variable.numpy()[: sum(self.grid.steps)] for variable in self._by_step]
-        return Learned(self.grid, self.nets.read(), own, by_step, self.model.y_size.numpy())
+        return Learned(
+            self.grid,
+            self.nets.read(),
+            own,
+            by_step,
+            self.model.y_size.numpy(),
+            self.model.scatter.numpy(),
+        )
 
     def take_over(self, learned: Learned) -> None:
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, *self.settings.hidden))
@@ -172,6 +181,7 @@ class FeedbackTrainer(Trainer):
         before = np.searchsorted(old, new, side="right") - 1  # The old step of each new one.
         for variable, values in zip(self._by_step, learned.by_step, strict=True):
             variable.assign(self.model.in_rows(values[before]))
+        self.model.scatter.assign(learned.scatter)
         self._set_y_size(learned.y_size)
 
     def can_adopt(self, nets: Any, grid: TimeGrid) -> bool:
@@ -211,7 +221,8 @@ class FeedbackTrainer(Trainer):
             ):
                 break
             if done < scaling * count:
-                follow(self.nets, *self.with_residual(noise.times(factors[done])), targets)
+                paths, residual = self.with_residual(noise.times(factors[done]))
+                follow(self.nets, paths, residual, targets, self.model.scatter.numpy())
                 descent.reset()
             if done < settled * count:
                 descent.start_an_average()
@@ -259,4 +270,4 @@ class FeedbackTrainer(Trainer):
         return copy
 
     def _variables(self) -> list[Any]:
-        return [*super()._variables(), *self._by_step]
+        return [*super()._variables(), *self._by_step, self.model.scatter]

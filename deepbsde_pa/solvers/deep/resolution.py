@@ -17,6 +17,7 @@ from deepbsde_pa.networks.structure import Structure
 from deepbsde_pa.solvers.deep.feedback import FeedbackTrainer
 from deepbsde_pa.solvers.deep.shooting import ShootingTrainer
 from deepbsde_pa.solvers.deep.trainer import Trainer
+from deepbsde_pa.verification.hooks import hooks_of
 
 _MOST_PATHS = 4  # Times `paths`, for a finer accuracy than the usual.
 _MERGED = 4  # Scenarios into one, if a law's statistics are read. They need more particles.
@@ -65,6 +66,10 @@ class Trainers:
     ) -> None:
         self.problem, self.settings, self.seed, self.parts = problem, settings, seed, parts
         self.structure = Structure.of(problem, settings.dtype)
+        if not settings.shoots and hooks_of(problem).needs_the_value_form(
+            self.structure, settings.dtype
+        ):
+            self.structure = replace(self.structure, by_value=True)
         self.fixed = tuple(bool(settings.time_steps) or on for on in problem.steps_are_fixed())
         """For each period, whether the user has chosen its steps."""
         self.free = tuple(not on for on in self.fixed)

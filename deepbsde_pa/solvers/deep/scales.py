@@ -91,8 +91,13 @@ def step_scales(grid: TimeGrid, noises: int, jumps: bool, stiffness: Sequence[fl
     }
 
 
-def follow(nets: FeedbackNets, paths: Paths, residual: np.ndarray, targets: np.ndarray) -> None:
-    """Moves all scales towards the paths'. The last two arguments are those of `follow_y`."""
+def follow(
+    nets: FeedbackNets, paths: Paths, residual: np.ndarray, targets: np.ndarray, scatter: np.ndarray
+) -> None:
+    """Moves all scales towards the paths'. `follow_y` explains the next two arguments.
+
+    Training paths may also start with a `scatter`, [state_dim, K, 1].
+    """
     if not (np.isfinite(paths.x).all() and np.isfinite(paths.y).all()):
         raise DivergenceError("training diverged, with paths that overflow")
     grid, arrays = paths.grid, nets.read()
@@ -100,7 +105,7 @@ def follow(nets: FeedbackNets, paths: Paths, residual: np.ndarray, targets: np.n
         steps, own = grid.step_slice(period), nets.periods_of_curves() == period
         centre, spread = _x_scales(paths.x[grid.node_slice(period)])
         move, before = centre - arrays["centre"][steps], arrays["spread"][steps.start].copy()
-        spread = np.maximum(spread, np.abs(move).max(axis=0))  # It may move as far again.
+        spread = np.max([spread, scatter, np.abs(move).max(axis=0)], 0)  # It may move as far again.
         spread = np.where(spread > 0, spread**_FOLLOWING * before ** (1 - _FOLLOWING), before)
         arrays["centre"][steps] += _FOLLOWING * move
         arrays["spread"][steps], widen = spread, (spread / before).transpose(1, 2, 0)

@@ -51,6 +51,7 @@ class DeepSolver(Solver):
         self.parts = parts or KerasParts()
         self.trainers = Trainers(problem, self.settings, self.seed, self.parts)
         self.structure = self.trainers.structure
+        self.by_value = self.structure.by_value
         self._found: Fit | None = None
         self.checkpoint(None, lambda state: None)
         self._follow()
