@@ -29,6 +29,8 @@ from deepbsde_pa.catalogue.mean_field import (
 )
 from deepbsde_pa.catalogue.models import model_cases
 from deepbsde_pa.catalogue.moral_hazard import Bonus, RelativePerformance, Team, TwoTypes
+from deepbsde_pa.catalogue.rough import Prize, Targets
+from deepbsde_pa.catalogue.volatility import ExponentialMerton, Investors, Merton, NoisyEffort
 
 __all__ = [
     "AmericanPut",
@@ -40,12 +42,17 @@ __all__ = [
     "CommonSystemicRisk",
     "Cosine",
     "Crowd",
+    "ExponentialMerton",
     "GuardedLog",
     "HardCase",
+    "Investors",
     "Linear",
     "LinearQuadratic",
+    "Merton",
+    "NoisyEffort",
     "Oscillating",
     "PriceImpact",
+    "Prize",
     "QuadraticMarket",
     "QuadraticWeather",
     "RelativePerformance",
@@ -53,6 +60,7 @@ __all__ = [
     "Separation",
     "SquaredMean",
     "SystemicRisk",
+    "Targets",
     "Team",
     "TeamEffort",
     "Threshold",

@@ -13,6 +13,7 @@ from scipy.stats import norm
 import deepbsde_pa as dp
 from deepbsde_pa import catalogue
 from deepbsde_pa.catalogue import Crowd
+from deepbsde_pa.networks.structure import Structure
 
 BOUNDED_SLOPE = game_of(lambda s, a: tf.sqrt(1 + a[0] ** 2))
 """Its Hamiltonian has a minimum only where |Y| < 1."""
@@ -88,7 +89,13 @@ def test_a_solution_that_rests_on_the_safeguard_fails_its_checks(y, rests):
     adjoints = np.where(np.arange(100) == 0, y, 0.3) * x
     controls = {"control": 0 * x[:, 0]}
     paths = dp.Paths(grid, x, adjoints, 0 * x[:, None], 0 * x[:1], x[0, 0], controls, None)
-    solution = SimpleNamespace(problem=BOUNDED_SLOPE, settings=QUICK, contracts=())
+    solution = SimpleNamespace(
+        by_value=False,
+        structure=Structure.of(BOUNDED_SLOPE, "float32"),
+        problem=BOUNDED_SLOPE,
+        settings=QUICK,
+        contracts=(),
+    )
     found = BOUNDED_SLOPE.hooks().failed_checks(solution, SimpleNamespace(paths=paths))
     assert ["1.0% of the agents" in text and "safeguard" in text for text in found] == [
         True

@@ -124,6 +124,7 @@ def _multistart(
     true = [one for one in found if not any(one is other for other in false)]
     true, false = (true, false) if true else (found, [])
     solver.restore(true[0].snapshot)
+    true = true[:1] if solver.problem.cooperative else true  # Any of equal minima will do.
     return true, false, confirmed
 
 
@@ -192,7 +193,8 @@ def _refuted(solver: FeedbackTrainer, one: Candidate, found: list[Candidate]) ->
         return each @ problem.shares if problem.cooperative else each
 
     own, others = costs(one), np.array([costs(other) for other in found if other is not one])
-    return bool(np.any(own - others > _CHEAPER * np.maximum(np.abs(own), np.abs(others))))
+    least = solver.settings.accuracy if problem.cooperative else _CHEAPER
+    return bool(np.any(own - others > least * np.maximum(np.abs(own), np.abs(others))))
 
 
 def _rng(solver: Trainer) -> np.random.Generator:

@@ -91,10 +91,10 @@ def _several_solutions(solutions: Solutions, advice: str) -> str | None:
         return None
     first, *others = map(_y0, solutions.true)
     return (
-        f"different starts find {len(solutions.true)} solutions: these figures are of the one "
-        f"near Y0 = {first}, and there is another near {' and near '.join(others)}"
-        + f"; {advice}"
-        * bool(advice)
+        f"different starts find {len(solutions.true)} solutions, which differ in Y0 or along the "
+        f"paths: these figures are of the one near Y0 = {first}, and there is another near "
+        + " and near ".join(others)
+        + f"; {advice}" * bool(advice)
     )
 
 

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import QUICK
+
+import deepbsde_pa as dp
+from deepbsde_pa.catalogue import Prize, Targets
+
+
+def ending(cost, **layout):
+    return type("Mine", (Prize,), {"terminal_cost": lambda self, s: cost(s.x[0])})(**layout)
+
+
+def test_the_prizes_formula_gives_the_known_values():
+    found = Prize().exact_cost(), Prize().exact_y0(), Prize().exact_winners()
+    assert found == pytest.approx((-0.1484, -0.3088, 0.5184), rel=4e-4)
+
+
+@pytest.mark.parametrize(
+    ("game", "is_rough"),
+    [
+        (Prize(), True),
+        (Targets(), True),
+        (ending(lambda x: x**2 + tf.floor(2 * x)), True),
+        (ending(lambda x: tf.exp(-(x**2))), True),
+        (ending(lambda x: -(x**2) / 4), False),
+        (ending(lambda x: tf.abs(x - 0.3)), False),
+        (ending(lambda x: tf.tanh(5 * x)), False),
+        (ending(lambda x: (x + 2) ** -2), False),
+        (Prize(sigma=0.0), False),
+        (Prize().planner(), False),
+    ],
+)
+def test_a_jump_or_a_ridge_calls_for_the_value_form_where_it_applies(game, is_rough):
+    assert dp.make_solver(game).by_value == is_rough
+
+
+def test_a_prize_is_solved_and_its_nets_can_be_asked():
+    result = dp.solve(game := Prize(), settings=QUICK.replace(anneal_steps=400))
+    assert result.converged, result.training.message
+    assert result.y0.item() == pytest.approx(game.exact_y0(), rel=0.04)
+    assert np.mean(result.simulate(8192).x[-1] >= 0.5) == pytest.approx(0.5184, abs=0.025)
+    starts = np.quantile(result.paths.x[0], np.arange(0.05, 1, 0.1))
+    assert result.value(0.0, starts).mean() == pytest.approx(game.exact_cost(), abs=0.015)
+    assert result.policy(0.0, starts)["control"].mean() == pytest.approx(0.3088, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_ridge_that_the_value_form_cannot_take_is_named():
+    result = dp.solve(Targets(horizon=2.0), solver="shooting", settings=QUICK)
+    assert not result.converged
+    assert "ridge" in result.training.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "game",
+    [
+        Prize(),
+        Prize(prize=0.25, mark=-0.1, sigma=0.35, horizon=2.0),
+        Targets(horizon=2.0),
+        Targets([-1.1, 0.1, 0.9], width=0.15, sigma=0.6, start=-0.4, horizon=1.5),
+        Targets([-0.8, 1.4], width=0.14, sigma=0.45, start=0.15, horizon=2.5),
+    ],
+    ids=repr,
+)
+def test_default_settings_give_the_closed_form(game, record_property):
+    result = dp.solve(game)
+    record_property("found", [result.agent_cost, game.exact_cost(), result.y0, game.exact_y0()])
+    assert result.converged, result.training.message
+    assert result.agent_cost == pytest.approx(game.exact_cost(), rel=0.01)
+    assert result.y0.item() == pytest.approx(game.exact_y0(), abs=0.01 * result.y_rms.item())
