@@ -21,7 +21,7 @@ import tensorflow as tf
 from deepbsde_pa.control.iterations import diagonal
 from deepbsde_pa.core.problem import State, Tensor, dims_of
 from deepbsde_pa.networks.coefficients import Coefficients, whole_z
-from deepbsde_pa.networks.preferences import risk_terms
+from deepbsde_pa.networks.preferences import risk_terms_of
 
 _ZERO = tf.UnconnectedGradients.ZERO
 
@@ -42,7 +42,7 @@ class Volatility:
         rest = whole_z(s)[: sigma.shape[0]]
         total = tf.reduce_sum(sigma * (rest + self._moved(s, sigma) / 2), axis=(0, 1))
         if self.f.preferences.is_averse:
-            total += risk_terms(self.f, self.completed(s, a))[1]
+            total += risk_terms_of(self.f, s, self._z_value(s, sigma))[1]
         return total
 
     def completed(self, s: State, a: Tensor) -> State:
@@ -51,7 +51,7 @@ class Volatility:
         z = whole_z(s)[: sigma.shape[0]] + self._moved(s, sigma)
         more: dict[str, Any] = {"z_common": z[:, own:]} if s.z_common is not None else {}
         if s.z_value is not None:
-            more["z_value"] = s.z_value + tf.reduce_sum(s.y[:, None] * sigma, axis=0)
+            more["z_value"] = self._z_value(s, sigma)
         return replace(s, z=z[:, :own], held=a, **more)
 
     def final_hessian(self, s: State) -> Tensor:
@@ -66,6 +66,12 @@ class Volatility:
             rows = tf.unstack(inner.gradient(cost, x, unconnected_gradients=_ZERO))
         found = tf.stack([outer.gradient(row, x, unconnected_gradients=_ZERO) for row in rows])
         return tf.stop_gradient(tf.where(tf.math.is_finite(found), found, 0))
+
+    def _z_value(self, s: State, sigma: Tensor) -> Tensor:
+        """Zⱽ, [noises, K, N]. The nets give what a common noise adds by way of the crowd."""
+        own = tf.reduce_sum(s.y[:, None] * sigma, axis=0)
+        is_common = np.arange(own.shape[0])[:, None, None] >= self.f.problem.noise_dim
+        return own if s.z_value is None else own + s.z_value * is_common
 
     def _matrix(self, s: State, a: Tensor) -> Tensor:
         """σ for all noises, [state_dim, noises, K, N]."""

@@ -42,6 +42,11 @@ def risk_terms(f: Coefficients, s: State) -> tuple[Tensor, Tensor]:
     z_value = tape.gradient(shock, dw, unconnected_gradients=tf.UnconnectedGradients.ZERO)  # σᵀY
     if s.z_value is not None:
         z_value = tf.concat([z_value[:own], s.z_value[own:]], axis=0)
+    return risk_terms_of(f, s, z_value)
+
+
+def risk_terms_of(f: Coefficients, s: State, z_value: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, given Zⱽ."""
     theta = discounted(f, s, _constant(s, "risk_aversion") * z_value)
     return theta, tf.reduce_sum(theta * z_value, axis=0) / 2
 
