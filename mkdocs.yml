@@ -43,6 +43,7 @@ nav:
   - How-to guides:
       - real-market.md
       - games.md
+      - volatility.md
       - keras.md
       - league.md
       - contracts.md

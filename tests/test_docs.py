@@ -18,7 +18,17 @@ from deepbsde_pa.han.classic import ClassicSolver
 from deepbsde_pa.principal.rounds import RoundSearch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("baselines", "command-line", "contracts", "games", "index", "keras", "league", "results")
+LONG = (
+    "baselines",
+    "command-line",
+    "contracts",
+    "games",
+    "index",
+    "keras",
+    "league",
+    "results",
+    "volatility",
+)
 SMALL = {
     "estimate_errors": False,
     "time_steps": 3,

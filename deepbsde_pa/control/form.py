@@ -11,7 +11,6 @@ import tensorflow as tf
 
 from deepbsde_pa.control.pointwise import Pointwise
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.instrument import Instrument
 from deepbsde_pa.core.problem import State, Tensor, dims_of
 from deepbsde_pa.networks.penalty import Penalty
 
@@ -140,10 +139,7 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
     s = replace(
         s,
         y=s.y + np.abs(s.y).max(initial=1e-3) * rng.uniform(-1, 1, s.y.shape).astype(h.dtype),
-        instruments={
-            name: tf.constant(_any_value(one, rng), h.dtype)
-            for name, one in h.game.instruments.items()
-        },
+        instruments=any_instruments(h, rng),
     )
     (g0, m0), (g, m) = (map(np.asarray, h.slopes(s, point)) for point in (centre, a))
     with np.errstate(all="ignore"):
@@ -163,10 +159,12 @@ def form_at(h: Pointwise, s: State, start: np.ndarray) -> Form:
     )
 
 
-def _any_value(instrument: Instrument, rng: np.random.Generator) -> np.ndarray:
-    """As `s.instruments` could hold it."""
-    drawn = rng.uniform(*instrument.arrays()[1:])
-    return drawn[0] if instrument.times else drawn
+def any_instruments(h: Pointwise, rng: np.random.Generator) -> dict[str, Tensor]:
+    """Random values within their bounds, as `s.instruments` could hold them."""
+    drawn = {
+        name: (rng.uniform(*one.arrays()[1:]), one) for name, one in h.game.instruments.items()
+    }
+    return {n: tf.constant(v[0] if one.times else v, h.dtype) for n, (v, one) in drawn.items()}
 
 
 def _linear_in_the_mean(h: Pointwise, s: State, centre: Tensor, a: Tensor) -> bool:

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.control.form import PATHS, holding, sample_states, spread_out
+from deepbsde_pa.control.form import PATHS, any_instruments, holding, sample_states, spread_out
 from deepbsde_pa.control.pointwise import Pointwise
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import State, Tensor, dims_of, pays
@@ -30,7 +30,11 @@ class Shape:
     def __init__(self, h: Pointwise) -> None:
         *_, s = sample_states(h)
         self.h, self._a = h, spread_out(plausible := h.controls.starts()[1], s)
-        self._s = s = replace(holding(h, s, plausible), law_a=h.law(self._a))
+        self._s = s = replace(
+            holding(h, s, plausible),
+            law_a=h.law(self._a),
+            instruments=any_instruments(h, np.random.default_rng(0)),
+        )
         units = np.eye(dims_of(h.game)[2], dtype=h.dtype)[: h.game.noise_dim, :, None, None]
         sigma = np.array([h.f.diffusion(s, unit + tf.zeros_like(s.x[0])) for unit in units], float)
         self._covariance = np.einsum("wikn,wjkn->kij", sigma, sigma) / PATHS

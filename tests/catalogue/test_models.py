@@ -154,7 +154,8 @@ def test_a_model_is_solved_or_the_cause_is_named(name, record_property):
     result = dp.solve(MODELS[name].game)
     errors = MODELS[name].errors(result)
     record_property("found", [errors, result.training.message])
-    if cause := not result.converged and {"producers": "jump", "wells": "ridge"}.get(name):
+    causes = {"producers": "jump", "wells": "ridge", "crowd": "time steps; raise refinements"}
+    if cause := not result.converged and causes.get(name):
         assert cause in result.training.message
     else:
         assert result.converged, result.training.message

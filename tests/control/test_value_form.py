@@ -35,6 +35,15 @@ def test_a_jump_or_a_ridge_calls_for_the_value_form_where_it_applies(game, is_ro
     assert dp.make_solver(game).by_value == is_rough
 
 
+def test_a_prize_that_a_principal_may_yet_choose_counts_too():
+    def payment(self, s):
+        return s.instruments["prize"] * tf.cast(s.x[0] > 0.5, s.x.dtype)
+
+    instruments = {"prize": dp.Instrument(value=0.0, low=0.0, high=1.0)}
+    game = type("Mine", (Prize,), {"payment": payment})(prize=0.0, instruments=instruments)
+    assert dp.make_solver(game).by_value
+
+
 def test_a_prize_is_solved_and_its_nets_can_be_asked():
     result = dp.solve(game := Prize(), settings=QUICK.replace(anneal_steps=400))
     assert result.converged, result.training.message
