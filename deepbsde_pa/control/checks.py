@@ -25,15 +25,15 @@ class ControlHooks(Hooks):
         self.game, self.anarchy = game, anarchy
 
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
-        """A planner's Y is no derivative of one agent's value. An aversion to crowds makes a ridge
-        wherever the agents are, which parts them and does no harm."""
+        """A planner's Y is no derivative of one agent's value. A ridge that the crowd's own shape
+        makes moves with the crowd, so restarts examine it better."""
         from deepbsde_pa.control.shape import FAR, Shape
 
         if self.game.cooperative:
             return False
         shape = Shape(self.game.hamiltonian(dtype))
         costs = [shape.final_cost, shape.running_cost]
-        ridges = [] if "density" in structure.statistics else costs
+        ridges = [] if "density" in structure.statistics else costs[: 2 - structure.reads_shape]
         return shape.noise_reaches_all() and (
             any(map(shape.jumps, costs)) or any(shape.has_a_ridge(cost, FAR) for cost in ridges)
         )
