@@ -10,7 +10,7 @@ import numpy as np
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, pays
 from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.hooks import Hooks
 from deepbsde_pa.verification.solution import Solution
@@ -27,12 +27,19 @@ class ControlHooks(Hooks):
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
         """A planner's Y is no derivative of one agent's value. A ridge that the crowd's own shape
         makes moves with the crowd, so restarts examine it better."""
-        from deepbsde_pa.control.shape import FAR, Shape
+        from deepbsde_pa.control.form import typical_state
+        from deepbsde_pa.verification.shape import FAR, Shape
 
         if self.game.cooperative:
             return False
-        shape = Shape(self.game.hamiltonian(dtype))
-        costs = [shape.final_cost, shape.running_cost]
+        s, a = typical_state(h := self.game.hamiltonian(dtype))
+
+        def running_cost(own: State) -> Tensor:
+            cost, has_payment = h.checked.per_agent("cost", own, a), pays(h.game, "running_payment")
+            return cost - h.checked.per_agent("running_payment", own) if has_payment else cost
+
+        shape = Shape(h.f, s, s.x.numpy())
+        costs = [shape.final_cost, running_cost]
         ridges = [] if "density" in structure.statistics else costs[: 2 - structure.reads_shape]
         return shape.noise_reaches_all() and (
             any(map(shape.jumps, costs)) or any(shape.has_a_ridge(cost, FAR) for cost in ridges)
@@ -49,20 +56,11 @@ class ControlHooks(Hooks):
     def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """H was examined on sample states before training. This does so where the paths went."""
         from deepbsde_pa.control.form import form_at, with_y
-        from deepbsde_pa.control.shape import NEAR, Shape
         from deepbsde_pa.verification.probe import Probe
 
-        if found := self.wrong_equations(solution, result.paths):
+        if found := super().failed_checks(solution, result):
             return found
         hamiltonian = self.game.hamiltonian(solution.settings.dtype)
-        if not (solution.by_value or "density" in solution.structure.statistics) and (
-            shape := Shape(hamiltonian)
-        ).has_a_ridge(shape.final_cost, NEAR):
-            return [
-                "the final cost has a ridge between two valleys, and training may have sent agents "
-                "to the wrong side; only the default scheme rules that out, for a game with a "
-                "noise in every component of X and no planner"
-            ]
         try:
             for s in Probe.of(solution, result.paths).states([0, 0.5, 1]):
                 if hamiltonian.safeguard is not None:

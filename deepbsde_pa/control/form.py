@@ -70,6 +70,14 @@ def holding(h: Pointwise, s: State, controls: np.ndarray) -> State:
     return replace(s, held=a, law_a=h.law(a)) if h.volatility else s
 
 
+def typical_state(h: Pointwise) -> tuple[State, Tensor]:
+    """A late one, with any instruments; and controls well inside their bounds, [C, K, N]."""
+    *_, s = sample_states(h)
+    a = spread_out(inside := h.controls.starts()[1], s)
+    instruments = any_instruments(h, np.random.default_rng(0))
+    return replace(holding(h, s, inside), law_a=h.law(a), instruments=instruments), a
+
+
 def is_strictly_convex(h: Pointwise, s: State, start: np.ndarray) -> bool:
     a = spread_out(start, s)
     return bool(_least_eigenvalue(h.slopes(replace(s, law_a=h.law(a)), a)[1].numpy()).min() > 1e-5)

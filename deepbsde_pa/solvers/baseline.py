@@ -109,7 +109,7 @@ class Baseline(Solver):
             self._bars = bars = ErrorBars({}, own | {"y0": error}, *steps)
             share, figure = largest_share(scales, bars.training, bars.free_steps)
             # The gap holds an error of the steps too. If training could never close it, they may.
-            in_time = not fixed and share > settings.accuracy * 2**left
+            in_time = bool(left) and not fixed and share > settings.accuracy * 2**left
             in_time |= largest_share(scales, bars.free_steps)[0] > share / 2
             if not (left and settings.accuracy < share < 0.9 * last):
                 break

@@ -47,7 +47,9 @@ class Hooks:
 
     def failed_checks(self, solution: Solution, result: Equilibrium) -> list[str]:
         """Why a game's result is no equilibrium, though it may solve the equations."""
-        return self.wrong_equations(solution, result.paths)
+        from deepbsde_pa.verification.shape import ridges
+
+        return self.wrong_equations(solution, result.paths) or ridges(solution, result.paths)
 
     def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
         """Those of the failed checks that no refinement can mend."""

@@ -54,9 +54,31 @@ def test_a_prize_is_solved_and_its_nets_can_be_asked():
     assert result.policy(0.0, starts)["control"].mean() == pytest.approx(0.3088, rel=0.05)
 
 
+class ByHand(dp.Game):
+    sigma, initial_state, diffusion = 0.5, Prize.initial_state, Prize.diffusion
+
+    def drift(self, s):
+        return -s.y
+
+    def driver(self, s):
+        return 0.0
+
+    def running_cost(self, s):
+        return s.y**2 / 2
+
+    def terminal_cost(self, s):
+        return tf.exp(-2 * s.x**2)
+
+    def terminal(self, s):
+        return -4 * s.x * self.terminal_cost(s)
+
+
 @pytest.mark.slow
-def test_a_ridge_that_the_value_form_cannot_take_is_named():
-    result = dp.solve(Targets(horizon=2.0), solver="shooting", settings=QUICK)
+@pytest.mark.parametrize(
+    ("game", "solver"), [(Targets(), "shooting"), (Targets().planner(), "deep"), (ByHand(), "deep")]
+)
+def test_a_ridge_that_the_value_form_cannot_take_is_named(game, solver):
+    result = dp.solve(game, solver=solver, settings=QUICK)
     assert not result.converged
     assert "ridge" in result.training.message
 

@@ -181,6 +181,7 @@ class ErrorEstimate:
             self.trainers.restore(before)
             rounds.failure = failure
         self.measure(self.batches)
+        self._refining = False
 
     def measure(self, batches: int | None = None) -> None:
         """By default on a part of the batches. The sampling error is that of them all."""

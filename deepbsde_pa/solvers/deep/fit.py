@@ -50,9 +50,12 @@ class Fit:
             self.rounds.progress("equilibrium", 0, 0, "resuming; compiling")
             self._load(*saved)
         try:
-            while self._advance():
-                save(saved := self._dump())
-            self.errors.finish()
+            is_finished = False  # All batches may show that it must go on after all.
+            while (went_on := self._advance()) or not is_finished:
+                if is_finished := not went_on:
+                    self.errors.finish()
+                else:
+                    save(saved := self._dump())
         except OutOfTimeError:
             self.stopped = True
             if saved:  # Nets in the middle of a round are worse than at its start.

@@ -13,10 +13,12 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from deepbsde_pa.control.form import PATHS, any_instruments, holding, sample_states, spread_out
-from deepbsde_pa.control.pointwise import Pointwise
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import State, Tensor, dims_of, pays
+from deepbsde_pa.core.paths import Paths
+from deepbsde_pa.core.problem import State, Tensor, dims_of
+from deepbsde_pa.networks.coefficients import Coefficients
+from deepbsde_pa.verification.probe import Probe
+from deepbsde_pa.verification.solution import Solution
 
 FAR, NEAR = 6.0, 3.0
 """How far a line may reach, in standard deviations of an idle agent's X_T."""
@@ -24,20 +26,28 @@ _MATERIAL = 1e-3  # Of a cost's range along a line.
 _SLANTED = 4  # Lines besides the axes.
 
 
-class Shape:
-    """Of the costs, around where agents start."""
+def ridges(solution: Solution, paths: Paths) -> list[str]:
+    """Says so if the final cost has one that the solver was not made for."""
+    if solution.by_value or "density" in solution.structure.statistics:
+        return []
+    probe = Probe.of(solution, paths)
+    shape = Shape(probe.f, probe.f.completed(probe.state(len(paths.t) - 1)), probe.paths.x[0])
+    message = (
+        "the final cost has a ridge between two valleys, and training may have sent agents to the "
+        "wrong side; only the default scheme rules that out, for a ControlGame with a noise in "
+        "every component of X and no planner"
+    )
+    return [message] * shape.has_a_ridge(shape.final_cost, NEAR)
 
-    def __init__(self, h: Pointwise) -> None:
-        *_, s = sample_states(h)
-        self.h, self._a = h, spread_out(plausible := h.controls.starts()[1], s)
-        self._s = s = replace(
-            holding(h, s, plausible),
-            law_a=h.law(self._a),
-            instruments=any_instruments(h, np.random.default_rng(0)),
-        )
-        units = np.eye(dims_of(h.game)[2], dtype=h.dtype)[: h.game.noise_dim, :, None, None]
-        sigma = np.array([h.f.diffusion(s, unit + tf.zeros_like(s.x[0])) for unit in units], float)
-        self._covariance = np.einsum("wikn,wjkn->kij", sigma, sigma) / PATHS
+
+class Shape:
+    """Of costs in the state `s`, along lines through agents who start at `x`, [state_dim, K, N]."""
+
+    def __init__(self, f: Coefficients, s: State, x: np.ndarray) -> None:
+        self.f, self._s, self._x = f, s, x
+        units = np.eye(dims_of(f.problem)[2])[: f.problem.noise_dim, :, None, None]
+        sigma = np.array([f.diffusion(s, tf.zeros_like(s.x[0]) + unit) for unit in units], float)
+        self._covariance = np.einsum("wikn,wjkn->kij", sigma, sigma) / sigma.shape[-1]
         self._volatility = np.sqrt(np.einsum("kii->ki", self._covariance))
 
     def noise_reaches_all(self) -> bool:
@@ -47,11 +57,7 @@ class Shape:
         return bool(np.linalg.eigvalsh(self._covariance / size / size.swapaxes(1, 2)).min() > 1e-3)
 
     def final_cost(self, s: State) -> Tensor:
-        return self.h.f.terminal_cost(s) - self.h.f.payment(s)
-
-    def running_cost(self, s: State) -> Tensor:
-        method, has_payment = self.h.checked.per_agent, pays(self.h.game, "running_payment")
-        return method("cost", s, self._a) - (method("running_payment", s) if has_payment else 0)
+        return self.f.terminal_cost(s) - self.f.payment(s)
 
     def jumps(self, cost: Callable[[State], Tensor]) -> bool:
         for value, slope, least in self._profiles(cost, FAR):
@@ -66,9 +72,9 @@ class Shape:
         from scipy.signal import find_peaks
 
         for value, slope, least in self._profiles(cost, reach):
-            turns = np.ptp(np.minimum.accumulate(slope) - slope) * PATHS > least
+            turns = np.ptp(np.minimum.accumulate(slope) - slope) * len(slope) > least
             for peak in find_peaks(value, prominence=least)[0] if turns else ():
-                near = np.abs(slope[np.clip([peak - 3, peak + 3], 0, PATHS - 1)])
+                near = np.abs(slope[np.clip([peak - 3, peak + 3], 0, len(slope) - 1)])
                 if abs(slope[peak]) <= 3 * near.max():  # Or it is a pole, which no agent crosses.
                     return True
         return False
@@ -77,13 +83,13 @@ class Shape:
         self, cost: Callable[[State], Tensor], reach: float
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """On each line, the values, their slopes by the points' index, and a material change."""
-        s, horizon = self._s, self.h.game.horizon
-        spread = np.hypot(np.std(s.x, axis=-1), self._volatility.T * horizon**0.5)[..., None]
+        s, horizon, count = self._s, self.f.problem.horizon, self._x.shape[-1]
+        spread = np.hypot(np.std(self._x, axis=-1), self._volatility.T * horizon**0.5)[..., None]
         slanted = np.random.default_rng(0).standard_normal((_SLANTED, dim := len(spread)))
         for direction in [*np.eye(dim), *slanted[: _SLANTED * (dim > 1)]]:
-            step = 2 * reach * spread * direction[:, None, None] / np.linalg.norm(direction) / PATHS
-            line = np.mean(s.x, axis=-1, keepdims=True) + step * (
-                np.arange(PATHS) - PATHS / 2 + 0.5
+            step = 2 * reach * spread * direction[:, None, None] / np.linalg.norm(direction) / count
+            line = np.mean(self._x, axis=-1, keepdims=True) + step * (
+                np.arange(count) - count / 2 + 0.5
             )
             # A method may lack a gradient, or raise where no agent goes, as a table does.
             with suppress(LookupError, InputError):
