@@ -150,7 +150,8 @@ class FeedbackModel(Rollout):
         record, reached, y, driver, shock, by_y = steps
         change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
         periods = tf.range(len(self.grid.ends))
-        ends = self.end(periods, *row((reached, y + change, record["z"]), last), training=training)
+        x_last, y_last, z = row((reached, y + change, record["z"]), last)
+        ends = self.end(periods, x_last, y_last, z, training)
 
         def target(_: Any, own: tuple[End, Tensor]) -> tuple[Any, Tensor]:
             return (), self.at_the_end(contracts, own[0], lambda s: f.target(s, own[1]))
