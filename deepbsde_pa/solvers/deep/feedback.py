@@ -153,7 +153,8 @@ class FeedbackTrainer(Trainer):
             affine = affine._replace(x=paths.x)
         self.model.scatter.assign((self.by_value * affine.reach).astype(self.settings.dtype))
         off = np.sqrt(np.square(residual, dtype=float).mean(axis=(2, 3)).max(axis=0))
-        start_from(self.nets, grid, affine, size, off)
+        is_known = affine.y.any(axis=(0, 2, 3))  # Or nothing has driven that component yet.
+        start_from(self.nets, grid, affine, size, np.where(is_known, off, size))
         noise = exploration(affine.x, grid.ends[-1], stiff)
         self.model.exploration.assign(self.model.in_rows(noise))
         self._set_y_size(size)

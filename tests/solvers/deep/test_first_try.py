@@ -40,6 +40,13 @@ def test_a_high_level_of_y_costs_no_accuracy():
     assert np.sqrt(np.mean((paths.controls["control"][:-1] - best) ** 2)) < 0.01
 
 
+def test_a_component_that_nothing_has_driven_yet_starts_in_the_others_unit():
+    solver = dp.make_solver(dp.example_market(), settings=QUICK)
+    solver.trainer.prepare(solver.contracts)
+    of_inventory, of_capacity = solver.model.read()["y_size"][0]
+    assert of_capacity == pytest.approx(of_inventory)
+
+
 class Watcher(dp.ControlGame):
     """A common noise stretches the first population. The second follows what it `reads` of it."""
 
