@@ -34,7 +34,7 @@ SHORT: dict[str, Sequence[Any]] = {
     "common": ["weather 1"],
 }
 FULL: dict[str, Sequence[Any]] = {
-    "markets": range(FRESH, FRESH + 20),
+    "markets": range(FRESH, FRESH + 60),
     "games": range(FRESH, FRESH + 20),
     "hard": [
         *("1, rho 1", "1, rho 3", "1, rho 6", "2, rho 3.5", "2, rho 5", "2, rho 10"),
