@@ -1,6 +1,7 @@
 """Problems with known solutions: examples of how to state a problem, and tests for a solver."""
 
 from deepbsde_pa.catalogue.asymmetric import Basket, RotatedQuadratic
+from deepbsde_pa.catalogue.boundaries import Default, Producers, Storage
 from deepbsde_pa.catalogue.by_costs import Certificates, Crowd
 from deepbsde_pa.catalogue.common_noise import CommonSystemicRisk, QuadraticWeather, SquaredMean
 from deepbsde_pa.catalogue.hard import (
@@ -42,6 +43,7 @@ __all__ = [
     "CommonSystemicRisk",
     "Cosine",
     "Crowd",
+    "Default",
     "ExponentialMerton",
     "GuardedLog",
     "HardCase",
@@ -53,12 +55,14 @@ __all__ = [
     "Oscillating",
     "PriceImpact",
     "Prize",
+    "Producers",
     "QuadraticMarket",
     "QuadraticWeather",
     "RelativePerformance",
     "RotatedQuadratic",
     "Separation",
     "SquaredMean",
+    "Storage",
     "SystemicRisk",
     "Targets",
     "Team",

@@ -46,10 +46,13 @@ class Prize(_Steering):
         return -self.prize * (1 - s.law_x.expect(won) / 2) * won
 
     def _means(self, winners: float) -> np.ndarray:
-        """The chance of winning, V and Y₀, if the crowd has that share of `winners`."""
+        """The chance of winning, V and Y₀, if the crowd has that share of `winners`.
+
+        A planner's agents act as if twice as many won. Its V is then a marginal cost.
+        """
         spread = self.sigma * self.horizon**0.5
         gap = (0.2 * ndtri((np.arange(4000) + 0.5) / 4000) - self.mark) / spread
-        odds = np.exp(self.prize * (1 - winners / 2) / self.sigma**2)
+        odds = np.exp(self.prize * (1 - winners * (1 + self.cooperative) / 2) / self.sigma**2)
         total = 1 + (odds - 1) * ndtr(gap)
         slope = (odds - 1) * np.exp(-(gap**2) / 2) / (2 * np.pi) ** 0.5 / spread / total
         rows = odds * ndtr(gap) / total, -(self.sigma**2) * np.log(total), -(self.sigma**2) * slope
@@ -59,7 +62,8 @@ class Prize(_Steering):
         return float(brentq(lambda share: self._means(share)[0] - share, 0, 1))
 
     def exact_cost(self) -> float:
-        return float(self._means(self.exact_winners())[1])
+        winners = self.exact_winners()
+        return float(self._means(winners)[1] - self.cooperative * self.prize * winners**2 / 2)
 
     def exact_y0(self) -> float:
         return float(self._means(self.exact_winners())[2])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.errors import DivergenceError, InputError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, State, Tensor, pays
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, boundary_of, pays
 from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.hooks import Hooks
 from deepbsde_pa.verification.solution import Solution
@@ -25,25 +26,40 @@ class ControlHooks(Hooks):
         self.game, self.anarchy = game, anarchy
 
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
-        """A planner's Y is no derivative of one agent's value. A ridge that the crowd's own shape
-        makes moves with the crowd, so restarts examine it better."""
-        from deepbsde_pa.control.form import typical_state
-        from deepbsde_pa.verification.shape import FAR, Shape
+        """Also refuses, before any training, what needs the value form and cannot have it.
 
-        if self.game.cooperative:
-            return False
+        A ridge that the crowd's own shape makes moves with the crowd, so restarts examine it
+        better. So they do a planner's.
+        """
+        from deepbsde_pa.control.domain import refuse_faults_at_the_boundary
+        from deepbsde_pa.control.form import typical_state
+        from deepbsde_pa.verification.shape import AMONG, FAR, Shape
+
         s, a = typical_state(h := self.game.hamiltonian(dtype))
+        refuse_faults_at_the_boundary(h, s, a)
 
         def running_cost(own: State) -> Tensor:
             cost, has_payment = h.checked.per_agent("cost", own, a), pays(h.game, "running_payment")
             return cost - h.checked.per_agent("running_payment", own) if has_payment else cost
 
         shape = Shape(h.f, s, s.x.numpy())
-        costs = [shape.final_cost, running_cost]
-        ridges = [] if "density" in structure.statistics else costs[: 2 - structure.reads_shape]
-        return shape.noise_reaches_all() and (
-            any(map(shape.jumps, costs)) or any(shape.has_a_ridge(cost, FAR) for cost in ridges)
-        )
+        costs, has_exits = [shape.final_cost, running_cost], boundary_of(self.game).has_exits
+        if shape.noise_reaches_all():
+            by_restarts = self.game.cooperative or "density" in structure.statistics
+            ridges = [] if by_restarts else costs[: 2 - structure.reads_shape]
+            has_a_ridge = partial(shape.has_a_ridge, reach=FAR)
+            return has_exits or any(map(shape.jumps, costs)) or any(map(has_a_ridge, ridges))
+        pushes = (h.checked.vector("dynamics", s.x, s, own) for own in (a, 0.9 * a + 0.01))
+        steered = np.not_equal(*pushes).any(axis=(1, 2))
+        if has_exits or any(shape.jumps(cost, AMONG, steered) for cost in costs):
+            name = type(self.game).__name__
+            raise InputError(
+                f"{name} has {'exits' if has_exits else 'a cost or a payment that jumps in X'}, so "
+                "the agents' own noise must move every component of X; add a small one to diffusion"
+                + ", or smooth the jump with tf.sigmoid"
+                * (not has_exits)
+            )
+        return False
 
     def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
         from deepbsde_pa.control.terms import terms_at_fixed_controls

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.core.boundary import interval
 from deepbsde_pa.core.errors import InputError
 
 
@@ -25,7 +26,7 @@ class Controls:
         for key, given in (("bounds", bounds), ("control_names", names)):
             if given is not None and not isinstance(given, list | tuple | np.ndarray):
                 raise InputError(f"{key}: must be a list with one entry for each control")
-        pairs = None if bounds is None else [_pair(pair) for pair in bounds]
+        pairs = None if bounds is None else [interval("bounds", pair) for pair in bounds]
         if count is None:
             count = len(names if names is not None else pairs if pairs is not None else [0])
         if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
@@ -37,7 +38,7 @@ class Controls:
             raise InputError(f"control_names: must be {size} different names")
         if pairs is not None and len(pairs) != size:
             raise InputError(f"bounds: has {len(pairs)} entries, but there are {size} control(s)")
-        low, high = np.transpose(pairs or [_pair(None)] * size)[..., None, None]
+        low, high = np.transpose(pairs or [(-np.inf, np.inf)] * size)[..., None, None]
         return cls(tuple(names), low, high, _traded(traded, [*names], low, high))
 
     @property
@@ -52,20 +53,6 @@ class Controls:
         sides = [closed[0] & closed[1], closed[1]]
         inside = np.select(sides, [(low + high) / 2, high - 1], low + 1)
         return [np.clip(0, self.low, self.high), inside]
-
-
-def _pair(pair: Any) -> tuple[float, float]:
-    sides = (None, None) if pair is None else pair
-    if not (
-        isinstance(sides, list | tuple | np.ndarray)
-        and len(sides) == 2
-        and all(side is None or isinstance(side, Real) for side in sides)
-    ):
-        raise InputError(f"bounds: expected a list of (low, high) pairs, but one is {pair!r}")
-    low, high = (s * np.inf if v is None else float(v) for v, s in zip(sides, (-1, 1), strict=True))
-    if not low < high:
-        raise InputError(f"bounds: low must be below high (got {pair!r})")
-    return low, high
 
 
 def _traded(traded: Any, names: list[str], low: np.ndarray, high: np.ndarray) -> int | None:

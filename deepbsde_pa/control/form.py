@@ -58,7 +58,7 @@ def sample_states(h: Pointwise) -> Iterator[State]:
             # Half the noise: one long step must not carry X out of its domain.
             moving = holding(h, s, h.controls.starts()[1])
             x = start + f.diffusion(moving, float(t**0.5 / 2) * tf.tanh(normal(dw)))
-            s = f.state(s.t, x, 0 * x, z, period, penalty)
+            s = f.state(s.t, x := f.inside(x), 0 * x, z, period, penalty)
             y = final_slope(h, s) - f.slope(s, f.payment)
             y *= np.maximum(rng.uniform(-0.2, 1, agents), 0).astype(h.dtype)
             yield f.state(s.t, x, y, z, period, penalty)

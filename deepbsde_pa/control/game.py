@@ -15,6 +15,7 @@ import numpy as np
 
 from deepbsde_pa.control.checks import ControlHooks
 from deepbsde_pa.control.controls import Controls
+from deepbsde_pa.core.boundary import Boundary
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Components, Game, State, Tensor, overrides, preferences_of
 
@@ -47,6 +48,9 @@ class ControlGame(Game):
         control_names: Names for the controls, for summaries.
         traded: The name or index of a control that agents buy from each other. Each pays
             price × that control on top of `cost`, at the price that makes its mean zero.
+        exits: (low, high) for each component of X, as in `bounds`. An agent who reaches one
+            leaves, and pays `exit_cost`. The laws are those of the agents who remain.
+        walls: The same for walls, which reflect X. Each unit of their push costs `wall_cost`.
         **game: The arguments of `Game`.
     """
 
@@ -57,6 +61,8 @@ class ControlGame(Game):
         bounds: Sequence[tuple[float | None, float | None] | None] | None = None,
         control_names: Sequence[str] | None = None,
         traded: int | str | None = None,
+        exits: Sequence[tuple[float | None, float | None] | None] | None = None,
+        walls: Sequence[tuple[float | None, float | None] | None] | None = None,
         **game: Any,
     ) -> None:
         super().__init__(**game)
@@ -65,6 +71,17 @@ class ControlGame(Game):
         self.control_set = Controls.of(control_dim, bounds, control_names, traded)
         self.control_dim = len(self.control_set.names)
         self._hamiltonians = _Cache()
+        self._take_boundary(Boundary.of(exits, walls, self.state_dim))
+
+    def _take_boundary(self, boundary: Boundary) -> None:
+        name = type(self).__name__
+        for kind, given in ("exit", boundary.has_exits), ("wall", boundary.has_walls):
+            if overrides(self, ControlGame, f"{kind}_cost") and not given:
+                raise InputError(f"{name}.{kind}_cost is never paid; pass {kind}s=[(low, high)]")
+        if boundary and self.deadlines and overrides(self, ControlGame, "state_after_deadline"):
+            raise InputError(f"{name}.state_after_deadline: X cannot jump if it has exits or walls")
+        if boundary:
+            self._exits_and_walls = boundary
 
     def __repr__(self) -> str:
         return super().__repr__() + ".planner()" * self.cooperative
@@ -79,6 +96,14 @@ class ControlGame(Game):
 
     def terminal_cost(self, s: State) -> Tensor:
         """An agent's cost at the horizon, besides the contract, [K, N]."""
+        return 0.0
+
+    def exit_cost(self, s: State) -> Tensor:
+        """What an agent pays on leaving, [K, N]. `s.x` is on the exit."""
+        return 0.0
+
+    def wall_cost(self, s: State) -> Tensor:
+        """What an agent pays for each unit of a wall's push, [K, N]. `s.x` is on the wall."""
         return 0.0
 
     def principal_cost(self, s: State, a: Tensor) -> Tensor:
@@ -133,6 +158,9 @@ class ControlGame(Game):
             return s
         best = hamiltonian.optimum(s)
         return replace(hamiltonian.volatility.completed(best.state, best.a), memo={"held": best})
+
+    def planners_externality(self, s: State) -> Tensor:
+        return self.hamiltonian(s.x.dtype).crowding(s)
 
     def drift(self, s: State) -> Components:
         return self.hamiltonian(s.x.dtype).drift(s)

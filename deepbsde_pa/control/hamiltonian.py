@@ -31,7 +31,7 @@ from deepbsde_pa.control.form import (
 from deepbsde_pa.control.pointwise import Pointwise, Safeguard
 from deepbsde_pa.control.reference import best_constant_controls
 from deepbsde_pa.control.volatility import Volatility
-from deepbsde_pa.core.problem import FBSDE, State, Tensor
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, pays
 from deepbsde_pa.networks.own_agent import as_the_crowd
 
 _ENDLESS = 1e14  # A control beyond this has run off towards infinity.
@@ -156,6 +156,18 @@ class Hamiltonian(Pointwise):
         s = self.f.completed(s)
         return driver - self.f.slope(s, self.f.noise_trace) if self._noise_moves else driver
 
+    def crowding(self, s: State) -> Tensor:
+        """What one more agent adds to the others' H, less their pay, at the same controls."""
+        best, f = self.optimum(s), self.f
+        s = replace(f.completed(s), law_a=best.state.law_a)
+
+        def total(among: State) -> Tensor:
+            value = self.without_noise(among, best.a) + f.noise_trace(among)
+            paid = pays(self.game, "running_payment")
+            return value - self.checked.per_agent("running_payment", among) if paid else value
+
+        return f.externality(s, total)
+
     def terminal(self, s: State) -> Tensor:
         return final_slope(self, s)
 
@@ -173,7 +185,7 @@ class Hamiltonian(Pointwise):
         if "held" in s.memo:  # Z is whole now. The controls were found with a part of it.
             return s.memo["held"]._replace(state=s)
         if self.game.cooperative:
-            own = replace(s, law_x=self.law(s.x), law_y=self.law(s.y))
+            own = replace(s, law_x=s.law_x.of(s.x), law_y=s.law_x.of(s.y))
             return _once(s, (s.x, s.y), lambda: self._equilibrium(own))
         x, y = s.law_x.particles, s.law_y.particles
         crowd = _once(s, (x, y), lambda: self._equilibrium(as_the_crowd(s)))
@@ -187,7 +199,7 @@ class Hamiltonian(Pointwise):
         """Controls that are best, given their own law and the price that clears them."""
 
         def best_among(crowd: Tensor) -> tuple[Tensor, Tensor]:
-            among = replace(s, law_a=self.law(crowd))
+            among = replace(s, law_a=s.law_x.of(crowd))
             return self._cleared(among, self.externality(among, crowd))
 
         crowd, settled = spread_out(self.start, s), True
@@ -198,7 +210,7 @@ class Hamiltonian(Pointwise):
                 tf.constant(self.start, self.dtype),
             )
             a, price = best_among(spread_out(mean, s))
-            law, size = self.law(a), s.law_x.average(tf.abs(a)) + np.abs(self.start)
+            law, size = s.law_x.of(a), s.law_x.average(tf.abs(a)) + np.abs(self.start)
             agrees = (tf.abs(law.mean - mean) <= _AGREEMENT * tf.reduce_max(size)) & (
                 size < _ENDLESS
             )
@@ -208,7 +220,7 @@ class Hamiltonian(Pointwise):
                 lambda a: best_among(a)[0], crowd, self.low, self.high
             )
         a, price = best_among(crowd)
-        return Optimum(a, replace(s, law_a=self.law(a)), price, settled)
+        return Optimum(a, replace(s, law_a=s.law_x.of(a)), price, settled)
 
     def _cleared(self, s: State, charge: Tensor) -> tuple[Tensor, Tensor]:
         """The best controls, at the price that makes the traded one's mean zero; and that price."""

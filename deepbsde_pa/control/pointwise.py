@@ -73,4 +73,6 @@ class Pointwise:
         """What an agent's controls cost all agents through their law. Only a planner minds it."""
         if not self.game.cooperative:
             return tf.zeros_like(a)
-        return self.f.by_particle(lambda own: self.value(replace(s, law_a=self.law(own)), a), a)
+        return self.f.by_particle(
+            lambda own: self.value(replace(s, law_a=s.law_x.of(own)), a), a, s.law_x
+        )

@@ -65,6 +65,7 @@ def _realised_cost(h: Pointwise, a: Tensor, crowd_a: Tensor, push: Tensor) -> Te
     total, z = tf.zeros(agents, h.dtype), tf.zeros((dx, dw, *agents), h.dtype)
 
     def states(period: int, penalty: Penalty, t: Tensor, x: Tensor, crowd: Tensor) -> list[State]:
+        x, crowd = f.inside(x), f.inside(crowd)
         s = f.state(t, crowd, tf.zeros_like(crowd), z, period, penalty)
         return [replace(s, x=own, law_a=h.law(crowd_a)) for own in (x, crowd)]
 

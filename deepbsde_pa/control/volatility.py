@@ -19,7 +19,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.control.iterations import diagonal
-from deepbsde_pa.core.problem import State, Tensor, dims_of
+from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.coefficients import Coefficients, whole_z
 from deepbsde_pa.networks.preferences import risk_terms_of
 
@@ -38,7 +38,7 @@ class Volatility:
 
     def terms(self, s: State, a: Tensor) -> Tensor:
         """What the noise adds to H, [K, N]."""
-        sigma = self._matrix(s, a)
+        sigma = self.f.volatility(replace(s, held=a))
         rest = whole_z(s)[: sigma.shape[0]]
         total = tf.reduce_sum(sigma * (rest + self._moved(s, sigma) / 2), axis=(0, 1))
         if self.f.preferences.is_averse:
@@ -47,7 +47,7 @@ class Volatility:
 
     def completed(self, s: State, a: Tensor) -> State:
         """The state in which these controls are held, with Z in the place of C."""
-        sigma, own = self._matrix(s, a), self.f.problem.noise_dim
+        sigma, own = self.f.volatility(replace(s, held=a)), self.f.problem.noise_dim
         z = whole_z(s)[: sigma.shape[0]] + self._moved(s, sigma)
         more: dict[str, Any] = {"z_common": z[:, own:]} if s.z_common is not None else {}
         if s.z_value is not None:
@@ -72,12 +72,6 @@ class Volatility:
         own = tf.reduce_sum(s.y[:, None] * sigma, axis=0)
         is_common = np.arange(own.shape[0])[:, None, None] >= self.f.problem.noise_dim
         return own if s.z_value is None else own + s.z_value * is_common
-
-    def _matrix(self, s: State, a: Tensor) -> Tensor:
-        """σ for all noises, [state_dim, noises, K, N]."""
-        held, units = replace(s, held=a), np.eye(dims_of(self.f.problem)[2])[..., None, None]
-        zero = tf.zeros((len(units), *s.x.shape[1:]), s.x.dtype)
-        return tf.stack([self.f.diffusion(held, zero + unit) for unit in units], axis=1)
 
     def _moved(self, s: State, sigma: Tensor) -> Tensor:
         """Γσ. Γ is the diagonal of the final costs' Hessian, unless the state brings ∇²V itself."""

@@ -65,6 +65,11 @@ def _population(summary: Mapping[str, Any], k: int) -> Row:
     row |= {"risk_premium": premium, "expected_payment": payment}
     row["cost"] = own["running_cost"] + own["expected_penalty"]
     row["cost_error"] = errors["costs"][k] if errors.get("costs") else np.nan
+    if "exited" in errors:
+        row |= {
+            "exited": own["exited"],
+            "exited_error": _number(errors["exited"] and errors["exited"][k]),
+        }
     row |= {name: own[name] for name in ("terminal_mean", "terminal_std")}
     row |= {f"terminal_p{level}": value for level, value in own["terminal_percentiles"].items()}
     return row | {f"total_{name}": total for name, total in own["control_totals"].items()}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 OPTIONAL_TOTALS = "principal_cost", "terminal_cost", "payment", "risk_premium"
 """The fields of `Paths` that are like `agent_cost`, or None."""
+OPTIONAL_BY_NODE = "z_rest", "present"
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,6 +61,30 @@ class Paths:
     """Then the drift θ that they act as if W had, [nodes, noises, K, N]. Folders do not keep it."""
     z_rest: np.ndarray | None = None
     """Under controlled volatility, the nets' part of Z: see `control/volatility.py`."""
+    present: np.ndarray | None = None
+    """With exits, 1 until an agent leaves and then 0, [nodes, K, N]. X then stays at the exit, and
+    the controls are 0. A result's `means` are of those who remain, and have their share here."""
+    surprise: np.ndarray | None = None
+    """In the value form, what the path realises less V, [nodes, K, N]. Folders do not keep it."""
+    luck: np.ndarray | None = None
+    """And what the noise has added to V, [K, N]. Its mean is zero, so mean costs leave it out."""
+
+    def as_a_crowd(self) -> list[np.ndarray]:
+        """What the laws are made from: X, Y, and who is present if agents can leave."""
+        return [self.x, self.y, *([] if self.present is None else [self.present])]
+
+    @property
+    def liable(self) -> np.ndarray:
+        """1 for an agent who is present at the end of each period, [periods, K, N]."""
+        present = np.ones(self.x[:, 0].shape) if self.present is None else self.present
+        return present[self.grid.last_nodes()]
+
+    def mean_of(self, values: np.ndarray) -> np.ndarray:
+        """Over those who remain, or else over all: [nodes, ..., K, N] → [nodes, ..., K, 1]."""
+        if self.present is None:
+            return values.mean(axis=-1, keepdims=True)
+        weights = np.expand_dims(self.present, (*range(1, values.ndim - 2),)) + 1e-12
+        return np.average(values, -1, np.broadcast_to(weights, values.shape), keepdims=True)
 
     @property
     def z_of_nets(self) -> np.ndarray:
@@ -88,7 +113,7 @@ class Paths:
         """A row for each time, population and path, with each state and each control.
 
         Several periods add the column `period`, from 1, since a deadline's time appears twice. A
-        common noise adds `scenario`.
+        common noise adds `scenario`, and exits add `present`.
         """
         from deepbsde_pa.core.frames import tidy_frame
 
@@ -102,7 +127,8 @@ class Paths:
             labels["scenario"] = np.arange(count) * self.scenarios // count
         names = [*self.names] or [f"Population {k + 1}" for k in range(populations)]
         states = zip(self.state_columns(), self.x.swapaxes(0, 1), strict=False)
-        return tidy_frame(labels, names, [*states, *self.controls.items()])
+        present = [] if self.present is None else [("present", self.present > 0)]
+        return tidy_frame(labels, names, [*states, *self.controls.items(), *present])
 
     def first_scenario(self) -> Paths:
         """Its paths alone, which make up one law."""
@@ -113,8 +139,8 @@ class Paths:
         x, y, z, mismatch, cost = arrays
         controls = {name: values[..., own] for name, values in self.controls.items()}
         price = None if self.price is None else self.by_scenario["price"][:, 0]
-        rest = None if self.z_rest is None else self.z_rest[..., own]
-        return Paths(self.grid, x, y, z, mismatch, cost, controls, price, z_rest=rest)
+        more = {n: v[..., own] for n in OPTIONAL_BY_NODE if (v := getattr(self, n)) is not None}
+        return Paths(self.grid, x, y, z, mismatch, cost, controls, price, **more)
 
     def deadline_prices(self) -> np.ndarray:
         """The price at the end of each period, [periods, scenarios]; zeros without a price."""

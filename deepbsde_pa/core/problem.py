@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
+from deepbsde_pa.core.boundary import Boundary
 from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.instrument import Instrument
@@ -412,6 +413,10 @@ class Game(FBSDE):
         """Under controlled volatility the nets give a part of Z, and this adds the other."""
         return s
 
+    def planners_externality(self, s: State) -> Tensor:
+        """What one more agent adds to the Hamiltonians of all others, [K, N]."""
+        return 0.0
+
     def principal_income(self, paths: Paths) -> np.ndarray | float:
         """The discounted part of an agent's costs that goes to the principal, [K, N]."""
         return 0.0
@@ -437,6 +442,20 @@ def controls_volatility(problem: FBSDE) -> bool:
 
 def preferences_of(problem: FBSDE | None) -> Preferences:
     return getattr(problem, "_agent_preferences", NEUTRAL)
+
+
+def boundary_of(problem: FBSDE) -> Boundary:
+    return getattr(problem, "_exits_and_walls", Boundary())
+
+
+def needs_feedback(problem: FBSDE) -> str:
+    """What a problem has that only the feedback scheme can solve, in words; or nothing."""
+    features = {
+        "a common noise": problem.common_noise_dim,
+        "controlled volatility": controls_volatility(problem),
+        "exits or walls": boundary_of(problem),
+    }
+    return next((name for name, has_it in features.items() if has_it), "")
 
 
 def learned_dim(problem: FBSDE, by_value: bool = False) -> int:

@@ -26,6 +26,17 @@ class Law(Protocol):
     def mean(self) -> Tensor:
         """The mean over all agents, [d, 1, 1]."""
 
+    @property
+    def mass(self) -> Tensor:
+        """The share of all agents who have not left, a scalar. The law is theirs."""
+
+    @property
+    def present(self) -> Tensor:
+        """What each of the `particles` counts for, [K, N]; None if all count alike."""
+
+    def of(self, values: Tensor) -> Law:
+        """The law of other values of the same agents, [d, K, N]."""
+
     def expect(self, values: Tensor) -> Tensor:
         """The crowd's mean of a function of `particles`, or of `s.x`: [..., K, N] → [..., 1, 1]."""
 

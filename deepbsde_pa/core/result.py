@@ -89,6 +89,8 @@ class PopulationSummary:
     """The part of `running_cost` by which the certainty equivalent exceeds the expected cost."""
     expected_payment: float = 0.0
     """What has been taken off `expected_penalty`."""
+    exited: float = 0.0
+    """The share that has left by the horizon. `terminal_mean` and its like are of the others."""
 
     @property
     def cost(self) -> float:
@@ -229,7 +231,7 @@ class Equilibrium:
     def y_rms(self) -> np.ndarray:
         """The root mean square of Y over time and the sample paths, [adjoint_dim, K]."""
         weights = self.paths.grid.trapezoid()
-        squares = np.square(self.paths.y, dtype=float).mean(axis=-1)
+        squares = self.paths.mean_of(np.square(self.paths.y, dtype=float))[..., 0]
         return np.sqrt(np.average(squares, axis=0, weights=weights))
 
     def summary(self) -> dict[str, Any]:

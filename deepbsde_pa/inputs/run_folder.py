@@ -14,7 +14,7 @@ import numpy as np
 from deepbsde_pa.core.atomic import DAMAGE
 from deepbsde_pa.core.contract import Contract, Terms
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.paths import OPTIONAL_TOTALS, Paths
+from deepbsde_pa.core.paths import OPTIONAL_BY_NODE, OPTIONAL_TOTALS, Paths
 from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import (
@@ -169,7 +169,7 @@ def _paths(arrays: Mapping[str, Any], prefix: str, grid: TimeGrid) -> Paths:
         own.get("price"),
         scenarios=int(own.get("scenarios", 1)),
         by_scenario=by_scenario,
-        **{name: own.get(name) for name in ("z_rest", *OPTIONAL_TOTALS)},
+        **{name: own.get(name) for name in (*OPTIONAL_BY_NODE, *OPTIONAL_TOTALS)},
     )
 
 

@@ -169,8 +169,11 @@ class AffineStart:
 
         def state(node: list[Tensor], period: int) -> State:
             number, dt, dw, t, u, crowd = node[:6]
-            z, laws = tf.zeros((u.shape[0] - dx, *dw.shape), f.dtype), (crowd[:dx], crowd[dx:])
-            return f.state(t, u[:dx], u[dx:], z, period, row(contracts, number), laws, dt)
+            z, laws = (
+                tf.zeros((u.shape[0] - dx, *dw.shape), f.dtype),
+                (f.inside(crowd[:dx]), crowd[dx:]),
+            )
+            return f.state(t, f.inside(u[:dx]), u[dx:], z, period, row(contracts, number), laws, dt)
 
         def during(node: list[Tensor], period: int) -> tuple[Tensor, Tensor]:
             s = state(node, period)

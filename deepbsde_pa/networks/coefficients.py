@@ -16,7 +16,9 @@ from deepbsde_pa.core.problem import (
     Game,
     State,
     Tensor,
+    boundary_of,
     controls_volatility,
+    dims_of,
     pays,
     preferences_of,
     schedules_of,
@@ -27,6 +29,8 @@ from deepbsde_pa.networks.checked import Checked
 from deepbsde_pa.networks.mean_field import EmpiricalLaw, Law
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.networks.preferences import discounted, full_driver, full_target, risk_terms
+
+_ZERO = tf.UnconnectedGradients.ZERO
 
 
 def whole_y(s: State) -> Tensor:
@@ -102,20 +106,22 @@ class Coefficients:
     ) -> State:
         """The agents' state, among themselves or among a given `crowd` of particles or laws (X, Y).
 
+        A third member of `crowd` says who of them is present, [K, N].
         A planner's agents are always their own crowd. Y and Z may be `whole_y` and `whole_z`.
         On an even grid the step is a plain number, and `dt` is ignored.
         """
         if dt is None or not self.grid.nodes:
             dt = self.grid.dt(period)
-        problem, more = self.problem, dict[str, Any]()
+        problem, more, present = self.problem, dict[str, Any](), crowd[2:]
+        are_the_crowd = problem.cooperative or not crowd or (crowd[0] is x and crowd[1] is y)
         if y.shape[0] > (dy := problem.adjoint_dim):
             y, more["value"] = y[:dy], y[dy]
         if z.shape[0] > dy:
             z, more["z_value"] = z[:dy], z[dy]
         if problem.common_noise_dim:
             z, more["z_common"] = z[:, : problem.noise_dim], z[:, problem.noise_dim :]
-        crowd = crowd if crowd and not problem.cooperative else (x, y)
-        law_x, law_y = (own if isinstance(own, Law) else self.law(own) for own in crowd)
+        crowd = (x, y) if are_the_crowd else crowd[:2]
+        law_x, law_y = (own if isinstance(own, Law) else self.law(own, *present) for own in crowd)
         law_y = law_y.marginal(*range(dy)) if law_y.particles.shape[0] > dy else law_y
         contract = contract._replace(constants=contract.constants or self.constants(period))
         more |= {"instruments": self._at(t, contract), "constants": contract.constants["own"]}
@@ -168,6 +174,12 @@ class Coefficients:
         own = ((first and first.constants) or self.constants(0))["own"]
         return self.checked.vector("initial_state", normal, normal, *[own] * bool(own))
 
+    def inside(self, x: Tensor) -> Tensor:
+        """The nearest X within any exits and walls."""
+        boundary = boundary_of(self.problem)
+        low, high = boundary.limits(x.shape[-3]).astype(self.dtype.name)
+        return tf.minimum(tf.maximum(x, low), high) if boundary else x
+
     def drift(self, s: State) -> Tensor:
         return self.checked.vector("drift", s.x, s)
 
@@ -182,6 +194,12 @@ class Coefficients:
         if not self.problem.common_noise_dim:
             return part("diffusion", dw)
         return part("common_diffusion", dw[own:]) + part("diffusion", dw[:own])
+
+    def volatility(self, s: State) -> Tensor:
+        """σ for all noises, [state_dim, noises, K, N]."""
+        units = np.eye(dims_of(self.problem)[2])[..., None, None]
+        zero = tf.zeros((len(units), *s.x.shape[1:]), s.x.dtype)
+        return tf.stack([self.diffusion(s, zero + unit) for unit in units], axis=1)
 
     def completed(self, s: State) -> State:
         """With the whole of Z, of which the nets give only a part under controlled volatility."""
@@ -231,8 +249,8 @@ class Coefficients:
                 with tf.GradientTape() as inner:
                     inner.watch(y_after)
                     target = self.target(s, y_after)
-                back = inner.gradient(target, y_after, probe, tf.UnconnectedGradients.ZERO)
-            return outer.gradient(back, probe, change, tf.UnconnectedGradients.ZERO)
+                back = inner.gradient(target, y_after, probe, _ZERO)
+            return outer.gradient(back, probe, change, _ZERO)
         except LookupError:  # An operation without a gradient.
             return tf.zeros_like(change)
 
@@ -267,18 +285,31 @@ class Coefficients:
         """∂ₓ of a function that gives [K, N], shaped like `s.x`. A planner moves X's law too."""
 
         def moved(x: Tensor) -> Tensor:
-            law = self.law(x) if self.problem.cooperative else s.law_x
+            law = s.law_x.of(x) if self.problem.cooperative else s.law_x
             return function(replace(s, x=x, law_x=law))
 
-        return self.by_particle(moved, s.x)
+        return self.by_particle(moved, s.x, s.law_x)
 
-    def by_particle(self, function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    def by_particle(self, function: Callable[[Tensor], Tensor], at: Tensor, law: Any) -> Tensor:
         """The derivative of a function's average over all agents by one, over that one's weight."""
-        at, shares = tf.identity(at), np.array(self.problem.shares)[:, None]
+        at, weights = tf.identity(at), np.array(self.problem.shares)[:, None]
+        if self.problem.cooperative and law.present is not None:
+            weights = weights * law.present
         with tf.GradientTape() as tape:
             tape.watch(at)
-            total = function(at) * shares
-        return tape.gradient(total, at, unconnected_gradients=tf.UnconnectedGradients.ZERO) / shares
+            total = function(at) * weights
+        return tape.gradient(total, at, unconnected_gradients=_ZERO) / weights
+
+    def externality(self, s: State, function: Callable[[State], Tensor]) -> Tensor:
+        """What one more agent like each, [K, N], adds to all others' `function` by the laws."""
+        shares, given = np.array(self.problem.shares)[:, None], s.law_x.present
+        given = tf.ones_like(s.x[0]) if given is None else given
+        with tf.GradientTape() as tape:
+            tape.watch(present := tf.identity(given))
+            own = {n: law for n in ("law_x", "law_y", "law_a") if (law := getattr(s, n))}
+            laws = {name: self.law(law.particles, present) for name, law in own.items()}
+            total = function(replace(s, **laws)) * shares * given
+        return tape.gradient(total, present, unconnected_gradients=_ZERO) / shares
 
     def controls(self, s: State) -> dict[str, Tensor]:
         controls = self.checked.call("controls", s) if isinstance(self.problem, Game) else {}

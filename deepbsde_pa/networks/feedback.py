@@ -38,11 +38,13 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.noise import Noise
-from deepbsde_pa.core.problem import FBSDE, State, Tensor, controls_volatility
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, boundary_of, controls_volatility
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.boundary import Meeting, meet
 from deepbsde_pa.networks.coefficients import whole_z
 from deepbsde_pa.networks.feedback_nets import FeedbackNets
 from deepbsde_pa.networks.penalty import Penalty
+from deepbsde_pa.networks.preferences import discounted
 from deepbsde_pa.networks.rollout import End, Rollout
 from deepbsde_pa.networks.scan import record_scan, row
 from deepbsde_pa.networks.structure import Structure
@@ -80,6 +82,10 @@ class Step(NamedTuple):
     """∫ Z dW"""
     by_y: list[Tensor]
     """The driver's derivative, if it has one."""
+    met: list[Meeting]
+    """With exits or walls, if there are any."""
+    present: list[Tensor]
+    """What each agent counts for in the laws at its end, [K, N], unless all count alike."""
 
 
 class Batch(NamedTuple):
@@ -96,6 +102,7 @@ class Batch(NamedTuple):
     defects: Tensor
     damping: Tensor
     """The rate at which an error of Y fades, going back in time. Its last axis may be 1."""
+    met: list[Meeting]
 
 
 class FeedbackModel(Rollout):
@@ -116,9 +123,9 @@ class FeedbackModel(Rollout):
             problem.contracts or problem.deadlines or problem.common_noise_dim or self.by_value
         )
         self.steers_noise = controls_volatility(problem)
-        self.milstein = (
-            (tilts or smooth) and problem.noise_dim <= _FEW_NOISES and not self.steers_noise
-        )
+        self.boundary = boundary_of(problem)
+        plain = not (self.steers_noise or self.boundary)
+        self.milstein = (tilts or smooth) and plain and problem.noise_dim <= _FEW_NOISES
         shape = nets.rows, problem.state_dim, len(problem.shares), 1
         self.stiffness = tf.Variable(tf.zeros(shape, self.dtype), trainable=False)
         """−∂ drift/∂X under the nets' feedback, at each step: see `networks/affine.py`."""
@@ -143,51 +150,59 @@ class FeedbackModel(Rollout):
         f, nodes, last = self.f, self.nodes(), self.whole("last")
         rows = nodes, self.nets.by_step(), noise.increments, self.stiffness, self.exploration
         x = f.initial_state(noise.initial, row(contracts, 0))
-        if training and self.by_value:
-            x += self.scatter * noise.initial * (np.arange(x.shape[-1]) % 2)
+        present = [tf.ones_like(x[0])] * self.boundary.has_exits
+        if training and self.by_value:  # Scattered paths are no part of the laws.
+            scattered = np.arange(x.shape[-1]) % 2
+            x += self.scatter * noise.initial * scattered
+            present = [tf.ones_like(x[0]) * 2 * (1 - scattered)]
+        x = f.inside(2 * f.inside(x) - x) if self.boundary else x
         body = partial(self._step_and_jump, contracts, training)
-        _, steps = self.loop(body, (x, tf.zeros_like(x)), (*rows, self.tilted(noise)))
-        record, reached, y, driver, shock, by_y = steps
-        change = (driver + self.next_in_period(driver)) / 2 * nodes.dt[:, None, None, None] + shock
+        _, steps = self.loop(body, (x, tf.zeros_like(x), present), (*rows, self.tilted(noise)))
+        record, reached, y, driver, shock, by_y, met, present = steps
+        rate = (driver + self.next_in_period(driver)) / 2
+        for one in met:
+            rate = tf.where(one.goes_on > 0, rate, one.share * driver)
+        change = rate * nodes.dt[:, None, None, None] + shock
         periods = tf.range(len(self.grid.ends))
-        x_last, y_last, z = row((reached, y + change, record["z"]), last)
-        ends = self.end(periods, x_last, y_last, z, training)
+        ends = self.end(periods, *row((reached, y + change, record["z"], present), last))
 
         def target(_: Any, own: tuple[End, Tensor]) -> tuple[Any, Tensor]:
             return (), self.at_the_end(contracts, own[0], lambda s: f.target(s, own[1]))
 
         targets = record_scan(target, (), (ends, tf.gather(y, self.whole("onward"))))[1]
-        defects = self.next_in_period(y, last=targets) - y - change
+        after = self.next_in_period(y, last=targets)
+        for one in met:
+            after = one.goes_on * after + one.gained
+        defects = after - y - change
         # Where Y is the adjoint of X, feedback damps its errors as fast as it does those of X.
         damping = 0 * y[..., :1]
         if f.problem.adjoint_dim == f.problem.state_dim:  # It leaves those of any V as they are.
             damping = tf.concat([self.damping[:], damping[:, x.shape[0] :]], axis=1)
         damping = tf.maximum(damping, *by_y) if by_y else damping
-        return Batch(record, ends, ends.y - targets, y, defects, damping)
+        mismatch = ends.y - (tf.gather(after, last) if met else targets)
+        return Batch(record, ends, mismatch, y, defects, damping, met)
 
     def step(
         self, period: int, contract: Penalty, training: bool, carry: Any, inputs: Any
     ) -> tuple[Any, Step]:
-        """From X and the drift foretold for this node, to the same at the next, and a record."""
+        """From X, the drift foretold for this node and who is present, to the same at the next."""
         f = self.f
-        (x, foretold), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
-        y, z = self.nets.at(weights, x, *self.crowd_of(node.crowd, training, x)[:1])
-        crowd = self.crowd_of(node.crowd, training, x, y)
+        (x, foretold, present), (node, weights, dw, stiffness, exploration, tilted) = carry, inputs
+        y, z = self.nets.at(weights, x, *(node.crowd[::2] or [x, *present]))
+        crowd = node.crowd or [x, y, *present]
         s = f.state(node.t, x, y, z, period, contract, crowd, node.dt)  # With the laws.
         s = replace(s, cell=(node.t - node.behind, node.span))
         drift, kick, driver, by_y, by_z, record = f.each(partial(self._terms, training), s, dw)
-        shock = tf.reduce_sum(record.get("whole_z", z) * dw, axis=1)
+        if self.by_value:
+            record["kick"] = f.diffusion(
+                s, dw * (np.arange(dw.shape[0]) < f.problem.noise_dim)[:, None, None]
+            )
         if training and self.tilts and by_z:
             most = _MOST_TILT / tf.sqrt(node.dt)
             push = -tilted * tf.clip_by_value(by_z[0][0], -most, most)
             moved = f.diffusion(s, push * node.dt) - f.diffusion(s, -push * node.dt)
             drift += moved / (2 * node.dt)
             driver += tf.reduce_sum(z * push, axis=1)
-        if self.by_value:
-            record["kick"], of_value = f.each(partial(value_shock, f.one), s, dw, driver)
-            shock = tf.concat([shock[:-1], of_value], axis=0)
-        if training and self.milstein:
-            shock += self._milstein(weights, s, dw)
         if training:  # Other paths' increments serve as a noise that is independent of ΔW.
             kick += exploration * tf.stack([tf.roll(dw[0], i + 1, -1) for i in range(x.shape[0])])
 
@@ -195,8 +210,28 @@ class FeedbackModel(Rollout):
         move /= 1 + stiffness * s.dt / 2
         if training and self.by_value:
             move = tf.where(tilted > 0, move, kick)
-        record |= {"x": x, "z": z}
-        return (x + move, drift - stiffness * move), Step(record, x + move, y, driver, shock, by_y)
+        record |= {"x": x, "z": z} | ({"present": present[0]} if present else {})
+        met = [f.each(partial(meet, f.one), s, dw, move)] if self.boundary else []
+        until, share = (met[0].dw, met[0].share) if met else (dw[None], tf.ones_like(y))
+        shock = tf.reduce_sum(record.get("whole_z", z) * until, axis=1)
+        if self.by_value:
+            of_value = f.each(partial(value_shock, f.one), s, until[-1], share[-1], driver)
+            shock = tf.concat([shock[:-1], of_value], axis=0)
+        if self.by_value and not training:
+            record["luck"] = discounted(f, s, of_value[0])
+        if training and self.milstein:
+            shock += self._milstein(weights, s, dw)
+        reached = met[0].x if met else x + move
+        if met and not training:
+            record["costs"]["agent_cost"] += met[0].paid / node.span
+        if self.boundary.has_exits:
+            if not training:  # Training goes on along a path that has left, as if it had not.
+                reached = tf.where(
+                    present[0] > 0, tf.where(met[0].left > 0, met[0].exit, reached), x
+                )
+            present = [present[0] * (1 - met[0].left)]
+        found = Step(record, reached, y, driver, shock, by_y, met, present)
+        return (reached, drift - stiffness * move, present), found
 
     def tilted(self, noise: Noise) -> Tensor:
         """1 from the step at which a path is tilted, [M, 1, N]; antithetic pairs alike.
@@ -221,6 +256,8 @@ class FeedbackModel(Rollout):
         half = self.table["dt"][:, None, None, None] / 2
         own = 1 + paths.damping * half
         onward = (1 - self.next_in_period(paths.damping) * half) / own
+        for one in paths.met:
+            onward *= one.goes_on
 
         def back(later: Any, inputs: Any) -> Any:
             defect, factor, is_last = inputs
@@ -259,11 +296,19 @@ class FeedbackModel(Rollout):
     def simulate(self, noise: Noise, contracts: Penalty) -> dict[str, Any]:
         """For `as_paths`, with each period's first `residual`, in the shape of a mismatch."""
         paths = self.call(noise, contracts)
-        first = tf.gather(self.residuals(paths)[0], self.whole("first"))
+        residuals = self.residuals(paths)[0]
+        first = tf.gather(residuals, self.whole("first"))
+        more = {}
+        if self.boundary.has_exits:
+            more["present"] = paths.record.pop("present"), paths.ends.present[0]
         if self.by_value:
             del paths.record["kick"]
-            first = in_units_of_y(first, paths.ends.x)
+            first = in_units_of_y(first, paths.record["x"])
+            more["luck"] = paths.record.pop("luck"), 0 * first[:, -1]
+            more["surprise"] = residuals[:, -1], 0 * first[:, -1]
         found = self.recorded(contracts, paths.record, paths.ends, paths.mismatch)
+        for name, (at_steps, at_ends) in more.items():
+            found["steps"][name], found["last"][name] = at_steps, at_ends
         return found | {"residual": first}
 
     def _step_and_jump(
@@ -275,24 +320,19 @@ class FeedbackModel(Rollout):
             node.period, lambda period: self.step(period, contract, training, carry, inputs)
         )
 
-        def jump(period: int) -> tuple[Tensor, Tensor]:
+        def jump(period: int) -> Any:
             y = found.y + found.driver * node.dt + found.shock
-            end = self.end(node.period, found.reached, y, found.record["z"], training)
-            s = self.f.state(end.t, end.x, end.y, end.z, period, contract, end.crowd, end.dt)
-            return self.f.x_after(s), tf.zeros_like(s.x)
+            end = self.end(node.period, found.reached, y, found.record["z"], found.present)
+            s = self.state_at(end, period, contract)
+            return self.f.x_after(s), tf.zeros_like(s.x), found.present
 
         return self.periods.after(node.deadline, jump, otherwise=carry), found
 
-    def end(self, period: Tensor, x: Tensor, y: Tensor, z: Tensor, training: bool = False) -> End:
+    def end(self, period: Tensor, x: Tensor, y: Tensor, z: Tensor, present: list[Tensor]) -> End:
         """The last node of one period, or of several."""
         step = tf.gather(self.whole("last"), period)
         t, dt = tf.gather(self.table["end"], period), tf.gather(self.table["dt"], step)
-        crowd = self.crowd_of(row([*self.crowd], step + period + 1), training, x, y)
-        return End(period, t, dt, x, y, z, crowd)
-
-    def crowd_of(self, given: list[Tensor], training: bool, *own: Tensor) -> list[Tensor]:
-        """Scattered paths are no part of the laws."""
-        return [field[..., ::2] for field in own] if training and self.by_value else given
+        return End(period, t, dt, x, y, z, row([*self.crowd], step + period + 1), present)
 
     def _milstein(self, weights: Any, s: State, dw: Tensor) -> Tensor:
         """Milstein's term in ∫ Z dW. Its mean is zero, so it only lessens the residuals' noise."""

@@ -58,6 +58,7 @@ class FeedbackNets(DeepBSDE):
         rows: The most steps that it can take up, so that finer grids need no new shapes.
         network: Makes the user's own net, in place of the hidden layers. It sees the time too.
         sees_shape: Whether the state of the crowd holds the shape of each population's law.
+        sees_mass: Whether it holds the share of each population that has not left.
         **layout: The arguments of `DeepBSDE`.
     """
 
@@ -69,17 +70,17 @@ class FeedbackNets(DeepBSDE):
         rows: int = 0,
         network: Network | None = None,
         sees_shape: bool = False,
+        sees_mass: bool = False,
         **layout: Any,
     ) -> None:
-        self.__dict__.update(
-            scenarios=scenarios, rows=rows, _network=network, sees_shape=sees_shape
-        )
+        self.__dict__.update(scenarios=scenarios, rows=rows, _network=network)
+        self.__dict__.update(sees_shape=sees_shape, sees_mass=sees_mass)
         super().__init__(**layout, reads_y=False)
 
     def _build_nets(self) -> None:
         (dx, dy, dw), count, periods = self.dims, self.populations, len(self.steps)
         self.rows = rows = self.rows or sum(self.steps)
-        crowd = CrowdState(self.scenarios, self.sees_shape, dtype=self.dtype)
+        crowd = CrowdState(self.scenarios, self.sees_shape, self.sees_mass, dtype=self.dtype)
         self.crowd = crowd if self.scenarios > 1 else None
         seen, heads = dx + dx * crowd.width(dx, count) * bool(self.crowd), dy + dy * dw
         self.divisor = seen**0.5 / float(np.clip((dx / MANY) ** 0.5, 1, _MOST_GAIN))
@@ -190,17 +191,19 @@ class FeedbackNets(DeepBSDE):
         cosines = np.cos(np.pi * np.outer((k + 0.5) / SPLINES, k)) * _FADING**k
         return np.kron(np.eye(len(self.steps)), cosines)
 
-    def at(self, step: StepWeights, x: Tensor, crowd: Tensor = None) -> tuple[Tensor, Tensor]:
+    def at(
+        self, step: StepWeights, x: Tensor, crowd: Tensor = None, present: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
         """X, [..., state_dim, K, N], at one step or at all → Y and Z in the shapes of `Paths`.
 
-        The agents are their own `crowd`, unless one is given.
+        The agents are their own `crowd`, unless one is given. Of that, some may be `present`.
         """
         (dx, dy, dw), scales, w = self.dims, step.scales, self._named(step.weights)
         centre, spread = scales["centre"], scales["spread"] * tf.exp(-w["log_zoom"])
         seen = inputs = (x - centre) / spread
         if self.crowd:
-            others = inputs if crowd is None else (crowd - centre) / spread
-            seen = tf.concat([inputs, self.crowd(others, agents=x.shape[-1])], axis=-3)
+            others = inputs if crowd is None or crowd is x else (crowd - centre) / spread
+            seen = tf.concat([inputs, self.crowd(others, present, agents=x.shape[-1])], axis=-3)
         heads = dense_layers([w["linear"], w["linear_bias"]], seen / self.divisor, self.activation)
         if self.own:
             heads += keras.ops.swapaxes(w["gain"], -3, -2) * self._own_heads(seen, scales["clock"])
@@ -248,6 +251,7 @@ class FeedbackNets(DeepBSDE):
 
     def get_config(self) -> dict[str, Any]:
         own = {"scenarios": self.scenarios, "rows": self.rows, "sees_shape": self.sees_shape}
+        own["sees_mass"] = self.sees_mass
         return self._layout() | own | {"network": self.own and self.own.template}
 
     @classmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from deepbsde_pa.networks.smoothing import kernel_densities, smoothed_quantile
 
 STATISTICS = "variance", "quantile", "density", "expectation"
 """What a finite sample biases. A graph that reads one has it as a name scope, after `law_`."""
+_TRACE = 1e-12  # What an absent agent counts for, so that there is a law when all have left.
 
 
 class _Sample(NamedTuple):
@@ -24,6 +26,8 @@ class _Sample(NamedTuple):
     shares: Tensor
     population_means: Tensor
     mean: Tensor
+    present: Tensor = None
+    remaining: Tensor = None
 
 
 class Law(_Sample):
@@ -34,7 +38,20 @@ class Law(_Sample):
         shares: The πₖ, [K, 1].
         population_means: [d, K, 1]
         mean: The mean over all agents, [d, 1, 1].
+        present: What each particle counts for, [K, N], if agents can leave. All the rest is then
+            of those who remain.
     """
+
+    @property
+    def mass(self) -> Tensor:
+        """The share of all agents who have not left, a scalar."""
+        return tf.ones((), self.particles.dtype) if self.remaining is None else self.remaining
+
+    def of(self, values: Tensor) -> Law:
+        """The law of other values of the same agents, [d, K, N]."""
+        means = self._by_population(values)
+        mean = tf.reduce_sum(self.shares * means, axis=-2, keepdims=True)
+        return self._replace(particles=values, population_means=means, mean=mean)
 
     def expect(self, values: Tensor) -> Tensor:
         """The crowd's mean of a function of `particles`, or of `s.x`: [..., K, N] → [..., 1, 1]."""
@@ -43,7 +60,7 @@ class Law(_Sample):
 
     def average(self, values: Tensor) -> Tensor:
         """Of these very values, weighted by the shares. A problem's methods use `expect`."""
-        return tf.reduce_sum(self.shares * _by_population(values), axis=-2, keepdims=True)
+        return tf.reduce_sum(self.shares * self._by_population(values), axis=-2, keepdims=True)
 
     @property
     def variance(self) -> Tensor:
@@ -55,7 +72,7 @@ class Law(_Sample):
     def population_variances(self) -> Tensor:
         """[d, K, 1]"""
         with tf.name_scope("law_variance"):
-            return _by_population((self.particles - self.population_means) ** 2)
+            return self._by_population((self.particles - self.population_means) ** 2)
 
     def quantile(self, level: float) -> Tensor:
         """Of each component, over all agents, [d, 1, 1]. The level 0.5 gives the median."""
@@ -63,7 +80,7 @@ class Law(_Sample):
 
     def population_quantiles(self, level: float) -> Tensor:
         """[d, K, 1]"""
-        return self._quantile(level, _by_population)
+        return self._quantile(level, self._by_population)
 
     def density(self, x: Tensor, bandwidth: float, period: float | None = None) -> Tensor:
         """The density of all agents at `x`: [d, K, N] → [1, K, N].
@@ -87,7 +104,10 @@ class Law(_Sample):
             tf.stack([field[index] for index in components])
             for field in (self.particles, self.population_means, self.mean)
         )
-        return Law(particles, self.shares, means, mean)
+        return self._replace(particles=particles, population_means=means, mean=mean)
+
+    def _by_population(self, values: Tensor) -> Tensor:
+        return _mean(values, self.present)
 
     def _quantile(self, level: Any, average: Callable[[Tensor], Tensor]) -> Tensor:
         if not (isinstance(level, Real) and 0 < float(level) < 1):
@@ -96,7 +116,9 @@ class Law(_Sample):
         known = vars(self).setdefault("quantiles", {})
         if (key := (level, average.__name__, tf.compat.v1.get_default_graph())) not in known:
             with tf.name_scope("law_quantile"):
-                known[key] = smoothed_quantile(self.particles, float(level), average)
+                known[key] = smoothed_quantile(
+                    self.particles, float(level), average, equal=self.present is None
+                )
         return known[key]
 
     def _densities(self, x: Tensor, bandwidth: Any, period: Any, mixtures: Tensor) -> Tensor:
@@ -112,11 +134,15 @@ class Law(_Sample):
                 raise InputError(f"density: {name} must be a positive number (got {value!r:.60})")
         with tf.name_scope("law_density"):
             circle = None if period is None else float(period)
-            return kernel_densities(self.particles, x, float(bandwidth), circle, mixtures)
+            counts = 1.0 if self.present is None else self.present / _mean(self.present)
+            return kernel_densities(self.particles, x, float(bandwidth), circle, mixtures, counts)
 
 
-def _by_population(values: Tensor) -> Tensor:
-    return tf.reduce_mean(values, axis=-1, keepdims=True)
+def _mean(values: Tensor, weights: Tensor = None) -> Tensor:
+    """Over the last axis."""
+    if weights is None:
+        return tf.reduce_mean(values, axis=-1, keepdims=True)
+    return _mean(values * weights) / _mean(weights)
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")
@@ -127,10 +153,14 @@ class EmpiricalLaw(keras.layers.Layer):
         super().__init__(**{"autocast": False, **kwargs})
         self.shares = tuple(float(share) for share in shares)
 
-    def call(self, particles: Tensor) -> Law:
+    def call(self, particles: Tensor, present: Tensor = None) -> Law:
+        """If only some are `present`, [K, N], it is the law of those."""
         shares = tf.constant(np.array(self.shares)[:, None], particles.dtype)
-        means = _by_population(particles)
-        return Law(particles, shares, means, tf.reduce_sum(shares * means, axis=-2, keepdims=True))
+        if present is None:
+            return Law(particles, shares, None, None).of(particles)
+        present += _TRACE
+        mass = tf.reduce_sum(masses := shares * _mean(present))
+        return Law(particles, masses / mass, None, None, present, mass).of(particles)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "shares": self.shares}
@@ -143,43 +173,50 @@ class CrowdState(keras.layers.Layer):
     That is its own population's variance, and every population's mean. With `shape`, it is also
     every population's variance, covariance with the other components, and smoothed distribution
     function at a few points. Of many populations it sees its own and their average. The N paths
-    are `scenarios` equal runs, in standard units.
+    are `scenarios` equal runs, in standard units. With `exits` it sees their masses too.
     """
 
     MOST_POPULATIONS = 8
     POINTS = -1.2, 0.0, 1.2
 
-    def __init__(self, scenarios: int, shape: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self, scenarios: int, shape: bool = False, exits: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
-        self.scenarios, self.shape = scenarios, shape
+        self.scenarios, self.shape, self.exits = scenarios, shape, exits
 
     def width(self, dim: int, populations: int) -> int:
-        moments = 1 + self.shape * (1 + (dim > 1) + len(self.POINTS))
+        moments = 1 + self.exits + self.shape * (1 + (dim > 1) + len(self.POINTS))
         seen = populations if populations <= self.MOST_POPULATIONS else 2
         return moments * seen + (not self.shape)
 
-    def call(self, particles: Tensor, agents: int | None = None) -> Tensor:
+    def call(self, particles: Tensor, present: Tensor = None, agents: int | None = None) -> Tensor:
         """For so many `agents` of each population, if they are not the particles themselves."""
         *axes, d, populations, paths = particles.shape
         runs = tf.reshape(particles, (*axes, d, populations, self.scenarios, -1))
-        means, variances = tf.nn.moments(runs, [-1], keepdims=True)
+        weights = None if present is None else tf.reshape(present + _TRACE, runs.shape[-3:])
+        average = partial(_mean, weights=weights)
+        variances = average((runs - (means := average(runs))) ** 2)
         moments, seen = [means], list[Tensor]()
+        if self.exits:
+            moments.append(0 * means + 2 * (0.5 if weights is None else _mean(weights) - 0.5))
         if self.shape:
             own = runs - means
             products = [own * (tf.reduce_sum(own, -4, keepdims=True) - own) / d] * (d > 1)
             steps = (tf.tanh(2 * (runs - point)) + np.tanh(point).item() for point in self.POINTS)
-            moments += [variances - 1, *map(_by_population, (*products, *steps))]
+            moments += [variances - 1, *map(average, (*products, *steps))]
         for moment in moments:
             few = populations <= self.MOST_POPULATIONS
-            average = tf.reduce_mean(moment, axis=-3, keepdims=True)
-            seen += tf.split(moment, populations, axis=-3) if few else [moment, average]
+            of_all = tf.reduce_mean(moment, axis=-3, keepdims=True)
+            seen += tf.split(moment, populations, axis=-3) if few else [moment, of_all]
         paths = agents or paths
         shape = *runs.shape[:-1], paths // self.scenarios
         rows = [tf.broadcast_to(row, shape) for row in seen + [variances / 2] * (not self.shape)]
         return tf.reshape(tf.concat(rows, axis=-4), (*axes, len(rows) * d, populations, paths))
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scenarios": self.scenarios, "shape": self.shape}
+        own = {"scenarios": self.scenarios, "shape": self.shape, "exits": self.exits}
+        return {**super().get_config(), **own}
 
 
 @keras.saving.register_keras_serializable("deepbsde_pa")

@@ -66,7 +66,10 @@ def full_driver(f: Coefficients, s: State, driver: Tensor) -> Tensor:
         driver -= f.slope(s, lambda moved: tf.reduce_sum(s.y * f.diffusion(moved, theta), axis=0))
     if s.value is None:
         return driver
-    return tf.concat([driver, [rate * s.value - f.net_running_cost(s) - premium]], axis=0)
+    cost = f.net_running_cost(s) + premium
+    if f.problem.cooperative:
+        cost += f.problem.planners_externality(s)
+    return tf.concat([driver, [rate * s.value - cost]], axis=0)
 
 
 def full_target(f: Coefficients, s: State, target: Tensor, y_after: Tensor) -> Tensor:
@@ -76,7 +79,10 @@ def full_target(f: Coefficients, s: State, target: Tensor, y_after: Tensor) -> T
         target -= f.slope(replace(s, memo={}), f.payment)
     if s.value is None:
         return target
-    return tf.concat([target, [f.net_final_cost(s) + (0 if is_last else y_after[-1])]], axis=0)
+    cost = f.net_final_cost(s) + (0 if is_last else y_after[-1])
+    if f.problem.cooperative:
+        cost += f.externality(s, f.net_final_cost)
+    return tf.concat([target, [cost]], axis=0)
 
 
 def _constant(s: State, name: str) -> Tensor:

@@ -38,18 +38,23 @@ def regression_gradient(
         used = np.ones(z.shape[1:3], model.dtype)
         used[-1, : model.f.problem.noise_dim] = 0
         z_residual *= used[..., None, None]
+    for met in paths.met:  # Y has no equation at an exit.
+        z_residual *= met.share[:, :, None] * (1 - met.left)[:, None, None]
     weights = nets.fixed["importance"] / nets.fixed["y_size"] ** 2
     weights /= len(model.grid.ends) * x.shape[-2] * x.shape[-1]
     if model.tilts or model.by_value:
         weights *= model.tilted(noise)[:, None]
     by_outputs = -2 * weights * residual, -2 * weights[:, :, None] * z_residual
-    gradients = _by_variables(model, x, by_outputs)
+    present = [paths.record["present"]] if "present" in paths.record else []
+    gradients = _by_variables(model, [x, *present], by_outputs)
     if model.by_value:  # One step shows too little of Y to fit an offset of its own.
         gradients[1] = tf.concat([0 * gradients[1][:, :-1], gradients[1][:, -1:]], axis=1)
     return tf.reduce_sum(weights * loss_terms**2), gradients
 
 
-def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Tensor]) -> Any:
+def _by_variables(
+    model: FeedbackModel, crowd: list[Tensor], by_outputs: tuple[Tensor, Tensor]
+) -> Any:
     """The chain rule, from Y and Z at all steps to the nets' variables.
 
     Step by step, the hidden layers stay in the processor's cache.
@@ -58,18 +63,18 @@ def _by_variables(model: FeedbackModel, x: Tensor, by_outputs: tuple[Tensor, Ten
     shared = [variable.value for variable in nets.own.trainable_variables] if nets.own else []
     with tf.GradientTape() as outer:
         by_step = nets.by_step()
-        penalty = sum(nets.losses, tf.zeros((), x.dtype))  # Of a user's regularisers.
+        penalty = sum(nets.losses, tf.zeros((), model.dtype))  # Of a user's regularisers.
 
     def step(totals: list[Tensor], own: Any) -> tuple[list[Tensor], Any]:
-        weights, x, given = own
+        weights, (x, *present), given = own
         with tf.GradientTape() as tape:
             tape.watch(weights[:2])
-            outputs = nets.at(weights, x, *model.crowd_of([], True, x))
+            outputs = nets.at(weights, x, x, *present)
         *by_weights, more = tape.gradient(outputs, [*weights[:2], shared], given, _ZERO)
         return [*map(tf.add, totals, more)], by_weights
 
     start = [*map(tf.zeros_like, shared)]
-    totals, by_weights = model.loop(step, start, (by_step, x, by_outputs))
+    totals, by_weights = model.loop(step, start, (by_step, crowd, by_outputs))
     given = [*by_weights, tf.ones_like(penalty)]
     variables = [variable.value for variable in nets.trainable_variables]
     found = outer.gradient([*by_step[:2], penalty], variables, given, _ZERO)

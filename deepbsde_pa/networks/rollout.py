@@ -34,6 +34,8 @@ class End(NamedTuple):
     y: Tensor
     z: Tensor
     crowd: list[Tensor]
+    present: Sequence[Tensor] = ()
+    """What each agent counts for in the laws, [K, N], unless all count alike."""
 
 
 class Rollout(keras.Model):
@@ -46,8 +48,8 @@ class Rollout(keras.Model):
         problem: Its methods are called through `f`, in the shapes that `State` gives.
         grid: The time steps.
         nets: A `DeepBSDE`, which gives Y and Z.
-        crowd: Fixed particles X and Y at every node, for the laws. By default the laws are those
-            of the simulated agents themselves.
+        crowd: Fixed particles X and Y at every node, for the laws, and who is present if agents
+            can leave. By default the laws are those of the simulated agents themselves.
         structure: Tells which periods can share their compiled methods.
     """
 
@@ -107,11 +109,13 @@ class Rollout(keras.Model):
         """A function of the state at one period's last node."""
         contract = row(contracts, end.period)
 
-        def in_period(period: int) -> Any:
-            fields = end.t, end.x, end.y, end.z
-            return function(self.f.state(*fields, period, contract, end.crowd, end.dt))
+        return self.periods.ending(
+            end.period, lambda period: function(self.state_at(end, period, contract))
+        )
 
-        return self.periods.ending(end.period, in_period)
+    def state_at(self, end: End, period: int, contract: Penalty) -> State:
+        crowd = end.crowd or [end.x, end.y, *end.present]
+        return self.f.state(end.t, end.x, end.y, end.z, period, contract, crowd, end.dt)
 
     def recorded(self, contracts: Penalty, steps: Any, ends: End, mismatch: Tensor) -> Any:
         """What `simulate` returns, from the records of all steps and each period's last node."""
@@ -121,7 +125,9 @@ class Rollout(keras.Model):
             found = f.one.record(s)
             if f.scenarios > 1:  # The nets blur a kink. What a scenario's price ends at is known.
                 target = s.y - mismatch[: s.y.shape[0]]
-                found["price"] = f.one.price(replace(s, y=target, law_y=self.law(target), memo={}))
+                found["price"] = f.one.price(
+                    replace(s, y=target, law_y=s.law_y.of(target), memo={})
+                )
             return found, f.one.costs(s, "terminal") if f.is_last(s.period) else found["costs"]
 
         def step(_: Any, own: Any) -> Any:
@@ -148,8 +154,17 @@ class Rollout(keras.Model):
 
         fields = tf.nest.map_structure(at_all_nodes, found["steps"], found["last"])
         spans, final = self.cost_weights().astype(self.dtype), found["final"]
+        if (present := fields.get("present")) is not None:
+            final = {name: present[-1] * money for name, money in final.items()}
+            for name in "costs", "controls":
+                fields[name] = {key: present * values for key, values in fields[name].items()}
+            if "risk_drift" in fields:
+                fields["risk_drift"] *= present[:, None]
+            fields["mismatch"] = found["mismatch"] * present[grid.last_nodes(), None]
         fields |= {k: np.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
-        fields |= {"mismatch": found["mismatch"], "terminal_cost": final["agent_cost"]}
+        fields = {"mismatch": found["mismatch"], "terminal_cost": final["agent_cost"]} | fields
+        if "luck" in fields:
+            fields["luck"] = np.sum(fields["luck"] * fields.get("present", 1), axis=0)
         if "whole_z" in fields:
             fields["z_rest"], fields["z"] = fields["z"], fields.pop("whole_z")
         for name in () if whole else ("y", "z", "mismatch"):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 import tensorflow as tf
@@ -74,10 +75,12 @@ class ScenarioCoefficients(Coefficients):
 
     def each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
         names = [name for name in _BY_PATH if getattr(s, name) is not None]
+        present = [] if s.law_x.present is None else [s.law_x.present]
         fields = [
             *(getattr(s, name) for name in names),
             s.law_x.particles,
             s.law_y.particles,
+            *present,
             *more,
         ]
         distinct = {id(field): field for field in fields}  # Agents who are the crowd stay so.
@@ -90,7 +93,8 @@ class ScenarioCoefficients(Coefficients):
             own = dict(zip(distinct, parts, strict=True))
             values = (own[id(field)] for field in fields)
             changes = {name: next(values) for name in names}
-            changes |= {name: self.law(next(values)) for name in ("law_x", "law_y")}
+            x, y, *weights = islice(values, 2 + len(present))
+            changes |= {"law_x": self.law(x, *weights), "law_y": self.law(y, *weights)}
             found.append(function(replace(s, memo={}, **changes), *values))
             return tf.nest.flatten(found[-1])
 

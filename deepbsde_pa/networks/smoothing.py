@@ -17,16 +17,17 @@ _REACH = 3.2  # Of each half of the kernel, in bandwidths: 4.5 of its standard d
 
 
 def smoothed_quantile(
-    particles: Tensor, level: float, average: Callable[[Tensor], Tensor]
+    particles: Tensor, level: float, average: Callable[[Tensor], Tensor], equal: bool = True
 ) -> Tensor:
     """Where a smoothed distribution function of [d, K, N] equals `level`, in `average`'s shape.
 
     The kernel narrows as 1/√N, so the bias is of order 1/N. A jackknife takes out most of it: half
-    the particles have twice the bias. Every other particle makes a half, with whole pairs.
+    the particles have twice the bias. Every other particle makes a half, with whole pairs. That
+    needs particles of `equal` weight.
     """
     dim, _, paths = particles.shape
     whole = _kernel_quantile(particles, level, average, _BLUR / paths**0.5)
-    if paths % 4 or paths < 8:
+    if paths % 4 or paths < 8 or not equal:
         return whole
     halves = tf.concat([particles[..., ::2], particles[..., 1::2]], axis=0)
     rough = _kernel_quantile(halves, level, average, _BLUR / paths**0.5)
@@ -67,12 +68,18 @@ def _kernel_quantile(
 
 
 def kernel_densities(
-    particles: Tensor, x: Tensor, bandwidth: float, period: float | None, shares: Tensor
+    particles: Tensor,
+    x: Tensor,
+    bandwidth: float,
+    period: float | None,
+    shares: Tensor,
+    counts: Tensor = 1.0,
 ) -> Tensor:
     """Mixtures of the populations' Gaussian kernel estimates, by the rows of `shares`, [J, K].
 
     `particles` is [d, K, N], `x` is [d, A, B], and the result is [J, A, B]. A Gaussian is the
     convolution of two narrower ones. One spreads the particles on a grid, and one reads it at `x`.
+    The particles count for `counts`, [K, N], whose mean is one.
     """
     dim, populations, paths = particles.shape
     around = None if period is None else int(np.ceil(period / (_SPACING * bandwidth)))
@@ -80,7 +87,9 @@ def kernel_densities(
     points = tf.concat([tf.reshape(v, (dim, -1)) for v in (particles, x)], axis=1) / spacing
     index, weights, size = _footprints(points, spacing / bandwidth, around)
     crowd, read = slice(populations * paths), slice(populations * paths, None)
-    masses = weights[:, crowd, None] * tf.repeat(tf.transpose(shares), paths, axis=0)
+    counts += tf.zeros_like(particles[0])
+    masses = tf.reshape(counts, (-1, 1)) * tf.repeat(tf.transpose(shares), paths, axis=0)
+    masses *= weights[:, crowd, None]
     grid = tf.math.unsorted_segment_sum(masses, index[:, crowd], size)  # [cells, J]
     total = tf.reduce_sum(tf.gather(grid, index[:, read]) * weights[:, read, None], axis=0)
     total = tf.reshape(tf.transpose(total), (-1, *x.shape[1:])) / spacing**dim
@@ -90,10 +99,12 @@ def kernel_densities(
     # These are the agents. Each one's own particle, and its antithetic twin, are no sample of the
     # others. What is left may be nothing, so it is kept smoothly above one particle's weight.
     peak = shares[..., None] / (bandwidth * (2 * np.pi) ** 0.5) ** dim
-    half = paths // 2
-    for own in particles, tf.concat([particles[..., half:], particles[..., :half]], axis=-1):
-        total -= peak * _bell(x - own, bandwidth, period)
-    return tf.sqrt(total**2 + tf.reduce_max(peak) ** 2) / (paths - 2 * shares[..., None])
+    others, half = paths, paths // 2
+    twins = (tf.concat([v[..., half:], v[..., :half]], axis=-1) for v in (particles, counts))
+    for own, count in (particles, counts), twins:
+        total -= peak * count * _bell(x - own, bandwidth, period)
+        others -= shares[..., None] * count
+    return tf.sqrt(total**2 + tf.reduce_max(peak) ** 2) / tf.maximum(others, 1)
 
 
 def _bell(gap: Tensor, bandwidth: float, period: float | None) -> Tensor:

@@ -12,8 +12,9 @@ import tensorflow as tf
 
 from deepbsde_pa.core.contract import Terms, instruments_of
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE, State, Tensor, dims_of
+from deepbsde_pa.core.problem import FBSDE, State, Tensor, boundary_of, dims_of
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.boundary import boundary_costs
 from deepbsde_pa.networks.checked import METHOD, RANDOM
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.mean_field import STATISTICS
@@ -21,7 +22,17 @@ from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.scan import row
 
 _PATHS = 64  # Any number would do, but an error about shapes shows it.
-_ARGUMENTS = ("t", "dt", "x", "y", "z", "dw", "law_x", "law_y")
+_ARGUMENTS = (
+    "t",
+    "dt",
+    "x",
+    "y",
+    "z",
+    "dw",
+    "law_x",
+    "law_y",
+    "law_x",
+)  # The last: who is present.
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,9 @@ class Structure:
 def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     f = Coefficients(problem, grid, dtype)
     dx, dy, dw = dims_of(problem)
-    shapes = [(*d, len(problem.shares), _PATHS) for d in ([dx], [dy], [dy, dw], [dw], [dx], [dy])]
+    shapes = [
+        (*d, len(problem.shares), _PATHS) for d in ([dx], [dy], [dy, dw], [dw], [dx], [dy], [])
+    ]
     specs = [tf.TensorSpec(shape, dtype) for shape in [(), (), *shapes]]
     reads: dict[str, set[str]] = {}
     statistics, shape = set[str](), list[bool]()
@@ -122,13 +135,14 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
 
 def _state(f: Coefficients, period: int, contract: Penalty, *arguments: Tensor) -> State:
     t, dt, x, y, z, _, *crowd = arguments
-    return f.state(t, x, y, z, period, contract, crowd, dt)
+    return f.state(t, x, y, z, period, contract, crowd[: 2 + boundary_of(f.problem).has_exits], dt)
 
 
 def _running(f: Coefficients, s: State, dw: Tensor) -> dict[str, list[Tensor]]:
     """Calls every method that acts between deadlines, and returns those of the equations."""
     f.initial_state(s.x, s.contract), f.record(s)
-    return {"drift": [f.drift(s)], "diffusion": [f.diffusion(s, dw)], "driver": [f.driver(s)]}
+    found = {"drift": [f.drift(s)], "diffusion": [f.diffusion(s, dw)], "driver": [f.driver(s)]}
+    return found | boundary_costs(f, s)
 
 
 def _closing(f: Coefficients, s: State) -> dict[str, list[Tensor]]:

@@ -3,6 +3,8 @@
 The nets learn the value V as one more component of Y, with dV = (rV − cost) dt + Y · σ dW. If Y is
 off by δ, then V's residual holds δ · σΔW. So Y is regressed on that residual times σΔW, and no
 cost is differentiated. That needs a noise in every direction of X.
+
+A planner's V is what one more agent would add to the cost of all.
 """
 
 from __future__ import annotations
@@ -15,17 +17,17 @@ from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.coefficients import Coefficients, whole_z
 
 
-def value_shock(f: Coefficients, s: State, dw: Tensor, driver: Tensor) -> tuple[Tensor, Tensor]:
-    """The agent's own σΔW, [state_dim, K, N], and V's martingale increment, [1, K, N].
+def value_shock(f: Coefficients, s: State, dw: Tensor, share: Tensor, driver: Tensor) -> Tensor:
+    """V's martingale increment, [1, K, N], if W moves by `dw` in this `share` of the step.
 
     The kick acts on Y of the step's middle. Itô's term has mean zero, and lessens the noise.
     """
-    s, own = f.completed(s), f.problem.noise_dim
+    s, own, dt = f.completed(s), f.problem.noise_dim, share * s.dt
     kick, shocks = f.diffusion(s, tf.concat([dw[:own], 0 * dw[own:]], 0)), whole_z(s) * dw
     first = tf.reduce_sum((s.y + driver[:-1] * s.dt / 2) * kick, axis=0)
     second = tf.reduce_sum(f.diffusion(s, dw) * tf.reduce_sum(shocks[:-1], axis=1), axis=0)
     common = tf.reduce_sum(shocks[-1, own:], axis=0)
-    return kick, (first + (second - f.noise_trace(s) * s.dt) / 2 + common)[None]
+    return (first + (second - f.noise_trace(s) * dt) / 2 + common)[None]
 
 
 def from_the_value(model: Any, paths: Any, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -40,6 +42,6 @@ def from_the_value(model: Any, paths: Any, residual: Tensor) -> tuple[Tensor, Te
 
 
 def in_units_of_y(residual: Tensor, x: Tensor) -> Tensor:
-    """In Y's place, V's residual over the spread of X at each period's end."""
-    spread = tf.math.reduce_std(x, axis=-1, keepdims=True)
+    """In Y's place, V's residual over the largest spread of X, [M, state_dim, K, N]."""
+    spread = tf.reduce_max(tf.math.reduce_std(x, axis=-1, keepdims=True), axis=0)
     return tf.concat([tf.math.divide_no_nan(residual[:, -1:], spread), residual[:, -1:]], axis=1)

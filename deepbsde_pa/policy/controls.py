@@ -31,12 +31,14 @@ def policy(points: Points) -> dict[str, np.ndarray]:
     y, z = _y_and_z(points, model)
     own = [np.broadcast_to(points.x[:, None], (len(points.x), *y.shape[1:])), y, z]
     crowd = [points.crowd_now(field) for field in (points.paths.x, points.paths.y)]
+    crowd += [points.crowd(own, points.nearest) for own in points.paths.as_a_crowd()[2:]]
     tensor = partial(tf.constant, dtype=trained.dtype)
     step = tensor(trained.grid.widths(points.period).mean())
     joins = trained.problem.cooperative or controls_volatility(trained.problem)
 
     def controls(*fields: np.ndarray) -> dict[str, np.ndarray]:
-        (x, y, z), f, laws = map(tensor, fields), model.f.one, [*map(tensor, crowd)] * (not joins)
+        (x, y, z, *present), f = map(tensor, fields), model.f.one
+        laws = [x, y, *present] if joins else [*map(tensor, crowd)]
         contract = trained.contracts[points.period]
         s = f.state(tensor(points.t), x, y, z, points.period, contract, laws, step)
         return {name: v.numpy()[points.population] for name, v in f.controls(s).items()}
@@ -44,8 +46,12 @@ def policy(points: Points) -> dict[str, np.ndarray]:
     if not joins:
         return {name: values.astype(float) for name, values in controls(*own).items()}
     # These agents must be their own crowd, so the points join it, too few to matter.
-    others, found = [*crowd, points.crowd(points.paths.z_of_nets, points.nearest)], []
+    others, found = (
+        [*crowd[:2], points.crowd(points.paths.z_of_nets, points.nearest), *crowd[2:]],
+        [],
+    )
     own[1] = y[: len(crowd[1])]
+    own += [np.zeros_like(y[0])] * len(crowd[2:])
     for first in range(0, y.shape[-1], _PROBES):
         some = [field[..., first : first + _PROBES] for field in own]
         count = some[0].shape[-1]
@@ -63,14 +69,15 @@ def _y_and_z(points: Points, model: FeedbackModel) -> tuple[np.ndarray, np.ndarr
 
     def from_nets(node: int, period: int, x: np.ndarray) -> list[np.ndarray]:
         """The nets see all scenarios side by side, so each gets the points."""
-        found = nets.at(row(weights, node - period), np.tile(x, paths.scenarios), paths.x[node])
+        crowd = (field[node] for field in paths.as_a_crowd()[::2])
+        found = nets.at(row(weights, node - period), np.tile(x, paths.scenarios), *crowd)
         return [np.split(v.numpy(), paths.scenarios, axis=-1)[points.scenario] for v in found]
 
     def at_node(node: int, x: np.ndarray) -> np.ndarray:
         period = points.period
         y, z = from_nets(min(node, last - 1), period, x)
         if node == last:  # There is no net here, but Y's target is known.
-            crowd = [tf.constant(points.crowd(field, node)) for field in (paths.x, paths.y)]
+            crowd = [tf.constant(points.crowd(field, node)) for field in paths.as_a_crowd()]
             (times, steps), contract = f.clock(period), points.trained.contracts[period]
             x, y, z = map(tf.constant, (x, y, z))
             s = f.state(times[-1], x, y, z, period, contract, crowd, steps[-1])

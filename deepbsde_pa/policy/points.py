@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from deepbsde_pa.core.errors import InputError
+from deepbsde_pa.core.problem import boundary_of
 from deepbsde_pa.policy.trained import Trained
 
 _MARGIN = 0.01  # Of X's whole range: so far from paths without any spread is still near them.
@@ -50,18 +51,20 @@ class Points:
         on_a_node = self.paths.t[self.nearest] == self.t
         after = np.searchsorted(self.paths.t[own], self.t)
         self.nodes = np.array([self.nearest]) if on_a_node else own[max(after - 2, 0) : after + 2]
+        self._limits: np.ndarray = boundary_of(trained.problem).limits(len(self.x))
+        low, high = self._limits[..., 0]
+        if (outside := (self.x < low) | (self.x > high)).any():
+            raise InputError(f"x: {self.x[outside][0]:g} lies outside the exits and walls")
         self._warn_if_far()
 
     def interpolated(self, at_node: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
         """`at_node(node, x)` takes X as [state_dim, K, points], and gives anything at that node."""
         means = self._between([self.crowd(self.paths.x, node).mean(-1) for node in self.nodes])
         moves = (self.crowd(self.paths.x, node).mean(-1) - means for node in self.nodes)
-        return self._between(
-            [
-                at_node(node, (self.x[:, None] + move[..., None]).astype(self.trained.dtype))
-                for node, move in zip(self.nodes.tolist(), moves, strict=True)
-            ]
-        )
+        is_free = np.isinf(self._limits).all(axis=0)  # An exit or a wall stays where it is.
+        places = (self.x[:, None] + is_free * move[..., None] for move in moves)
+        pairs = zip(self.nodes.tolist(), places, strict=True)
+        return self._between([at_node(node, x.astype(self.trained.dtype)) for node, x in pairs])
 
     def crowd(self, field: np.ndarray, node: int) -> np.ndarray:
         """The scenario's particles of X or Y at a node, [d, K, particles]."""

@@ -56,7 +56,7 @@ class Trained:
             raise InputError(f"{who} gives no Y away from its own paths; {_WHO_CAN}")
 
     def feedback(self, crowd: Sequence[np.ndarray] = ()) -> FeedbackModel:
-        """With the laws of a `crowd`, X and Y at all nodes; by default those of its own agents."""
+        """With the laws of a `crowd`, as `Paths` gives one; by default those of its own agents."""
         particles = [tf.constant(values, self.dtype) for values in crowd]
         return FeedbackModel(self.problem, self.grid, self.nets, particles, self.structure)
 

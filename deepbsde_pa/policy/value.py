@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ class Visit(NamedTuple):
     y: Tensor
     cost: Tensor
     """What is paid from this node to the next, discounted to the start, [K, N]."""
+    present: list[Tensor]
+    """With exits, who is still there, [K, N]."""
 
 
 def value(points: Points) -> np.ndarray:
@@ -51,12 +54,14 @@ def value(points: Points) -> np.ndarray:
 
     def crowd_from(node: int) -> list[np.ndarray]:
         """Under a common noise, the scenario's crowd has many futures: one for each scenario."""
-        x, y = paths.x.copy(), paths.y.copy()
+        crowd = [field.copy() for field in paths.as_a_crowd()]
         if scenarios > 1:
-            start = np.tile(points.crowd(paths.x, node), scenarios)
-            visits = PathsFromANode(trained.stable(), trained.terms)(node, start, increments)
-            x[node:], y[node:] = zip(*((v.x, v.y[: y.shape[1]]) for v in visits), strict=True)
-        return [x, y]
+            x, *present = (np.tile(points.crowd(own, node), scenarios) for own in crowd[::2])
+            visits = PathsFromANode(trained.stable(), trained.terms)(node, x, increments, present)
+            for at, visit in enumerate(visits, start=node):
+                for field, now in zip(crowd, (*visit[:2], *visit.present), strict=True):
+                    field[at] = now[: field.shape[1]]
+        return crowd
 
     rollouts: dict[int, PathsFromANode] = {}
 
@@ -68,7 +73,8 @@ def value(points: Points) -> np.ndarray:
             start, dw = x[:, :, None, first : first + most, None], own
             agents = np.broadcast_shapes(start.shape[1:], dw.shape[2:])
             start, dw = (_flat(values, agents) for values in (start, dw))
-            cost = sum(visit.cost for visit in rollouts[key](node, start, dw))
+            present = [np.ones_like(start[0])] * (paths.present is not None)
+            cost = sum(visit.cost for visit in rollouts[key](node, start, dw, present))
             found.append(np.reshape(cost, agents).mean(axis=(1, 3), dtype=float))
         discount = preferences_of(trained.problem).discount(paths.t[node])
         return np.concatenate(found, axis=-1)[points.population] / discount
@@ -94,31 +100,36 @@ class PathsFromANode:
             for period in model.grid.periods
         ]
 
-    def __call__(self, first: int, x: Tensor, increments: np.ndarray) -> Iterator[Visit]:
+    def __call__(
+        self, first: int, x: Tensor, increments: np.ndarray, present: list[Tensor]
+    ) -> Iterator[Visit]:
         """From X at the node `first`, with ΔW for all M steps."""
         model, ends = self.model, self.model.grid.last_nodes()
-        carry, y = (tf.constant(x), tf.zeros_like(x)), None
+        carry, y = (tf.constant(x), tf.zeros_like(x), [*map(tf.constant, present)]), None
         for at in range(first, ends[-1] + 1):
             period = int(np.searchsorted(ends, at))
             node, weights, stiffness = row(self.rows, min(at, ends[period] - 1) - period)
-            x = carry[0]
+            x, _, present = carry
             if at == ends[period]:
                 if y is None:
-                    y, z = model.nets.at(weights, x, *node.crowd[:1])
-                cost, carry = self._closes[period](x, y, z)
-                yield Visit(x, y, cost)
+                    y, z = model.nets.at(weights, x, *(node.crowd[::2] or [x, *present]))
+                cost, carry = self._closes[period](x, y, z, present)
+                yield Visit(x, y, cost, present)
                 continue
             if at == first:  # No step lies behind it.
                 node = node._replace(behind=0 * node.behind, span=node.span - node.behind)
             inputs = node, weights, increments[at - period], stiffness, 0.0, 0.0
             carry, now, y, z, cost = self._step(carry, inputs)
-            yield Visit(x, now, cost)
+            yield Visit(x, now, cost, present)
 
-    def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Any]:
+    def _close(self, period: int, x: Tensor, y: Tensor, z: Tensor, present: list[Tensor]) -> Any:
         """What is paid at the end of a period, and the carry of the next."""
-        f, last = self.model.f, self.model.end(period, x, y, z)
-        end = f.state(last.t, x, y, z, period, row(self.contracts, period), last.crowd, last.dt)
-        return discounted(f, end, f.net_final_cost(end)), (f.x_after(end), tf.zeros_like(x))
+        model, f = self.model, self.model.f
+        end = model.state_at(
+            model.end(period, x, y, z, present), period, row(self.contracts, period)
+        )
+        cost = math.prod(present, start=discounted(f, end, f.net_final_cost(end)))
+        return cost, (f.x_after(end), tf.zeros_like(x), present)
 
     def _costed_step(self, carry: Any, inputs: Any) -> tuple[Any, ...]:
         """The next carry, Y now and after the step, Z, and the cost.
@@ -129,7 +140,7 @@ class PathsFromANode:
         contract = row(self.contracts, node.period)
 
         def step(period: int) -> tuple[Any, ...]:
-            after, (record, _, y, driver, shock, _) = model.step(
+            after, (record, _, y, driver, shock, *_) = model.step(
                 period, contract, False, carry, inputs
             )
             s = model.f.state(
@@ -138,6 +149,7 @@ class PathsFromANode:
             cost = (record["costs"]["agent_cost"] - record["costs"].get("payment", 0)) * node.span
             if s.y.shape == s.x.shape:
                 cost -= discounted(model.f, s, tf.reduce_sum(s.y * model.f.diffusion(s, dw), 0))
+            cost = math.prod(carry[2], start=cost)
             return after, y, y + driver * node.dt + shock, record["z"], cost
 
         return model.periods.during(node.period, step)

@@ -25,7 +25,7 @@ def findings(read: Reader) -> list[str]:
     found += (
         [_delivery(read), _penalties(read), _sales(read)]
         if read.is_market
-        else [_cost(read), _end(read)]
+        else [_cost(read), _exits(read), _end(read)]
     )
     return [sentence for sentence in found if sentence]
 
@@ -122,6 +122,13 @@ def _cost(read: Reader) -> str:
     averse = any(one.get("risk_premium") for one in read.populations)
     kind = "cost, as a certainty equivalent," if averse else "expected cost"
     return f"The average agent's {kind} is {read.figure('agent_cost')}."
+
+
+def _exits(read: Reader) -> str:
+    if "exited" not in (read.summary["errors"] or {}):
+        return ""
+    share = np.dot(read.summary["shares"], [one["exited"] for one in read.populations])
+    return f"Of all agents, {share:.1%} have left by the horizon. What follows is of the others."
 
 
 def _end(read: Reader) -> str:

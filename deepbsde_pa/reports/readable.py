@@ -178,13 +178,17 @@ def final_states(read: Reader) -> Table:
         ["", "mean", "std", *(f"{level}%" for level in read.populations[0]["terminal_percentiles"])]
     ]
     capacity = read.periods[-1].get("mean_capacity")
-    rows[0] += ["mean capacity"] * bool(capacity)
+    exits = "exited" in (read.summary["errors"] or {})
+    rows[0] += ["mean capacity"] * bool(capacity) + ["have left (%)"] * exits
     for k, one in enumerate(read.populations):
         values = one["terminal_mean"], one["terminal_std"], *one["terminal_percentiles"].values()
         size = max(one["terminal_std"] / 10, 1e-6 * max(map(abs, values))) or None
         cells = [rounded(value, size) for value in values]
         rows.append([one["name"], *cells, *([rounded(capacity[k])] if capacity else [])])
-    title = f"{read.state(0)} at the horizon"
+        if exits:
+            bar = read.errors.get("exited")
+            rows[-1].append(with_error(100 * one["exited"], bar and 100 * bar[k], read.sign))
+    title = f"{read.state(0)} at the horizon" + ", of those who remain" * exits
     return Table(read.heading(title[0].upper() + title[1:], "certificates"), rows)
 
 

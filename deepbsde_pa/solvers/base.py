@@ -17,7 +17,7 @@ from deepbsde_pa.core.limits import check_memory
 from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Score
-from deepbsde_pa.core.problem import FBSDE, controls_volatility, schedules_of
+from deepbsde_pa.core.problem import FBSDE, needs_feedback, schedules_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Convergence, Saved
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
@@ -41,7 +41,7 @@ class Solver(ABC):
     exact: ClassVar[bool] = False
     """Whether its figures are free of sampling noise."""
     handles_common_noise: ClassVar[bool] = False
-    """And controlled volatility."""
+    """And controlled volatility, exits and walls."""
     by_value = False
     """Whether it learns Y from the value V, so that a cost may jump."""
     takes: ClassVar[tuple[str, ...]] = ()
@@ -56,10 +56,8 @@ class Solver(ABC):
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed: must be a whole number, 0 or more (got {seed!r})")
         self.problem, self.settings, self.seed = problem, settings or SolverSettings(), int(seed)
-        if problem.common_noise_dim and not self.handles_common_noise:
-            raise InputError(f"solver: {self.name} cannot handle a common noise; use deep")
-        if controls_volatility(problem) and not self.handles_common_noise:
-            raise InputError(f"solver: {self.name} cannot handle controlled volatility; use deep")
+        if (feature := needs_feedback(problem)) and not self.handles_common_noise:
+            raise InputError(f"solver: {self.name} cannot handle {feature}; use deep")
         check_memory(problem, self.settings)
         self.grid = self._time_grid()
         scenarios = self.settings.scenarios if problem.common_noise_dim else 1

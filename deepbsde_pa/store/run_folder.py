@@ -16,7 +16,7 @@ import numpy as np
 
 from deepbsde_pa.core.atomic import DAMAGE, write_arrays, write_text
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.paths import OPTIONAL_TOTALS, Paths
+from deepbsde_pa.core.paths import OPTIONAL_BY_NODE, OPTIONAL_TOTALS, Paths
 from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.result import FORMAT_VERSION, Equilibrium, History
 from deepbsde_pa.reports.report import run_report
@@ -148,7 +148,9 @@ def _arrays(prefix: str, paths: Paths) -> dict[str, np.ndarray]:
     fields |= {f"controls.{name}": values for name, values in paths.controls.items()}
     fields |= {f"by_scenario.{name}": values for name, values in paths.by_scenario.items()}
     fields |= {"scenarios": np.array(paths.scenarios)} if paths.scenarios > 1 else {}
-    optional = {name: getattr(paths, name) for name in ("price", "z_rest", *OPTIONAL_TOTALS)}
+    optional = {
+        name: getattr(paths, name) for name in ("price", *OPTIONAL_BY_NODE, *OPTIONAL_TOTALS)
+    }
     fields |= {name: values for name, values in optional.items() if values is not None}
     return {f"{prefix}.{name}": values for name, values in fields.items()}
 

@@ -16,8 +16,10 @@ from scipy.linalg import block_diag
 from deepbsde_pa.core.clock import running_clock
 from deepbsde_pa.core.noise import Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.problem import State, Tensor, boundary_of, controls_volatility
 from deepbsde_pa.core.progress import Progress
+from deepbsde_pa.networks.boundary import meet
+from deepbsde_pa.networks.coefficients import whole_z
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.networks.periods import Periods
 from deepbsde_pa.networks.preferences import discounted
@@ -45,6 +47,8 @@ class Crowd(NamedTuple):
     increments: Tensor
     weights: Tensor
     """What each path counts for, [K, N]: see `risk_weights`."""
+    more: dict[str, Tensor]
+    """`present` and `surprise`, if the paths have them."""
 
 
 class Given(NamedTuple):
@@ -66,6 +70,9 @@ class Deviator:
     The crowd's laws ignore it. The net starts at zero, the equilibrium strategy, and is trained
     on the agent's own cost. The terminal condition plays no part, so the check is independent of
     the loss that the solver minimised. A planner moves all agents in this way, and the laws too.
+
+    In the value form, a path's cost has no useful derivative. The deviator then stays on the
+    crowd's paths, and Girsanov's theorem says what its own drift would add to their cost.
     """
 
     def __init__(self, solver: Solution) -> None:
@@ -139,7 +146,7 @@ class Deviator:
         steps = np.insert(
             grid.step_widths(), grid.last_steps() + 1, grid.step_widths()[grid.last_steps()]
         )
-        nodes = times, tf.constant(steps, self.f.dtype), *crowd[:3]
+        nodes = times, tf.constant(steps, self.f.dtype), *crowd[:3], crowd.more
         rate = given.contracts.constants["discount_rate"][0]
         present = crowd.y * tf.exp(-rate * times)[:, None, None, None]
         dy = tf.gather(present, starts + 1) - tf.gather(present, starts)
@@ -149,6 +156,8 @@ class Deviator:
         weights = [tf.tensordot(basis, stack, 1) for stack in self.nets.by_step()]
         start, ends = (tf.zeros_like(crowd.x[0]), 0 * crowd.weights), row(nodes, grid.last_nodes())
         offset, extra = scan(partial(self._step, given, ends), start, weights, rows)[0]
+        if "surprise" in crowd.more:
+            return extra
         last = grid.periods[-1]
         own, twin = self._states(last, row(given.contracts, last), offset, 0.0, row(ends, last))
         return extra + self._final_cost(own) - self._final_cost(twin)
@@ -159,15 +168,30 @@ class Deviator:
         seen = (tf.concat([x + offset, y], axis=0) - centre) / spread
         shift = given.unit * self.nets.apply(weights, seen) + (given.factors - 1) * y
 
-        def differences(period: int) -> list[Tensor]:
+        def advance(period: int) -> tuple[Tensor, Tensor]:
+            """The next offset, and the step's extra cost."""
             states = self._states(period, contract, offset, shift, node)
             own, twin = (self.f.each(self._terms, s, dw) for s in states)
-            return [ours - theirs for ours, theirs in zip(own, twin, strict=True)]
+            push, kick, cost = (ours - theirs for ours, theirs in zip(own, twin, strict=True))
+            if "surprise" in node[5]:
+                found = self.f.each(self._reweighted, states[1], dw, push, node[5]["surprise"])
+                found += self._noise_cost(states, kick, dw)
+                return offset, (cost + discounted(self.f, states[1], found)) * node[5].get(
+                    "present", 1
+                )
+            # Costs are summed from the left, so a push is free during its own step. Without this
+            # term, which charges for that, long steps would pass for a gain.
+            cost -= tf.reduce_sum(push * dy, axis=0) / 2
+            if not boundary_of(self.f.problem):
+                return offset + push + kick, cost
+            ours, theirs = (
+                self.f.each(partial(meet, self.f.one), s, dw, terms[0] + terms[1])
+                for s, terms in zip(states, (own, twin), strict=True)
+            )
+            return ours.x - theirs.x, cost + ours.paid - theirs.paid
 
-        push, kick, cost = self.periods.during(period, differences)
-        # Costs are summed from the left, so a push is free during its own step. Without the last
-        # term, which charges for that, long steps would pass for a gain.
-        offset, extra = offset + push + kick, extra + cost - tf.reduce_sum(push * dy, axis=0) / 2
+        offset, cost = self.periods.during(period, advance)
+        extra += cost
 
         def jump(period: int) -> tuple[Tensor, Tensor]:
             own, twin = self._states(period, contract, offset, 0.0, end)
@@ -182,6 +206,24 @@ class Deviator:
         cost = discounted(f, s, f.net_running_cost(s))
         return [f.drift(s) * s.dt, f.diffusion(s, dw), cost * s.dt]
 
+    def _reweighted(self, s: State, dw: Tensor, push: Tensor, surprise: Tensor) -> Tensor:
+        """What a `push` adds to the cost to go: by Y, and by the surprises that it favours."""
+        own = self.f.problem.noise_dim
+        sigma = self.f.one.volatility(s)[:, :own]
+        covariance = tf.reduce_sum(sigma[:, None] * sigma, axis=2) * s.dt
+        kick = tf.reduce_sum(sigma * dw[:own], axis=1)
+        score = tf.transpose(
+            tf.linalg.solve(tf.transpose(covariance), tf.transpose(kick)[..., None])[..., 0]
+        )
+        return tf.reduce_sum(push * (s.y + surprise * tf.stop_gradient(score)), axis=0)
+
+    def _noise_cost(self, states: Sequence[State], kick: Tensor, dw: Tensor) -> Tensor:
+        """What another volatility adds to the cost to go, by Itô's term."""
+        if not controls_volatility(self.f.problem):
+            return 0.0
+        z = sum(self.f.each(lambda own: whole_z(self.f.one.completed(own)), s) for s in states)
+        return tf.reduce_sum(kick * tf.reduce_sum(z * dw, axis=1), axis=0) / 2
+
     def _final_cost(self, s: State) -> Tensor:
         return discounted(self.f, s, self.f.net_final_cost(s))
 
@@ -189,9 +231,10 @@ class Deviator:
         self, period: int, contract: Penalty, offset: Tensor, shift: Tensor, node: Any
     ) -> tuple[State, State]:
         """The deviator's and its twin's."""
-        t, dt, x, y, z = node
-        own = self.f.state(t, x + offset, y + shift, z, period, contract, (x, y), dt)
-        return own, replace(self.f.state(t, x, y, z, period, contract, dt=dt), memo=own.memo)
+        t, dt, x, y, z, more = node
+        crowd = [x, y, *([more["present"]] if "present" in more else [])]
+        own = self.f.state(t, self.f.inside(x + offset), y + shift, z, period, contract, crowd, dt)
+        return own, replace(self.f.state(t, x, y, z, period, contract, crowd, dt), memo=own.memo)
 
 
 def risk_weights(paths: Paths, increments: np.ndarray) -> np.ndarray:
@@ -223,11 +266,20 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
             noise.increments,
             risk_weights(paths, noise.increments),
         )
-        return paths, Crowd(*(np.asarray(f[..., agents], settings.dtype) for f in fields))
+        more = {n: v for n in ("present", "surprise") if (v := getattr(paths, n)) is not None}
+        crowd = Crowd(*fields, more)
+        return paths, tf.nest.map_structure(lambda v: v[..., agents].astype(settings.dtype), crowd)
 
     problem, steps = solver.problem, settings.best_response_steps
     sizes = solver.grid, len(agents), solver.noise.scenarios, settings.dtype, settings.compile
-    key = Deviator, sizes, problem.shares, problem.cooperative, solver.structure
+    key = (
+        Deviator,
+        sizes,
+        problem.shares,
+        problem.cooperative,
+        solver.structure,
+        boundary_of(problem),
+    )
     deviator = borrowed(key, partial(Deviator, solver), draw)
     given = deviator.start(solver, like=draw()[0])
     count = _BATCHES // 2 if problem.common_noise_dim else _BATCHES  # Those are larger.

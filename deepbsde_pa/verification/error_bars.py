@@ -13,8 +13,9 @@ from deepbsde_pa.core.settings import USUAL_ACCURACY
 Figures = Mapping[str, np.ndarray]
 """`y0`, [adjoint_dim, K]; the `spread` of X_T, [K]; `y_rms`, the root mean square of Y along the
 paths, [adjoint_dim, K]; and if the problem has them, `prices` and
-`price_stds`, [periods], `principal_loss`, `phi0`, the populations' `costs`, [K], and their average
-`agent_cost`. The names of a problem's own figures for each period begin with `BY_PERIOD`."""
+`price_stds`, [periods], `principal_loss`, `phi0`, the populations' `costs`, [K], their average
+`agent_cost`, and the shares that have `exited`, [K].
+The names of a problem's own figures for each period begin with `BY_PERIOD`."""
 BY_PERIOD = "period_"
 
 STANDARD_ERRORS = 2.0
@@ -26,6 +27,7 @@ LABELS = {
     "spread": "the spread of X",
     "y_rms": "Y along the paths",
     "agent_cost": "an agent's cost",
+    "exited": "the share who leave",
 }
 
 
@@ -53,7 +55,7 @@ def largest_share(scales: Figures, *parts: Figures | None) -> tuple[float, str]:
     name = max(shares, key=lambda name: np.max(shares[name]))
     worst, label = np.atleast_1d(shares[name]), LABELS[name]
     index = np.unravel_index(np.argmax(worst), worst.shape)[0] + 1
-    if len(worst) > 1 and name != "spread":
+    if len(worst) > 1 and name not in ("spread", "exited"):
         label = (
             f"{label} in period {index}" if name == "prices" else f"component {index} of {label}"
         )
@@ -93,9 +95,7 @@ class ErrorBars:
             found = {name: value.tolist() for name, value in (part or {}).items()}
             return {
                 "prices": found.get("prices", [None] * periods),
-                **(
-                    {"price_stds": found.get("price_stds")} if "price_stds" in self.sampling else {}
-                ),
+                **{n: found.get(n) for n in ("price_stds", "exited") if n in self.sampling},
                 "y0": float(part["y0"].flat[worst]) if part else None,
                 **{
                     name: found.get(name)

@@ -23,7 +23,8 @@ from deepbsde_pa.verification.hooks import hooks_of
 from deepbsde_pa.verification.known import NEAR_ZERO
 
 _COST_SLACK, _SPREAD_SLACK = 2.0, 4.0
-"""Multiples of the accuracy: for an agent's cost; for the spread of X_T, and Y along the paths."""
+"""Multiples of the accuracy: for a cost, and the share who leave; for the spread of X_T, and
+Y along the paths."""
 _VANISHING = 0.1  # Of its size along the paths: a component of Y₀ with no size of its own.
 
 
@@ -31,8 +32,10 @@ def transfers(paths: Paths, contracts: Contracts, problem: FBSDE) -> np.ndarray:
     """What each agent pays the principal, discounted: all periods' ĝ, less any payments. [K, N]"""
     discounts = preferences_of(problem).discount(paths.grid.ends)
     total = np.zeros(paths.agent_cost.shape) - (0 if paths.payment is None else paths.payment)
-    for contract, x, discount in zip(contracts, paths.assessed, discounts, strict=False):
-        total += discount * contract.payoff(x, problem.knot_factors)
+    for contract, x, due in zip(
+        contracts, paths.assessed, discounts[:, None, None] * paths.liable, strict=False
+    ):
+        total += due * contract.payoff(x, problem.knot_factors)
     return total
 
 
@@ -40,7 +43,7 @@ def outcome_of(paths: Paths, contracts: Contracts, problem: FBSDE) -> Outcome:
     """The `Outcome` of one batch."""
     utility = income = np.zeros(paths.agent_cost.shape)
     if isinstance(problem, Game) and problem.principal:
-        utility = problem.principal.utility_of(problem.output(paths))
+        utility = problem.principal.utility_of(problem.output(paths)) * paths.liable[-1]
         income = income + problem.principal_income(paths)
     own = 0 * utility if paths.principal_cost is None else paths.principal_cost
     per_agent = paths.agent_cost, transfers(paths, contracts, problem), utility, own, income
@@ -82,7 +85,7 @@ def combine(batches: Sequence[Paths], join: Callable[[list[np.ndarray]], np.ndar
     """Applies `join` to each field across the batches; prices are averaged, and scenarios kept."""
     first = batches[0]
     arrays = ["x", "y", "z", "mismatch", "agent_cost"]
-    arrays += [n for n in OPTIONAL_TOTALS if getattr(first, n) is not None]
+    arrays += [n for n in (*OPTIONAL_TOTALS, "present") if getattr(first, n) is not None]
     prices = [batch.price for batch in batches if batch.price is not None]
     joined: dict[str, Any] = {name: join([getattr(b, name) for b in batches]) for name in arrays}
     return Paths(
@@ -119,6 +122,15 @@ def _over_paths(arrays: list[np.ndarray]) -> np.ndarray:
     return np.mean([array.mean(axis=-1, keepdims=True) for array in arrays], axis=0, dtype=float)
 
 
+def _means_of(paths: Paths) -> Paths:
+    """As paths with N = 1. Those at each node are of the agents who remain."""
+    means = combine([paths], _over_paths)
+    if paths.present is None:
+        return means
+    own: Any = {name: paths.mean_of(getattr(paths, name)) for name in ("x", "y", "z")}
+    return replace(means, **own, controls={n: paths.mean_of(v) for n, v in paths.controls.items()})
+
+
 class Estimate:
     """Reads the batches one at a time, and keeps only what the figures need."""
 
@@ -127,9 +139,9 @@ class Estimate:
         self._means: list[Paths] = []
         self._y_rms: list[np.ndarray] = []
         self._by_period: list[dict[str, np.ndarray]] = []
-        outcomes, terminal, losses = [], [], []
+        outcomes, terminal, losses, luck = [], [], [], []
         for paths in batches:
-            means = combine([paths], _over_paths)
+            means = _means_of(paths)
             if not all(np.isfinite(v).all() for v in (means.x, means.mismatch, means.agent_cost)):
                 raise DivergenceError("fresh paths of the solution hold NaN or infinity")
             if paths.scenarios > 1 and contracts:
@@ -139,13 +151,15 @@ class Estimate:
                 self.first = paths
             self._means.append(means)
             outcomes.append(astuple(outcome_of(paths, contracts, problem)))
-            squares = np.square(paths.y).mean(axis=-1, dtype=float)
+            luck.append(np.mean(0 * paths.agent_cost if paths.luck is None else paths.luck, -1))
+            squares = paths.mean_of(np.square(paths.y))[..., 0].astype(float)
             self._y_rms.append(np.sqrt(np.average(squares, 0, paths.grid.trapezoid())))
             self._by_period.append(hooks_of(problem).period_figures(paths, contracts))
-            terminal.append(paths.assessed[-1])
+            terminal.append(np.array([paths.assessed[-1], paths.liable[-1]]))
             losses.append(np.square(paths.mismatch, dtype=float).sum(axis=(0, 1)).mean())
         self._outcome = Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
-        self._terminal = np.concatenate(terminal, axis=-1)  # [K, all paths]
+        self._terminal = np.concatenate(terminal, axis=-1)  # X_T and who is there, [2, K, all]
+        self._costs = self._outcome.agent_cost - np.array(luck)  # [batches, K]
         self._terminal_loss = float(np.mean(losses))
 
     def means(self) -> Paths:
@@ -163,21 +177,26 @@ class Estimate:
         final = means.terminal_cost
         if isinstance(self.problem, Game) and not overrides(self.problem, Game, "terminal_cost"):
             final = 0 * means.agent_cost
-        totals = {name: means.grid.trapezoid() @ v[:, :, 0] for name, v in means.controls.items()}
+        present = np.ones(means.x[:, 0].shape) if means.present is None else means.present
+        totals = {
+            n: means.grid.trapezoid() @ (present * v)[..., 0] for n, v in means.controls.items()
+        }
+        ends = (x[there > 0] if there.any() else x for x, there in self._terminal.swapaxes(0, 1))
         return tuple(
             PopulationSummary(
                 name=name,
                 terminal_mean=float(x.mean()),
                 terminal_std=float(x.std()),
                 terminal_percentiles={str(q): float(np.percentile(x, q)) for q in PERCENTILES},
-                running_cost=float(self._outcome.agent_cost[:, k].mean()),
+                running_cost=float(self._costs[:, k].mean()),
                 expected_penalty=float(self._outcome.penalty[:, k].mean()),
                 control_totals={control: float(total[k]) for control, total in totals.items()},
                 terminal_cost=None if final is None else float(final[k, 0]),
                 risk_premium=0.0 if means.risk_premium is None else float(means.risk_premium[k, 0]),
                 expected_payment=0.0 if means.payment is None else float(means.payment[k, 0]),
+                exited=float(1 - present[-1, k, 0]),
             )
-            for k, (name, x) in enumerate(zip(self.problem.names, self._terminal, strict=True))
+            for k, (name, x) in enumerate(zip(self.problem.names, ends, strict=True))
         )
 
     def by_batch(self) -> Figures:
@@ -186,10 +205,12 @@ class Estimate:
         by_batch = {
             "y0": np.array([batch.y[0, :, :, 0] for batch in self._means]),
             "y_rms": np.array(self._y_rms),
-            "spread": np.array([x.std(axis=-1) for x in np.split(self._terminal, count, axis=-1)]),
+            "spread": np.array([x.std(axis=-1) for x in np.split(self._terminal[0], count, -1)]),
         }
+        if self.first.present is not None:
+            by_batch["exited"] = np.array([1 - batch.liable[-1, :, 0] for batch in self._means])
         if isinstance(self.problem, Game):
-            costs = self._outcome.agent_cost + self._outcome.penalty
+            costs = self._costs + self._outcome.penalty
             by_batch |= {"agent_cost": costs @ self.problem.shares, "costs": costs}
         for name in self._by_period[0]:
             by_batch[BY_PERIOD + name] = np.array([batch[name] for batch in self._by_period])
@@ -231,6 +252,8 @@ class Estimate:
             * np.maximum(values["spread"], max(x_size, 1e-3 * np.abs(x).max())),
             "y_rms": _SPREAD_SLACK * np.maximum(values["y_rms"], NEAR_ZERO * y_size),
         }
+        if "exited" in values:
+            found["exited"] = np.full(values["exited"].shape, _COST_SLACK)
         if "agent_cost" in values:
             terms = np.abs(paths.agent_cost) + np.abs(
                 transfers(paths, self.contracts, self.problem)

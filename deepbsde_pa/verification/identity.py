@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
-from deepbsde_pa.core.problem import FBSDE, dims_of
+from deepbsde_pa.core.problem import FBSDE, boundary_of, dims_of
 from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.probe import Probe
 
@@ -29,6 +29,8 @@ def method_averages(problem: FBSDE, result: Equilibrium) -> Averages:
         fields = (field[node] for field in (paths.t, paths.x, paths.y, paths.z_of_nets))
         for name, value in probe.values(count // 2, [*fields, waves[dx:-1], waves[:dx]]).items():
             found.setdefault(name, []).extend(_averages(value, waves[-1]))
+    for face in boundary_of(problem).faces:
+        found.setdefault("exits and walls", []).extend(_averages([*face], waves[-1]))
     return found
 
 
@@ -77,6 +79,8 @@ def _other_layout(problem: FBSDE, result: Equilibrium) -> str | None:
     for name, (own, stored) in pairs.items():
         if np.shape(own) != np.shape(stored) or not np.allclose(own, stored, 1e-9, 0):
             return f"it differs in the {name}: {own}, where the run has {stored}"
+    if boundary_of(problem).has_exits != (paths.present is not None):
+        return "only one of them has exits"
     if {*problem.instruments} != {*result.instruments}:
         return f"the run's instruments are {', '.join(result.instruments) or 'none'}"
     return None

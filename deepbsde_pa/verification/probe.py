@@ -11,6 +11,7 @@ import tensorflow as tf
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, State, Tensor, pays
+from deepbsde_pa.networks.boundary import boundary_costs
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty, penalties
 from deepbsde_pa.verification.solution import Solution
@@ -39,7 +40,8 @@ class Probe:
         fields = self.paths.t, self.paths.x, self.paths.y, self.paths.z_of_nets
         t, x, y, z = (tf.constant(field[node], self.f.dtype) for field in fields)
         dt = self.f.clock(period)[1][node - self.grid.node_slice(period).start]
-        return self.f.state(t, x, y, z, period, self.contracts[period], dt=dt)
+        present = [tf.constant(own[node], self.f.dtype) for own in self.paths.as_a_crowd()[2:]]
+        return self.f.state(t, x, y, z, period, self.contracts[period], [x, y, *present], dt)
 
     def states(self, shares: Iterable[float]) -> Iterator[State]:
         return map(self.state, self.nodes(shares))
@@ -57,7 +59,7 @@ def method_values(
     x, y, z, dw, normal = fields
     s = f.state(t, x, y, z, period, contract)
     running, final = f.costs(s, "running"), f.costs(s, "terminal")
-    optional: dict[str, Any] = {}
+    optional: dict[str, Any] = {**boundary_costs(f, s)}
     if pays(f.problem):
         optional |= {"payment": f.payment(s), "running_payment": f.running_payment(s)}
     if f.preferences.is_averse:

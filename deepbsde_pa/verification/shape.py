@@ -9,18 +9,19 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import State, Tensor, dims_of
+from deepbsde_pa.core.problem import State, Tensor
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.verification.probe import Probe
 from deepbsde_pa.verification.solution import Solution
 
-FAR, NEAR = 6.0, 3.0
+FAR, NEAR, AMONG = 6.0, 3.0, 2.0
 """How far a line may reach, in standard deviations of an idle agent's X_T."""
 _MATERIAL = 1e-3  # Of a cost's range along a line.
 _SLANTED = 4  # Lines besides the axes.
@@ -45,9 +46,8 @@ class Shape:
 
     def __init__(self, f: Coefficients, s: State, x: np.ndarray) -> None:
         self.f, self._s, self._x = f, s, x
-        units = np.eye(dims_of(f.problem)[2])[: f.problem.noise_dim, :, None, None]
-        sigma = np.array([f.diffusion(s, tf.zeros_like(s.x[0]) + unit) for unit in units], float)
-        self._covariance = np.einsum("wikn,wjkn->kij", sigma, sigma) / sigma.shape[-1]
+        sigma = np.array(f.volatility(s), float)[:, : f.problem.noise_dim]
+        self._covariance = np.einsum("iwkn,jwkn->kij", sigma, sigma) / sigma.shape[-1]
         self._volatility = np.sqrt(np.einsum("kii->ki", self._covariance))
 
     def noise_reaches_all(self) -> bool:
@@ -59,8 +59,9 @@ class Shape:
     def final_cost(self, s: State) -> Tensor:
         return self.f.terminal_cost(s) - self.f.payment(s)
 
-    def jumps(self, cost: Callable[[State], Tensor]) -> bool:
-        for value, slope, least in self._profiles(cost, FAR):
+    def jumps(self, cost: Callable[[State], Tensor], reach: float = FAR, axes: Any = None) -> bool:
+        """Anywhere, or along those `axes` of X that are marked."""
+        for value, slope, least in self._profiles(cost, reach, axes):
             rises, ends = np.diff(value), np.sort([slope[:-1], slope[1:]], axis=0)
             unexplained = np.abs(rises - np.clip(rises, *ends))
             if np.any(unexplained > np.maximum(least, 10 * np.abs(ends).max(axis=0))):
@@ -80,13 +81,14 @@ class Shape:
         return False
 
     def _profiles(
-        self, cost: Callable[[State], Tensor], reach: float
+        self, cost: Callable[[State], Tensor], reach: float, axes: Any = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """On each line, the values, their slopes by the points' index, and a material change."""
         s, horizon, count = self._s, self.f.problem.horizon, self._x.shape[-1]
         spread = np.hypot(np.std(self._x, axis=-1), self._volatility.T * horizon**0.5)[..., None]
         slanted = np.random.default_rng(0).standard_normal((_SLANTED, dim := len(spread)))
-        for direction in [*np.eye(dim), *slanted[: _SLANTED * (dim > 1)]]:
+        lines = [*np.eye(dim), *slanted[: _SLANTED * (dim > 1)]]
+        for direction in lines if axes is None else np.eye(dim)[axes]:
             step = 2 * reach * spread * direction[:, None, None] / np.linalg.norm(direction) / count
             line = np.mean(self._x, axis=-1, keepdims=True) + step * (
                 np.arange(count) - count / 2 + 0.5
@@ -95,7 +97,7 @@ class Shape:
             with suppress(LookupError, InputError):
                 with tf.GradientTape() as tape:
                     tape.watch(x := tf.constant(line, s.x.dtype))
-                    values = cost(replace(s, x=x, memo={}))
+                    values = cost(replace(s, x=self.f.inside(x), memo={}))
                 slopes = tape.gradient(
                     values, x, unconnected_gradients=tf.UnconnectedGradients.ZERO
                 )

@@ -27,12 +27,31 @@ def test_the_prizes_formula_gives_the_known_values():
         (ending(lambda x: tf.abs(x - 0.3)), False),
         (ending(lambda x: tf.tanh(5 * x)), False),
         (ending(lambda x: (x + 2) ** -2), False),
-        (Prize(sigma=0.0), False),
-        (Prize().planner(), False),
+        (Prize().planner(), True),
+        (Targets().planner(), False),
     ],
 )
 def test_a_jump_or_a_ridge_calls_for_the_value_form_where_it_applies(game, is_rough):
     assert dp.make_solver(game).by_value == is_rough
+
+
+def test_a_jump_that_agents_steer_for_without_a_noise_is_refused_before_training():
+    with pytest.raises(dp.InputError, match=r"jumps in X, so the agents' own noise must move"):
+        dp.make_solver(Prize(sigma=0.0, mark=0.1))
+
+
+def test_a_cost_may_jump_in_a_component_that_nobody_steers():
+    class Types(Prize):
+        def dynamics(self, s, a):
+            return [a[0], 0.0]
+
+        def diffusion(self, s, dw):
+            return [0.5 * dw[0], 0.0]
+
+        def terminal_cost(self, s):
+            return tf.where(s.x[1] > 0, s.x[0] ** 2, s.x[0] ** 2 + 1)
+
+    assert not dp.make_solver(Types(state_dim=2)).by_value
 
 
 def test_a_prize_that_a_principal_may_yet_choose_counts_too():
@@ -88,6 +107,7 @@ def test_a_ridge_that_the_value_form_cannot_take_is_named(game, solver):
     "game",
     [
         Prize(),
+        Prize().planner(),
         Prize(prize=0.25, mark=-0.1, sigma=0.35, horizon=2.0),
         Targets(horizon=2.0),
         Targets([-1.1, 0.1, 0.9], width=0.15, sigma=0.6, start=-0.4, horizon=1.5),
@@ -101,3 +121,54 @@ def test_default_settings_give_the_closed_form(game, record_property):
     assert result.converged, result.training.message
     assert result.agent_cost == pytest.approx(game.exact_cost(), rel=0.01)
     assert result.y0.item() == pytest.approx(game.exact_y0(), abs=0.01 * result.y_rms.item())
+
+
+class Prizes(Prize):
+    """Five independent copies."""
+
+    def cost(self, s, a):
+        return tf.reduce_sum(a**2, axis=0) / 2
+
+    def terminal_cost(self, s):
+        won = tf.cast(s.x >= 0.5, s.x.dtype)
+        return -0.6 * tf.reduce_sum((1 - s.law_x.expect(won) / 2) * won, axis=0)
+
+    def exact_cost(self):
+        return 5 * super().exact_cost()
+
+
+@pytest.mark.slow
+def test_five_prizes_cost_five_times_one():
+    game = Prizes(state_dim=5, noise_dim=5, control_dim=5)
+    result = dp.solve(game, settings=dp.SolverSettings(accuracy=0.02))
+    assert result.agent_cost == pytest.approx(game.exact_cost(), rel=0.02)
+
+
+class Contest(Prize):
+    """The principal pays the prize, and receives 2 X_T."""
+
+    exact_cost = exact_y0 = property()
+
+    def terminal_cost(self, s):
+        return 0.0
+
+    def payment(self, s):
+        return s.instruments["prize"] * tf.cast(s.x[0] >= 0.5, s.x.dtype)
+
+    def principal_terminal_cost(self, s):
+        return -2 * s.x[0]
+
+
+@pytest.mark.slow
+def test_a_principal_finds_the_best_prize(record_property):
+    def loss(prize):  # Y is a martingale, so the mean of X_T is −Y₀.
+        winners, _, y0 = Prize(prize=prize)._means(0.0)
+        return 2 * y0 + prize * winners
+
+    sizes = np.linspace(0.05, 1.2, 231)
+    result = dp.optimize(Contest(instruments={"prize": dp.Instrument(value=0.2, low=0, high=1.5)}))
+    best = sizes[np.argmin([*map(loss, sizes)])]
+    record_property("found", [result.instruments, best, result.principal_loss, loss(best)])
+    assert result.converged, result.failures
+    assert loss(result.instruments["prize"]) == pytest.approx(loss(best), rel=0.01)
+    assert result.principal_loss == pytest.approx(loss(best), rel=0.03)

@@ -16,8 +16,8 @@ class Boaster(LSMCSolver):
 
     name = "boaster"
 
-    def sample(self, rng, sampling):
-        paths = super().sample(rng, sampling)
+    def simulate(self, noise):
+        paths = super().simulate(noise)
         return type(paths)(**vars(paths) | {"y": 1.1 * paths.y})
 
 

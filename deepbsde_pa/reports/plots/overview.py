@@ -118,7 +118,15 @@ def _panels(result: Equilibrium) -> list[Panel]:
 
     def over_time(title: str, sample: np.ndarray, mean: np.ndarray, label: str = "") -> Panel:
         def drawing(axes: Axes) -> None:
-            draw.sample_paths(axes, paths.t, sample, label or title, mean[..., 0])
+            shown = sample
+            if paths.present is not None:  # X is drawn up to its exit.
+                there = (
+                    np.r_[paths.present[:1], paths.present[:-1]]
+                    if label == output
+                    else paths.present
+                )
+                shown = np.where(there, sample, np.nan)
+            draw.sample_paths(axes, paths.t, shown, label or title, mean[..., 0])
             low, high = axes.get_ylim()
             axes.set_ylim(top=high + 0.15 * (high - low) * (len(names) > 1))  # Room for the legend.
             population_legend(axes, names, loc="upper left", ncols=2, fontsize="small")
@@ -129,7 +137,8 @@ def _panels(result: Equilibrium) -> list[Panel]:
         )
 
     def terminal(axes: Axes) -> None:
-        draw.distributions(axes, paths.assessed[-1], output, bins=30)
+        remain = paths.liable[-1] > 0 if paths.liable[-1].any() else True
+        draw.distributions(axes, np.where(remain, paths.assessed[-1], np.nan), output, bins=30)
         population_legend(axes, names)
         for factor in np.unique(factors) if contracts else ():
             draw.mark_knots(
@@ -148,6 +157,10 @@ def _panels(result: Equilibrium) -> list[Panel]:
     found.append(over_time(states[0], paths.x[:, 0], means.x[:, 0], output))
     ends = "Where the agents end." + " Dashed lines are the contract's knots." * bool(contracts)
     found.append(Panel("At the horizon", ends, terminal))
+    if (present := means.present) is not None:
+        drawing = partial(draw.shares, t=paths.t, values=present[..., 0], names=names)
+        caption = "The share that has not left. The other panels show those who remain."
+        found.append(Panel("Who remains", caption, drawing))
     if len(states) > 1:
         found.append(over_time(states[1], paths.x[:, 1], means.x[:, 1]))
     else:

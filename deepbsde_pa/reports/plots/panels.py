@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import History
-from deepbsde_pa.reports.plots.style import INK, literal, population_colours
+from deepbsde_pa.reports.plots.style import INK, literal, population_colours, population_legend
 
 NEGLIGIBLE = 0.04
 """A knot with less than this share of its contract's weight is not marked."""
@@ -114,8 +114,8 @@ def sample_paths(
 
 
 def distributions(axes: Axes, values: np.ndarray, label: str, bins: int = 40) -> None:
-    """A histogram for each population, of values [K, N]."""
-    low, high = np.quantile(values.astype(float), [0.0002, 0.9998])
+    """A histogram for each population, of values [K, N]. NaN stands for an agent who has left."""
+    low, high = np.nanquantile(values.astype(float), [0.0002, 0.9998])
     margin = 0.05 * abs(high) or 0.5
     flat = high - low < 1e-3 * margin
     edges = np.linspace(low - flat * margin, high + flat * margin, bins + 1)
@@ -125,6 +125,14 @@ def distributions(axes: Axes, values: np.ndarray, label: str, bins: int = 40) ->
         axes.stairs(density, edges, color=colour)
     axes.set(xlabel=label, ylabel="Density")
     axes.locator_params(axis="x", nbins=5)
+
+
+def shares(axes: Axes, t: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
+    """Of each population over time, [nodes, K]."""
+    for share, colour in zip(values.T, population_colours(len(names)), strict=True):
+        axes.plot(t, 100 * share, color=colour, lw=2)
+    axes.set(xlabel="Time", ylabel="%", ylim=(0, 105))
+    population_legend(axes, [*names])
 
 
 def mark_knots(axes: Axes, knots: Any, weights: np.ndarray) -> None:

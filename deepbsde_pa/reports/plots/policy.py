@@ -69,6 +69,9 @@ def _curve(
     share = np.clip((t - paths.t[after - 1]) / (paths.t[after] - paths.t[after - 1]), 0, 1)
     between = (1 - share) * paths.x[after - 1, :, k] + share * paths.x[after, :, k]
     x = np.split(between.astype(float), paths.scenarios, axis=-1)[trained.scenario(scenario)]
+    if paths.present is not None:
+        there = np.split(paths.present[after - 1, k], paths.scenarios)[trained.scenario(scenario)]
+        x = x[:, there > 0] if there.any() else x
     points = np.tile(x.mean(axis=-1), (_POINTS, 1))
     points[:, 0] = np.quantile(x[0], np.linspace(0.01, 0.99, _POINTS))
     return points[:, 0], trained.result.policy(t, points, population=k, scenario=scenario)

@@ -13,6 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.problem import boundary_of
 from deepbsde_pa.networks.feedback_nets import MANY
 from deepbsde_pa.solvers.deep.resolution import Resolution
 from deepbsde_pa.solvers.deep.rounds import Rounds
@@ -36,6 +37,9 @@ _SAMPLING_SHARE, _MOST_BATCHES = 0.3, 8  # Of the accuracy; and times `evaluatio
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
+_LOW_ORDER = 1.5
+"""The error that is left, over the change from doubling the steps. Exits and walls make it fall
+like Δt at best, and like Δt to the power of 3/4 where the drift has a pole at the horizon."""
 
 
 def part_to_refine(
@@ -81,6 +85,7 @@ class ErrorEstimate:
         self.length, self.effort = rounds.length, 0
         """The training steps of a round now, and how often training has been refined."""
         self._pace, self._settled, self._refining = BRISK, 0, False
+        self._steps_left = _LOW_ORDER if boundary_of(self.trainers.problem) else 1.0
 
     def dump(self) -> dict[str, Any]:
         """As JSON values."""
@@ -174,7 +179,9 @@ class ErrorEstimate:
             factor = 1 if here.with_steps(0.5, fixed) != here else 2
             other = here.with_steps(0.5 if factor == 1 else 2, fixed)
             try:
-                self.bars.fixed_steps = _times(factor, self._solve_at(other, rounds.length))
+                self.bars.fixed_steps = _times(
+                    factor * self._steps_left, self._solve_at(other, rounds.length)
+                )
                 self.record.insert(-1, self.record.pop())
             except DivergenceError:
                 self.failure = "training diverged on half the time steps, so they are too few"
@@ -228,6 +235,7 @@ class ErrorEstimate:
 
     def _take(self, part: Part, moved: Figures) -> None:
         """A comparison shows nothing finer than the noise of training that it was made in."""
+        moved = _times(self._steps_left, moved)
         before = _times(_MEMORY, getattr(self.bars, part) or moved)
         setattr(self.bars, part, _larger(_larger(moved, before), _times(0.5, self.noise)))
 

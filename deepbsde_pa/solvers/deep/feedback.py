@@ -14,7 +14,7 @@ from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.noise import Noise, Stream, generator
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, dims_of, learned_dim, preferences_of
+from deepbsde_pa.core.problem import FBSDE, boundary_of, dims_of, learned_dim, preferences_of
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.feedback import FeedbackModel
@@ -92,7 +92,7 @@ class FeedbackTrainer(Trainer):
             [getattr(settings, name) for name in (*sizes, "learning_rate", "compile")],
             (self._rows, self.noise.scenarios, self.grid.nodes != () or self.grid),
             (dims_of(problem), problem.common_noise_dim, problem.shares, self._kinked),
-            self.structure,
+            (self.structure, boundary_of(problem)),
         )
         return borrowed(key, self._new_programs, self)
 
@@ -103,6 +103,7 @@ class FeedbackTrainer(Trainer):
             self._rows,
             seeded(self.parts.network, self.seed),
             found.reads_shape,
+            boundary_of(problem).has_exits,
             dims=(problem.state_dim, learned_dim(problem, self.by_value), dims_of(problem)[2]),
             populations=len(problem.shares),
             steps=self.grid.steps,
@@ -149,7 +150,7 @@ class FeedbackTrainer(Trainer):
         size = Magnitudes.of(replace(paths, mismatch=residual)).nonzero_size()
         if not np.isfinite(size).all():
             raise DivergenceError("the coefficients give NaN or infinity before any training")
-        if not affine.slopes.any():  # Then only these paths show where X goes.
+        if self.model.boundary or not affine.slopes.any():  # Only these show where X goes.
             affine = affine._replace(x=paths.x)
         self.model.scatter.assign((self.by_value * affine.reach).astype(self.settings.dtype))
         off = np.sqrt(np.square(residual, dtype=float).mean(axis=(2, 3)).max(axis=0))
@@ -189,7 +190,7 @@ class FeedbackTrainer(Trainer):
         """Whether another solve's nets, on their `grid`, are of this kind, apart from sizes."""
 
         def kind(one: FeedbackNets) -> Any:
-            inputs = one.dims, one.populations, one.sees_shape, one.crowd is None
+            inputs = one.dims, one.populations, one.sees_shape, one.sees_mass, one.crowd is None
             return inputs, one.architecture, one.activation, len(one.hidden), one.own
 
         alike = isinstance(nets, FeedbackNets) and kind(nets) == kind(self.nets)
@@ -256,7 +257,7 @@ class FeedbackTrainer(Trainer):
 
     def among(self, crowd: Paths, noise: Noise) -> Paths:
         """The paths of agents who follow these nets while the laws are those of a `crowd`."""
-        particles = [tf.constant(crowd.x), tf.constant(crowd.y)]
+        particles = [*map(tf.constant, crowd.as_a_crowd())]
         model = FeedbackModel(self.problem, self.grid, self.nets, particles, self.structure)
         model.stiffness.assign(self.model.stiffness)
         return Simulation(model, use_xla=False).paths(noise, self.terms)[0]

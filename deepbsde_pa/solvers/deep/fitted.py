@@ -119,7 +119,7 @@ class Fitted(Solver):
         for s in probe.states([0] * (paths.price is not None)):
             f, period = probe.f, s.period
             y = s.y + rms[period, : len(s.y)].astype(self.settings.dtype)
-            moved = replace(s, y=y, law_y=f.law(y), memo={})
+            moved = replace(s, y=y, law_y=s.law_y.of(y), memo={})
             moves += np.subtract(f.price(moved), f.price(s)).tolist()
         return float(relative[: self.problem.adjoint_dim].max()), np.abs(moves)
 

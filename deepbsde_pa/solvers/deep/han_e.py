@@ -13,7 +13,7 @@ import tensorflow as tf
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.noise import Noise, Stream, generator
-from deepbsde_pa.core.problem import FBSDE, Tensor, controls_volatility, dims_of
+from deepbsde_pa.core.problem import FBSDE, Tensor, dims_of, needs_feedback
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.core.slips import refuse_near_misses
@@ -136,12 +136,8 @@ class HanE(ShootingModel):
 def refuse_unless_shooting_applies(game: Any, settings: SolverSettings) -> None:
     if not isinstance(game, FBSDE):
         raise InputError(f"game: expected a market, a Game or an FBSDE, got {type(game).__name__}")
-    if game.common_noise_dim:
-        raise InputError('solver.scheme: shooting cannot handle a common noise; use "feedback"')
-    if controls_volatility(game):
-        raise InputError(
-            'solver.scheme: shooting cannot handle controlled volatility; use "feedback"'
-        )
+    if feature := needs_feedback(game):
+        raise InputError(f'solver.scheme: shooting cannot handle {feature}; use "feedback"')
     scalar = (game.adjoint_dim, game.noise_dim) == (1, game.state_dim)
     if settings.architecture == "symmetric" and not (
         game.decoupled and scalar and not game.deadlines

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepbsde_pa.core.limits import check_memory
-from deepbsde_pa.core.problem import FBSDE, dims_of, schedules_of
+from deepbsde_pa.core.problem import FBSDE, boundary_of, dims_of, schedules_of
 from deepbsde_pa.core.settings import USUAL_ACCURACY, KerasParts, SolverSettings
 from deepbsde_pa.networks.stiffness import USUAL_STEPS, step_factor
 from deepbsde_pa.networks.structure import Structure
@@ -90,13 +90,13 @@ class Trainers:
     def first(self) -> Resolution:
         """Where a fit begins: below `base`, if it will refine.
 
-        Euler's scheme or a contract's kink needs more steps, and a schedule needs some between its
+        Euler's scheme, a kink or a boundary needs more steps, and a schedule needs some between its
         points. Over several periods, each step is dearer. Half the scenarios do for a rough answer.
         """
         problem, settings = self.problem, self.settings
         if not settings.estimate_errors:
             return self.base
-        kinked = problem.contracts and not problem.deadlines
+        kinked = (problem.contracts or boundary_of(problem)) and not problem.deadlines
         share = 0.5 if settings.shoots or kinked or schedules_of(problem) else 0.25
         first = self.base.with_steps(share, self.free).with_paths(0.5)
         is_rough = settings.accuracy >= 2 * USUAL_ACCURACY and not settings.scenarios % (
