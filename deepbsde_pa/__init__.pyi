@@ -1,5 +1,6 @@
 """The public names. `__init__.py` reads this file, and imports each at its first use."""
 
+from .api import best_contract as best_contract
 from .api import make_solver as make_solver
 from .api import optimize as optimize
 from .api import solve as solve
@@ -22,6 +23,7 @@ from .rec.examples import example_market as example_market
 from .rec.market import Market as Market
 from .rec.records import Period as Period
 from .rec.records import Population as Population
+from .result import BestContract as BestContract
 from .result import Result as Result
 from .runtime import configure_tensorflow as configure_tensorflow
 from .solvers.backward import BackwardScheme as BackwardScheme

@@ -1,8 +1,9 @@
-"""The two things that the package does: `solve` and `optimize`."""
+"""What the package does: `solve`, `optimize` and `best_contract`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,9 +16,10 @@ from deepbsde_pa.core.problem import FBSDE, preferences_of
 from deepbsde_pa.core.progress import Progress, silent
 from deepbsde_pa.core.result import Saved
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
+from deepbsde_pa.inputs.run_folder import load_result, with_problem
 from deepbsde_pa.principal.choices import with_a_principal
 from deepbsde_pa.rec.market import Market
-from deepbsde_pa.result import Result
+from deepbsde_pa.result import BestContract, Result
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.solvers.base import Solver
 from deepbsde_pa.store import migrate
@@ -190,6 +192,7 @@ def optimize(
     progress: Progress = silent,
     network: Callable[[int], Any] | None = None,
     training_optimizer: Any = None,
+    best: BestContract | str | Path | None = None,
 ) -> Result:
     """The principal's best weights and instruments, and the equilibrium under them.
 
@@ -206,9 +209,13 @@ def optimize(
     `checkpoint` names a file that is saved after every round. If it exists, the search goes on
     from it, and ends as it would have without the break. SciPy's search takes seconds, and starts
     again.
+
+    `best` is this game's `best_contract`, or its folder. The result's `diagnostics` then have the
+    `share_of_best_contract`: what the choices gain, over what that contract would.
     """
     settings, optimizer, problem = unpack(problem, settings, optimizer)
     with_a_principal(problem)  # Before TensorFlow takes seconds to load.
+    bound = None if best is None else _least_loss(best, problem)
     job = solver_job(settings, "optimize") | {"optimizer": optimizer.model_dump()}
     own = {"network": network, "training_optimizer": training_optimizer}
     job |= {name: fingerprint(part) for name, part in own.items()}
@@ -216,7 +223,54 @@ def optimize(
     saved = store.load() if store else None
     with timed(settings.time_limit):
         inner = make_solver(problem, solver, settings, seed, **own)
-        return _search(inner, optimizer, store, saved, progress)
+        result = _search(inner, optimizer, store, saved, progress)
+    return result if bound is None else _beside_the_best(result, bound)
+
+
+def best_contract(
+    problem: Market | FBSDE,
+    *,
+    observed: Sequence[int | str] | None = None,
+    settings: SolverSettings | None = None,
+    **options: Any,
+) -> BestContract:
+    """The best of all contracts on the observed path, by Sannikov's reduction.
+
+    Any payment or contract of the game's own is set aside, and its instruments keep their values.
+
+    Args:
+        problem: A market or a `Game`, with a `Principal`.
+        observed: The components of X that the principal sees, by index or name. By default all.
+        settings: As for `solve`.
+        **options: `seed`, `checkpoint`, `progress`, `network`, `training_optimizer` and
+            `callbacks`, as for `solve`.
+    """
+    settings, _, game = unpack(problem, settings)
+    if options.pop("solver", "deep") != "deep" or settings.shoots:
+        raise InputError("solver: best_contract needs the deep solver and its default scheme")
+    load_keras()
+    from deepbsde_pa.control.reduction import Reduction
+
+    found = solve(Reduction(game, observed), settings=settings, **options)
+    return BestContract(**{field.name: getattr(found, field.name) for field in fields(found)})
+
+
+def _least_loss(best: Any, problem: FBSDE) -> float:
+    best = load_result(best, problem) if isinstance(best, str | Path) else best
+    if not (isinstance(best, BestContract) and best.converged and best.problem):
+        raise InputError("best: expected a converged result of best_contract, or its folder")
+    try:
+        with_problem(best, problem)
+    except InputError as error:
+        raise InputError(f"best: is of another game. {error}") from None
+    return best.principal_loss or 0.0
+
+
+def _beside_the_best(result: Result, bound: float) -> Result:
+    gain, left = (result.errors or {}).get("gain"), (result.principal_loss or 0.0) - bound
+    share = gain / (gain + max(left, 0)) if gain else None
+    found = {"best_contract_loss": bound, "share_of_best_contract": share}
+    return replace(result, diagnostics={**result.diagnostics, **found})
 
 
 def checkpoint_of(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.result import Equilibrium
+from deepbsde_pa.core.result import Equilibrium, sensitivity_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,3 +126,20 @@ class Result(Equilibrium):
         from deepbsde_pa.reports.readable import as_text
 
         return as_text(self.summary())
+
+
+@dataclass(frozen=True, repr=False)
+class BestContract(Result):
+    """The best of all contracts, and the agents' equilibrium under it.
+
+    `paths.payment` is the pay along each path. Y is the principal's adjoint.
+    """
+
+    def sensitivity(
+        self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0
+    ) -> np.ndarray:
+        """The pay for one more unit of X, in the shape of `adjoint`; 0 for what is not observed."""
+        found = self.policy(t, x, population=population, scenario=scenario)
+        none, names = 0 * next(iter(found.values())), sensitivity_names(self.paths.x.shape[1])
+        columns = np.stack([found.get(name, none) for name in names], axis=-1)
+        return columns if names[1:] else columns[:, 0]

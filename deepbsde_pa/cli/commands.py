@@ -17,6 +17,7 @@ for command in (
     runs.init,
     runs.solve,
     runs.optimize,
+    runs.best_contract,
     policies.whatif,
     policies.calibrate,
     studies.compare,

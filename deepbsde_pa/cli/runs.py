@@ -1,4 +1,4 @@
-"""The commands for one market: `init`, `solve`, `optimize` and `report`."""
+"""The commands for one market: `init`, `solve`, `optimize`, `best-contract` and `report`."""
 
 import sys
 from collections.abc import Callable
@@ -33,8 +33,10 @@ from deepbsde_pa.core.atomic import write_text
 from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import require_weights
 from deepbsde_pa.core.errors import DivergenceError, InputError
+from deepbsde_pa.core.problem import FBSDE
 from deepbsde_pa.core.progress import Progress
 from deepbsde_pa.core.result import Cause
+from deepbsde_pa.core.settings import SolverSettings
 from deepbsde_pa.inputs.run_folder import load_result
 from deepbsde_pa.rec.examples import example_names, example_text
 from deepbsde_pa.result import Result
@@ -85,6 +87,41 @@ def solve(
     api.check_solver_name(solver)
     with blaming(market_file):
         require_weights(problem.contracts)
+    compute = partial(api.solve, problem, solver=solver, seed=seed)
+    _solve_into(out, problem, settings, compute, solver, resume=resume, overwrite=overwrite)
+
+
+def best_contract(
+    market_file: ProblemFile,
+    out: Out,
+    observed: Annotated[
+        list[str] | None,
+        Option(help="A component of X that the principal sees, by index or name. By default all."),
+    ] = None,
+    seed: Seed = 0,
+    accuracy: Accuracy = None,
+    time_limit: TimeLimit = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the best of all contracts on the observed path."""
+    problem, settings, _ = read_problem(market_file, accuracy, time_limit)
+    names = [one.strip() for given in observed or () for one in given.split(",")]
+    seen = [int(name) if name.isdecimal() else name for name in names]
+    compute = partial(api.best_contract, problem, observed=seen or None, seed=seed)
+    _solve_into(out, problem, settings, compute, "deep", resume=resume, overwrite=overwrite)
+
+
+def _solve_into(
+    out: Path,
+    problem: FBSDE,
+    settings: SolverSettings,
+    compute: Callable[..., Result],
+    solver: str,
+    *,
+    resume: bool,
+    overwrite: bool,
+) -> None:
     # A solve can do without a checkpoint, so it leaves another command's, or a user's file, alone.
     taken = (out / CHECKPOINT).exists() and checkpoint_command(out / CHECKPOINT) not in _REPLACED
     claimed = (
@@ -94,8 +131,11 @@ def solve(
     )
     with claimed as checkpoint, timed(settings.time_limit):
         refuse_clashes(out, problem)
-        compute = partial(api.solve, problem, solver=solver, seed=seed, checkpoint=checkpoint)
-        run(out, solver, lambda bars: compute(settings=settings, progress=bars))
+        run(
+            out,
+            solver,
+            lambda bars: compute(settings=settings, checkpoint=checkpoint, progress=bars),
+        )
 
 
 def optimize(
@@ -106,6 +146,9 @@ def optimize(
     equal_start: Annotated[
         bool, Option("--equal-start", help="Start from equal weights, not from the file's.")
     ] = False,
+    best: Annotated[
+        Path | None, Option(metavar="DIR", help="A run of best-contract, to compare the gain with.")
+    ] = None,
     accuracy: Accuracy = None,
     time_limit: TimeLimit = None,
     resume: Resume = False,
@@ -121,7 +164,9 @@ def optimize(
         timed(settings.time_limit),
     ):
         refuse_clashes(out, problem, SEARCH_FILES)
-        search = partial(api.optimize, problem, solver=solver, seed=seed, checkpoint=checkpoint)
+        search = partial(
+            api.optimize, problem, solver=solver, seed=seed, checkpoint=checkpoint, best=best
+        )
         run(out, solver, lambda bars: search(settings=settings, optimizer=optimizer, progress=bars))
 
 

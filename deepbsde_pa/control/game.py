@@ -23,14 +23,14 @@ if TYPE_CHECKING:
     from deepbsde_pa.control.hamiltonian import Hamiltonian
 
 
-class _Cache:
+class Cache:
     """No part of what identifies a game, and left behind when one is pickled or copied deeply."""
 
     def __init__(self) -> None:
-        self.by_dtype: dict[str, Hamiltonian] = {}
+        self.by_dtype: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Cache, ()
+        return Cache, ()
 
 
 class ControlGame(Game):
@@ -70,7 +70,7 @@ class ControlGame(Game):
             raise InputError("adjoint_dim: Y is the adjoint of X here, so leave it out")
         self.control_set = Controls.of(control_dim, bounds, control_names, traded)
         self.control_dim = len(self.control_set.names)
-        self._hamiltonians = _Cache()
+        self._hamiltonians = Cache()
         self._take_boundary(Boundary.of(exits, walls, self.state_dim))
 
     def _take_boundary(self, boundary: Boundary) -> None:
@@ -125,7 +125,7 @@ class ControlGame(Game):
 
     def _as(self, cooperative: bool) -> Self:
         other = copy.copy(self)
-        vars(other).update(cooperative=cooperative, _hamiltonians=_Cache())
+        vars(other).update(cooperative=cooperative, _hamiltonians=Cache())
         return other
 
     def hamiltonian(self, dtype: Any) -> Hamiltonian:

@@ -26,7 +26,7 @@ def _tolerance(like: Tensor) -> float:
     return 4e-6 if like.dtype == tf.float32 else 1e-11
 
 
-def _loop(step: Callable[..., tuple[Any, ...]], *state: Any) -> tuple[Any, ...]:
+def loop(step: Callable[..., tuple[Any, ...]], *state: Any) -> tuple[Any, ...]:
     """Repeats `settled, *state = step(count, *state)`; returns the last of these."""
     last = tf.while_loop(
         lambda count, settled, *_: (count < _MOST_STEPS) & ~settled,
@@ -89,7 +89,7 @@ def minimise(slopes: Slopes, start: Tensor, low: Tensor, high: Tensor) -> tuple[
         )
 
     reach = 1 + tf.reduce_max(tf.abs(start), axis=0)
-    settled, a, *_ = _loop(step, start, *slopes(start), reach)
+    settled, a, *_ = loop(step, start, *slopes(start), reach)
     return a, settled
 
 
@@ -107,7 +107,7 @@ def root(function: Callable[[Tensor], Tensor], left: Tensor, right: Tensor) -> T
         kept = tf.where(crossed, new, old), tf.where(crossed, at_new, at_old / 2)
         return (value == 0) | (near & (count > 0)), *kept, trial, value
 
-    return _loop(step, left, 0 * left, left, 0 * left)[3]
+    return loop(step, left, 0 * left, left, 0 * left)[3]
 
 
 def affine_fixed_point(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
@@ -163,5 +163,5 @@ def fixed_point(
         return settled, best, best_gap, onward, basis, moves, size, trust
 
     empty, one = tf.zeros((_MEMORY, *start.shape), start.dtype), tf.ones((), start.dtype)
-    settled, a, *_ = _loop(step, start, start, start, empty, empty, _size(start), one)
+    settled, a, *_ = loop(step, start, start, start, empty, empty, _size(start), one)
     return a, settled

@@ -243,6 +243,13 @@ class FBSDE(ABC):
         """
         return ()
 
+    def in_all_scenarios(self, s: State, each: Any) -> State:
+        """Under a common noise, may fill `s.held` for all scenarios, before a method sees one.
+
+        A loop must run here, around `each(function, s)`: inside that, XLA cannot compile it.
+        """
+        return s
+
     def starting_adjoint(self, dtype: Any) -> np.ndarray | None:
         """A constant Y for a solver to start from, [adjoint_dim, K], or None for zero.
 
@@ -296,7 +303,7 @@ class Game(FBSDE):
 
     Args:
         contract: The principal's contract, or a list with one for each period.
-        principal: The principal's preferences. Needs a contract, a payment or an instrument.
+        principal: The principal's preferences.
         instruments: Parameters that the principal may choose, by name. Methods read their values
             from `s.instruments`.
         risk_aversion: γ, one number or one for each population. An agent then minimises the
@@ -326,8 +333,7 @@ class Game(FBSDE):
         )
         self.principal = principal
         periods = len(self.deadlines) + 1
-        needed = principal and not (instruments or pays(self))
-        if (self.contracts or needed) and len(self.contracts) != periods:
+        if self.contracts and len(self.contracts) != periods:
             raise InputError(f"contract: expected one for each of the {periods} period(s)")
         if principal:
             principal.constraint_rows(np.array(self.shares))
@@ -416,6 +422,10 @@ class Game(FBSDE):
     def planners_externality(self, s: State) -> Tensor:
         """What one more agent adds to the Hamiltonians of all others, [K, N]."""
         return 0.0
+
+    def money_of_a_step(self, s: State, dw: Tensor) -> Mapping[str, Tensor]:
+        """What the best of all contracts pays in a step with these increments, by `Paths`' names."""
+        return {}
 
     def principal_income(self, paths: Paths) -> np.ndarray | float:
         """The discounted part of an agent's costs that goes to the principal, [K, N]."""

@@ -31,6 +31,11 @@ def _percentiles(values: np.ndarray) -> dict[str, float]:
     return {str(level): float(np.percentile(values, level)) for level in PERCENTILES}
 
 
+def sensitivity_names(state_dim: int) -> list[str]:
+    """Those under which the best of all contracts has its Z among the controls."""
+    return ["sensitivity" + f"_{index}" * (state_dim > 1) for index in range(state_dim)]
+
+
 class Cause(StrEnum):
     """Why a run has not converged."""
 

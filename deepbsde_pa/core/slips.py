@@ -16,7 +16,7 @@ from deepbsde_pa.core.errors import InputError
 CONTROLLED_NOISE = (
     "reads the controls. A ControlGame may take them as a last argument, as in diffusion(s, dw, a)"
 )
-BASES = "deepbsde_pa.core.problem", "deepbsde_pa.control.game"
+BASES = "deepbsde_pa.core.problem", "deepbsde_pa.control.game", "deepbsde_pa.control.reduction"
 """The modules of the classes that a problem inherits from."""
 _WITHOUT_A_STATE = "initial_state", "starting_adjoint", "weight_scale"
 _DERIVED = {

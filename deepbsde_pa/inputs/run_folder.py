@@ -29,7 +29,7 @@ from deepbsde_pa.core.settings import OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.inputs.market_file import load_market
 from deepbsde_pa.rec.market import Market
-from deepbsde_pa.result import Result
+from deepbsde_pa.result import BestContract, Result
 from deepbsde_pa.runtime import load_keras
 from deepbsde_pa.store import migrate
 from deepbsde_pa.store.market_text import PYTHON_UTILITY
@@ -55,10 +55,24 @@ def load_result(folder: str | Path, problem: Market | FBSDE | None = None) -> Re
         raise InputError(
             f"{folder}: the run is damaged: {type(error).__name__}: {error}"
         ) from error
-    return result if problem is None else _with_problem(result, run, problem)
+    if result.problem:
+        result = replace(result, problem=_as_solved(result.problem, result))
+    return result if problem is None else with_problem(result, problem, run.get("marks"))
 
 
-def _with_problem(result: Result, run: Mapping[str, Any], given: Market | FBSDE) -> Result:
+def _as_solved(problem: FBSDE, result: Result) -> FBSDE:
+    """The problem, or for the best of all contracts, its reduction."""
+    if not isinstance(result, BestContract):
+        return problem
+    load_keras()
+    from deepbsde_pa.control.reduction import Reduction
+
+    is_reduced = isinstance(problem, Reduction)
+    return problem if is_reduced else Reduction(problem, result.diagnostics["observed"])
+
+
+def with_problem(result: Result, given: Market | FBSDE, averages: Any = None) -> Result:
+    """Refuses any but its own: the one that it has, or else the one with these `averages`."""
     problem = given.game() if isinstance(given, Market) else given
     if not isinstance(problem, FBSDE):
         got = f"the class {given.__name__}" if isinstance(given, type) else type(given).__name__
@@ -67,7 +81,8 @@ def _with_problem(result: Result, run: Mapping[str, Any], given: Market | FBSDE)
     from deepbsde_pa.verification.identity import method_averages, refuse_another_problem
 
     own = result.problem
-    stored = method_averages(own, result) if own else run.get("marks")
+    problem = _as_solved(problem, result)
+    stored = method_averages(own, result) if own else averages
     refuse_another_problem(problem, result, stored)
     return replace(result, problem=problem, shares=result.shares or problem.shares)
 
@@ -98,11 +113,11 @@ def _read(folder: Path) -> tuple[Result, Mapping[str, Any]]:
     own = {field.name for field in fields(PopulationSummary)}
     older: dict[str, Any] = {"terminal_cost": 0.0 if problem else None}  # A market has none.
     # An older folder lacks these figures, and gets them from its one batch of paths.
-    by_period = hooks_of(problem).period_figures(paths, tuple(contracts))
+    by_period = hooks_of(problem).period_figures(paths, tuple(contracts)) if contracts else {}
     stored = {*by_period, *(summary.get("errors") or {}).get("periods", ())}
     figures = {name: values.tolist() for name, values in by_period.items()}
     figures |= {name: [p[name] for p in periods] for name in periods[0] if name in stored}
-    result = Result(
+    result = (BestContract if "observed" in summary["diagnostics"] else Result)(
         problem=problem,
         solver=summary["solver"],
         settings=SolverSettings(**migrate.solver_settings(run["solver"], version)),

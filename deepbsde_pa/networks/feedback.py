@@ -38,7 +38,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.core.noise import Noise
-from deepbsde_pa.core.problem import FBSDE, State, Tensor, boundary_of, controls_volatility
+from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor, boundary_of, controls_volatility
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.boundary import Meeting, meet
 from deepbsde_pa.networks.coefficients import whole_z
@@ -218,12 +218,12 @@ class FeedbackModel(Rollout):
             of_value = f.each(partial(value_shock, f.one), s, until[-1], share[-1], driver)
             shock = tf.concat([shock[:-1], of_value], axis=0)
         if self.by_value and not training:
-            record["luck"] = discounted(f, s, of_value[0])
+            record["lumps"]["luck"] = discounted(f, s, of_value[0])
         if training and self.milstein:
             shock += self._milstein(weights, s, dw)
         reached = met[0].x if met else x + move
         if met and not training:
-            record["costs"]["agent_cost"] += met[0].paid / node.span
+            record["lumps"]["agent_cost"] = met[0].paid
         if self.boundary.has_exits:
             if not training:  # Training goes on along a path that has left, as if it had not.
                 reached = tf.where(
@@ -298,18 +298,18 @@ class FeedbackModel(Rollout):
         paths = self.call(noise, contracts)
         residuals = self.residuals(paths)[0]
         first = tf.gather(residuals, self.whole("first"))
-        more = {}
+        more, present = {}, paths.record.get("present", 1)
+        lumps = {n: tf.reduce_sum(v * present, 0) for n, v in paths.record.pop("lumps", {}).items()}
         if self.boundary.has_exits:
             more["present"] = paths.record.pop("present"), paths.ends.present[0]
         if self.by_value:
             del paths.record["kick"]
             first = in_units_of_y(first, paths.record["x"])
-            more["luck"] = paths.record.pop("luck"), 0 * first[:, -1]
             more["surprise"] = residuals[:, -1], 0 * first[:, -1]
         found = self.recorded(contracts, paths.record, paths.ends, paths.mismatch)
         for name, (at_steps, at_ends) in more.items():
             found["steps"][name], found["last"][name] = at_steps, at_ends
-        return found | {"residual": first}
+        return found | {"residual": first, "lumps": lumps}
 
     def _step_and_jump(
         self, contracts: Penalty, training: bool, carry: Any, inputs: Any
@@ -358,7 +358,11 @@ class FeedbackModel(Rollout):
             slopes = tape.gradient(driver, [own_y, s.z])
         by_y, by_z = ([slope] * (slope is not None) for slope in slopes)
         least = {"whole_z": whole_z(f.completed(s))} if self.steers_noise else {}
-        return drift, f.diffusion(s, dw), driver, by_y, by_z, least if training else f.record(s)
+        record = least if training else f.record(s)
+        if not training and isinstance(f.problem, Game):
+            money = f.problem.money_of_a_step(s, dw).items()
+            record["lumps"] = {name: discounted(f, s, lump) for name, lump in money}
+        return drift, f.diffusion(s, dw), driver, by_y, by_z, record
 
     def loop(self, step: Any, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
         """`record_scan` over the M steps."""

@@ -158,7 +158,7 @@ class EmpiricalLaw(keras.layers.Layer):
         shares = tf.constant(np.array(self.shares)[:, None], particles.dtype)
         if present is None:
             return Law(particles, shares, None, None).of(particles)
-        present += _TRACE
+        present = tf.maximum(present, _TRACE)
         mass = tf.reduce_sum(masses := shares * _mean(present))
         return Law(particles, masses / mass, None, None, present, mass).of(particles)
 

@@ -163,8 +163,7 @@ class Rollout(keras.Model):
             fields["mismatch"] = found["mismatch"] * present[grid.last_nodes(), None]
         fields |= {k: np.tensordot(spans, v, 1) + final[k] for k, v in fields.pop("costs").items()}
         fields = {"mismatch": found["mismatch"], "terminal_cost": final["agent_cost"]} | fields
-        if "luck" in fields:
-            fields["luck"] = np.sum(fields["luck"] * fields.get("present", 1), axis=0)
+        fields |= {name: fields.get(name, 0) + v for name, v in found.get("lumps", {}).items()}
         if "whole_z" in fields:
             fields["z_rest"], fields["z"] = fields["z"], fields.pop("whole_z")
         for name in () if whole else ("y", "z", "mismatch"):

@@ -19,7 +19,7 @@ from deepbsde_pa.core.problem import FBSDE, State, Tensor
 from deepbsde_pa.core.time_grid import TimeGrid
 from deepbsde_pa.networks.coefficients import Coefficients
 
-_BY_PATH = "x", "y", "z", "z_common", "value", "z_value"
+_BY_PATH = "x", "y", "z", "z_common", "value", "z_value", "held"
 _SHARED = "t", "dt", "cell", "contract", "instruments", "constants"
 
 
@@ -74,6 +74,9 @@ class ScenarioCoefficients(Coefficients):
         return self.each(self.one.price, s)
 
     def each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
+        return self._each(function, self.problem.in_all_scenarios(s, self._each), *more)
+
+    def _each(self, function: Callable[..., Any], s: State, *more: Tensor) -> Any:
         names = [name for name in _BY_PATH if getattr(s, name) is not None]
         present = [] if s.law_x.present is None else [s.law_x.present]
         fields = [

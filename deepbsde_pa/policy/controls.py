@@ -13,8 +13,6 @@ from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.scan import row
 from deepbsde_pa.policy.points import Points
 
-_PROBES, _OUTNUMBERED = 256, 500  # A planner's points at a time, and the crowd for each of them.
-
 
 def adjoint(points: Points) -> np.ndarray:
     """[points], or [points, adjoint_dim] if Y has several components."""
@@ -45,21 +43,13 @@ def policy(points: Points) -> dict[str, np.ndarray]:
 
     if not joins:
         return {name: values.astype(float) for name, values in controls(*own).items()}
-    # These agents must be their own crowd, so the points join it, too few to matter.
-    others, found = (
-        [*crowd[:2], points.crowd(points.paths.z_of_nets, points.nearest), *crowd[2:]],
-        [],
-    )
-    own[1] = y[: len(crowd[1])]
-    own += [np.zeros_like(y[0])] * len(crowd[2:])
-    for first in range(0, y.shape[-1], _PROBES):
-        some = [field[..., first : first + _PROBES] for field in own]
-        count = some[0].shape[-1]
-        copies = -(-count * _OUTNUMBERED // crowd[0].shape[-1])
-        pairs = zip(some, others, strict=True)
-        joined = controls(*(np.concatenate([a, np.tile(b, copies)], axis=-1) for a, b in pairs))
-        found.append({name: values[:count] for name, values in joined.items()})
-    return {name: np.concatenate([one[name] for one in found], dtype=float) for name in found[0]}
+    # These agents must be their own crowd, so the points join it, and count for nothing there.
+    z_of_crowd = points.crowd(points.paths.z_of_nets, points.nearest)
+    others = [*crowd[:2], z_of_crowd, *(crowd[2:] or [np.ones_like(crowd[0][0])])]
+    own = [own[0], y[: len(crowd[1])], z[: len(z_of_crowd)], np.zeros_like(y[0])]
+    others[3] = others[3] * (1 + y.shape[-1] / z_of_crowd.shape[-1])  # So the mass stays.
+    joined = controls(*(np.concatenate(pair, axis=-1) for pair in zip(own, others, strict=True)))
+    return {name: values[: y.shape[-1]].astype(float) for name, values in joined.items()}
 
 
 def _y_and_z(points: Points, model: FeedbackModel) -> tuple[np.ndarray, np.ndarray]:

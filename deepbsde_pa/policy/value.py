@@ -147,6 +147,7 @@ class PathsFromANode:
                 node.t, carry[0], y, record["z"], period, contract, node.crowd, node.dt
             )
             cost = (record["costs"]["agent_cost"] - record["costs"].get("payment", 0)) * node.span
+            cost += record["lumps"].get("agent_cost", 0)
             if s.y.shape == s.x.shape:
                 cost -= discounted(model.f, s, tf.reduce_sum(s.y * model.f.diffusion(s, dw), 0))
             cost = math.prod(carry[2], start=cost)

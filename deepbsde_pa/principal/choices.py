@@ -12,7 +12,7 @@ from deepbsde_pa.core.problem import FBSDE, Game
 
 
 def with_a_principal(problem: FBSDE) -> Game:
-    if not isinstance(problem, Game) or not problem.has_principal:
+    if not (isinstance(problem, Game) and problem.has_principal):
         raise InputError(
             "principal: optimize needs a market with a [principal] table, or a Game with a "
             "principal and a contract, or with instruments and the principal's costs"

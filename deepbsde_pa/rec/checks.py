@@ -43,6 +43,10 @@ class MarketHooks(Hooks):
         """
         return is_convex(self.game, contracts) and not preferences_of(self.game).is_averse
 
+    def has_plain_output(self, game: Any) -> bool:
+        trades = any(period.has_price_rules for period in game.market.periods)
+        return not (trades or "pending" in game.state_names)
+
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """A certificate is worth between nothing and the steepest penalty. That is Y's range."""
         steepest = max(contract.weight_vector().sum() for contract in contracts)

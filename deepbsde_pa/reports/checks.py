@@ -54,6 +54,18 @@ _DIAGNOSTICS = {
         ".2e",
         "The most that any other contract could gain for the principal.",
     ),
+    "reservation_gap": (
+        "agent's cost less its reservation",
+        "+.1e",
+        "The certainty equivalent of what fresh paths cost and are paid. The contract makes it zero.",
+    ),
+    "reservation_gap_se": ("its standard error", ".1e", "From the spread between batches."),
+    "best_contract_loss": ("loss of the best of all contracts", ".6g", "No family can beat it."),
+    "share_of_best_contract": (
+        "share of the attainable gain",
+        ".1%",
+        "What these choices gain, over what the best of all contracts would.",
+    ),
     "terminal_loss": (
         "terminal loss on fresh paths",
         ".2e",

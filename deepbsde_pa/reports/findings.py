@@ -21,7 +21,7 @@ def status(read: Reader) -> str:
 
 
 def findings(read: Reader) -> list[str]:
-    found = [_search(read), _price(read), _spread(read)]
+    found = [_search(read), _best_contract(read), _price(read), _spread(read)]
     found += (
         [_delivery(read), _penalties(read), _sales(read)]
         if read.is_market
@@ -51,6 +51,18 @@ def _search(read: Reader) -> str:
     regret = (read.summary["errors"] or {}).get("regret")
     left = f", and a nearby choice may lower it by {rounded(regret, digits=2)}" if regret else ""
     return f"{best} The principal's loss is then {loss}{left}."
+
+
+def _best_contract(read: Reader) -> str:
+    found = read.summary["diagnostics"]
+    if "observed" in found:
+        seen = " and ".join(map(read.state, found["observed"]))
+        loss = read.figure("principal_loss")
+        return f"Under the best of all contracts on the path of {seen}, the principal's loss is {loss}."
+    if (share := found.get("share_of_best_contract")) is None:
+        return ""
+    loss = rounded(found["best_contract_loss"], digits=4)
+    return f"That is {share:.1%} of the gain of the best of all contracts, whose loss is {loss}."
 
 
 def _price(read: Reader) -> str:

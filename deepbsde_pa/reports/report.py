@@ -48,6 +48,8 @@ def run_report(result: Equilibrium, price: bytes, panels: Mapping[str, Picture])
 
 
 def _kind(result: Equilibrium) -> str:
+    if "observed" in result.diagnostics:
+        return "The best of all contracts"
     return type(result.problem).__name__ if result.problem else "A run of deepbsde-pa"
 
 
@@ -76,7 +78,7 @@ def _inputs(result: Equilibrium, read: Reader) -> list[Table]:
         principal = {k: v for k, v in (tables["principal"] or {}).items() if v and not callable(v)}
         last = tables["period"][-1]
         last["banking"] = None  # Nothing follows it.
-        if last["quota"] is None:
+        if last["quota"] is None and result.contracts:
             stand_in = market.periods[-1].quota_under(result.contracts[-1])
             last["quota"] = f"{plain(stand_in)} (the highest knot)"
         units = " and ".join(filter(None, (read.units["certificates"], read.units["money"])))

@@ -20,6 +20,8 @@ def describe(problem: FBSDE) -> dict[str, Any]:
     if source := hooks_of(problem).source():
         fields = source.model_dump(by_alias=True, exclude={"market", "solver", "optimizer"})
         reached = type(problem), problem.principal and problem.principal.utility
+        if observed := getattr(problem, "observed", None):
+            fields["observed"] = observed
     else:
         numbers = {k: v for k, v in vars(problem).items() if isinstance(v, int | float | str)}
         fields = {"problem": {"class": type(problem).__name__, **numbers}}

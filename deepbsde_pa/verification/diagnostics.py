@@ -42,7 +42,7 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
         elif failed_checks := hooks.failed_checks(solution, result):
             failed["equations"] = "; ".join(failed_checks)
         if (gains := hooks.exact_gains(solution, result)) is not None:
-            found |= _exploitability(game, result, gains, "grid")
+            found |= _exploitability(game, result, gains, hooks.gains_method)
         elif solution.settings.best_response_steps and clock.left() <= clock.longest_pause:
             warnings.append(f"{clock.cause} left no time to measure exploitability")
         elif solution.settings.best_response_steps:
@@ -55,11 +55,14 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
     result = replace(result, diagnostics=found)
     share = found.get("exploitability_share") or 0.0
     if share > EXPLOITABLE and found["exploitability"] > 2 * found["exploitability_se"]:
-        who = "the planner" if game.cooperative else "an agent"
+        who = "the planner" if _of_a_planner(game, found["exploitability_method"]) else "an agent"
         saving = f"{who} could save {share:.1%} of its cost by deviating"
         warnings.append(saving if failed or result.failures else f"{saving}; {_advice(result)}")
         if not failed and _clearly_exploitable(game.shares, result):
             failed["exploitability"] = f"this is no equilibrium, since {warnings[-1]}"
+    if _clearly_not_held(result):
+        gap = found["reservation_gap"]
+        failed["reservation"] = f"the contract misses an agent's reservation cost by {gap:.3g}"
     # Last, so that `failed_checks` tells whether a wrong run would have passed without a reference.
     if result.converged and not failed and (miss := _far_from_reference(result)):
         failed["reference"] = f"{miss}; {_advice(result)}"
@@ -69,6 +72,19 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
             result, training=training, diagnostics=found | {"failed_checks": [*failed]}
         )
     return cast(Found, hooks.extended(solution, replace(result, warnings=tuple(warnings))))
+
+
+def _of_a_planner(game: Any, method: str) -> bool:
+    return bool(game.cooperative and method == "best_response")
+
+
+def _clearly_not_held(result: Equilibrium) -> bool:
+    """Whether the best of all contracts misses the agents' reservation cost."""
+    if (gap := result.diagnostics.get("reservation_gap")) is None:
+        return False
+    size = np.abs(result.paths.agent_cost).mean() + np.std(np.array(result.paths.payment))
+    allowed = max(result.settings.accuracy, USUAL_ACCURACY) * size
+    return bool(abs(gap) > _CLEARLY * (allowed + result.diagnostics["reservation_gap_se"]))
 
 
 def _has_error_bars(result: Equilibrium) -> bool:
@@ -114,7 +130,7 @@ def _exploitability(
     """The population that gains most, from gains [B, K]. An agent can always keep its strategy."""
     if not np.isfinite(gains).all():
         return {"exploitability": None, "exploitability_method": method}
-    if game.cooperative:  # A planner may spare one population at another's expense.
+    if _of_a_planner(game, method):  # A planner may spare one population at another's expense.
         gains = gains @ np.array(game.shares)[:, None]
     worst = int(np.argmax(gains.mean(axis=0)))
     gain = max(float(gains[:, worst].mean()), 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepbsde_pa.core.contract import Contracts
 from deepbsde_pa.core.paths import Paths
-from deepbsde_pa.core.problem import FBSDE, Game
+from deepbsde_pa.core.problem import FBSDE, Game, overrides
 from deepbsde_pa.core.result import Equilibrium
 from deepbsde_pa.verification.known import Distance, known_distances
 from deepbsde_pa.verification.solution import Solution
@@ -17,6 +17,9 @@ from deepbsde_pa.verification.solution import Solution
 
 class Hooks:
     """Those of any problem. A problem's `hooks` method may return a subclass."""
+
+    gains_method = "grid"
+    """What `exact_gains` come from."""
 
     def exact_solver(self) -> Any:
         """A subclass of `Solver` that solves this problem without sampling, or None."""
@@ -29,6 +32,10 @@ class Hooks:
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
         """Whether Y must be learned from the value V: see `networks/value_form.py`."""
         return False
+
+    def has_plain_output(self, game: Game) -> bool:
+        """Whether the principal counts X's first component alone, and has no other income."""
+        return not overrides(game, Game, "output", "principal_income")
 
     def least_sizes(self, contracts: Contracts) -> dict[str, Any]:
         """The sizes below which `prices` and `y0` count as near zero, if the problem knows them."""

@@ -39,7 +39,7 @@ def knows_its_solution(problem: Any) -> bool:
 
 
 def _has_formula(problem: Any) -> bool:
-    return bool(getattr(problem, "solved", hasattr(problem, "exact")))
+    return hasattr(problem, "exact") and bool(getattr(problem, "solved", True))
 
 
 def known_errors(result: Equilibrium, y0: float | None = None) -> dict[str, float]:

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from deepbsde_pa.core.result import Equilibrium
+from deepbsde_pa.core.result import Equilibrium, sensitivity_names
 from deepbsde_pa.reports.plots import panels as draw
 from deepbsde_pa.reports.plots.style import INK, literal, panels, png, population_legend
 
@@ -165,9 +165,13 @@ def _panels(result: Equilibrium) -> list[Panel]:
         found.append(over_time(states[1], paths.x[:, 1], means.x[:, 1]))
     else:
         found.append(over_time("Y", paths.y[:, 0], means.y[:, 0]))
-    if len(paths.controls) == 1:
-        ((name, values),) = paths.controls.items()
-        found.append(over_time("The control", values, means.controls[name], literal(name)))
+    observed = result.diagnostics.get("observed", ())
+    paid = [sensitivity_names(paths.x.shape[1])[index] for index in observed]
+    if len(own := [name for name in paths.controls if name not in paid]) == 1:
+        values = paths.controls[own[0]], means.controls[own[0]]
+        found.append(over_time("The control", *values, literal(own[0])))
+    for name in paid[:1]:
+        found.append(over_time("Sensitivity", paths.controls[name], means.controls[name]))
     if contracts:
         found.append(
             Panel("Penalty", "What an agent pays at a deadline, by where it ends.", penalty)
