@@ -23,7 +23,9 @@ def printed(path, folder, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
-    return [cell.outputs[-1].text for cell in tagged(notebook, "check")]
+    checks = tagged(notebook, "check")
+    assert len(checks) >= 3
+    return {"".join(output.get("text", "") for output in cell.outputs) for cell in checks}
 
 
 def tagged(notebook, tag):
@@ -39,13 +41,13 @@ def homework(tmp_path_factory):
 
 @pytest.mark.parametrize("path", LESSONS)
 def test_the_solutions_pass_their_checks(path, tmp_path, monkeypatch):
-    assert printed(path, tmp_path, monkeypatch) == ["Right.\n"] * 3
+    assert printed(path, tmp_path, monkeypatch) == {"Right.\n"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", LESSONS)
 def test_a_students_copy_runs_and_passes_no_check(path, homework, monkeypatch):
-    assert printed(homework / path.name, homework, monkeypatch) == ["Not answered yet.\n"] * 3
+    assert printed(homework / path.name, homework, monkeypatch) == {"Not answered yet.\n"}
 
 
 def test_the_copies_hold_no_solution_and_replace_no_answers(homework):

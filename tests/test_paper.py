@@ -89,7 +89,9 @@ def test_a_change_of_settings_invalidates_the_cache(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("topic", ["search", "convergence", "banking", "weather", "risk"])
+@pytest.mark.parametrize(
+    "topic", ["search", "convergence", "banking", "weather", "risk", "contracts"]
+)
 def test_the_studies_run(tmp_path, topic):
     study = f"{topic}_study"
     run = python("-m", f"paper.{study}", "--quick", "--out", tmp_path, cwd=ROOT)

@@ -29,9 +29,10 @@ def _tolerance(like: Tensor) -> float:
 def loop(step: Callable[..., tuple[Any, ...]], *state: Any) -> tuple[Any, ...]:
     """Repeats `settled, *state = step(count, *state)`; returns the last of these."""
     last = tf.while_loop(
-        lambda count, settled, *_: (count < _MOST_STEPS) & ~settled,
+        lambda count, settled, *_: ~settled,
         lambda count, _, *now: (count + 1, *step(count, *now)),
         (tf.constant(0), tf.constant(False), *state),
+        maximum_iterations=_MOST_STEPS,
     )
     return tuple(tf.stop_gradient(value) for value in last[1:])
 

@@ -103,7 +103,7 @@ class ReductionHooks(Hooks):
         ]
 
     def exact_gains(self, solution: Solution, result: Equilibrium) -> np.ndarray:
-        """The contract makes up for the state. So a deviation saves what it does at each instant."""
+        """The contract makes up for the state, so only what each instant saves counts."""
         incentives = self.problem.parts(result.settings.dtype).incentives
         total = np.zeros(len(self.game.shares))
         for s, time in self._states(solution, result):

@@ -424,7 +424,7 @@ class Game(FBSDE):
         return 0.0
 
     def money_of_a_step(self, s: State, dw: Tensor) -> Mapping[str, Tensor]:
-        """What the best of all contracts pays in a step with these increments, by `Paths`' names."""
+        """What the best of all contracts pays in a step with this ΔW, by its names in `Paths`."""
         return {}
 
     def principal_income(self, paths: Paths) -> np.ndarray | float:

@@ -37,6 +37,7 @@ def compliance_figures(
         return {
             "delivered": max(1 - shortfall / due, 0.0) if due > 0 else 1.0,
             "in_compliance": complying / share_obliged if share_obliged else 1.0,
+            "due": due,
             "shortfall": shortfall,
             "penalty_paid": expect(index, lambda x: contract.payoff(x, factors)),
             "banked": expect(index, lambda x: np.clip(x - quota, 0, most)),

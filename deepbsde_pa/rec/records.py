@@ -185,12 +185,16 @@ class MarketTable(Validated):
         units: Those of `certificates` and of `money`.
         first_year: The year that names the first period. Each later one is named a year later.
         discount_rate: r. All money at the time t counts exp(−rt) times.
+        firms: How many there are. Reports then give the whole market's totals too.
+        note: A sentence for the top of its reports.
     """
 
     title: str = Field("", max_length=200, coerce_numbers_to_str=True)
     units: Units = Units()
     first_year: Annotated[Whole, Field(le=9999)] | None = None
     discount_rate: Real = 0.0
+    firms: Count | None = None
+    note: str = Field("", max_length=500)
 
     @field_validator("units", mode="before")
     @classmethod

@@ -57,7 +57,7 @@ _DIAGNOSTICS = {
     "reservation_gap": (
         "agent's cost less its reservation",
         "+.1e",
-        "The certainty equivalent of what fresh paths cost and are paid. The contract makes it zero.",
+        "The certainty equivalent of what fresh paths cost and are paid. It should be zero.",
     ),
     "reservation_gap_se": ("its standard error", ".1e", "From the spread between batches."),
     "best_contract_loss": ("loss of the best of all contracts", ".6g", "No family can beat it."),

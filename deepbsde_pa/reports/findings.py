@@ -21,7 +21,14 @@ def status(read: Reader) -> str:
 
 
 def findings(read: Reader) -> list[str]:
-    found = [_search(read), _best_contract(read), _price(read), _spread(read)]
+    found = [
+        read.note,
+        _fit(read),
+        _search(read),
+        _best_contract(read),
+        _price(read),
+        _spread(read),
+    ]
     found += (
         [_delivery(read), _penalties(read), _sales(read)]
         if read.is_market
@@ -36,6 +43,14 @@ def _sentence(text: str) -> str:
 
 def _when(read: Reader, index: int) -> str:
     return f"in {'period ' * (read.first_year is None)}{read.period_name(index)}"
+
+
+def _fit(read: Reader) -> str:
+    if not (found := read.summary["diagnostics"].get("calibration")):
+        return ""
+    pairs = [(row["model"], row["observed"]) for row in found["data"] if row["observed"]]
+    worst = max((abs(model / observed - 1) for model, observed in pairs), default=0.0)
+    return f"The fitted market misses no observation by more than {worst:.1%}."
 
 
 def _search(read: Reader) -> str:
@@ -58,7 +73,7 @@ def _best_contract(read: Reader) -> str:
     if "observed" in found:
         seen = " and ".join(map(read.state, found["observed"]))
         loss = read.figure("principal_loss")
-        return f"Under the best of all contracts on the path of {seen}, the principal's loss is {loss}."
+        return f"Under the best of all contracts on the path of {seen}, the loss is {loss}."
     if (share := found.get("share_of_best_contract")) is None:
         return ""
     loss = rounded(found["best_contract_loss"], digits=4)
@@ -111,10 +126,17 @@ def _penalties(read: Reader) -> str:
     if read.summary["agent_cost"] is None:
         return f"The average firm pays {paid} in penalties."
     cost = read.amount(read.figure("agent_cost"), "money")
-    return (
+    found = (
         f"In all, complying costs the average firm {cost}, in money of the start. "
         f"At the deadlines, it pays about {paid} in penalties."
     )
+    if not read.firms:
+        return found
+    short, fines = (
+        read.amount(rounded(read.firms * sum(p[name] for p in read.periods), digits=3), unit)
+        for name, unit in (("shortfall", "certificates"), ("penalty_paid", "money"))
+    )
+    return f"{found} The whole market falls short by {short}, and pays {fines} for that."
 
 
 def _sales(read: Reader) -> str:

@@ -26,6 +26,9 @@ class Reader:
         self.errors = errors if self.whole else sampling
         self.is_market = "delivered" in self.periods[0]
         self.title, self.first_year = labels.get("title", ""), labels.get("first_year")
+        self.firms, self.note = labels.get("firms"), labels.get("note", "")
+        if "calibration" in summary["diagnostics"]:  # A fit has made the file's remark stale.
+            self.note = ""
         self.units = {"certificates": "", "money": "", **labels.get("units", {})}
         both = all(self.units.values())
         self.units["price"] = (
@@ -38,14 +41,14 @@ class Reader:
         """One of the summary's own numbers."""
         return with_error(self.summary[name], self.errors.get(name), self.sign)
 
-    def of_period(self, name: str, index: int, percent: bool = False) -> str:
+    def of_period(self, name: str, index: int, percent: bool = False, times: float = 1) -> str:
         bars = {"price": self.errors.get("prices"), "price_std": self.errors.get("price_stds")}
         bar = (bars | self.errors.get("periods", {})).get(name)
-        value, error = self.periods[index][name], bar and bar[index]
+        value, error = times * self.periods[index][name], bar and bar[index] and times * bar[index]
         if percent:
             return f"{with_error(100 * value, error and max(100 * error, 0.01), self.sign)}%"
         # What is next to nothing beside the other periods' is shown as that.
-        least = 1e-5 * max(abs(period[name]) for period in self.periods)
+        least = 1e-5 * times * max(abs(period[name]) for period in self.periods)
         return with_error(value, error and max(error, least), self.sign)
 
     def of_population(self, name: str, *place: int) -> str:
@@ -61,7 +64,7 @@ class Reader:
         return f"{words} ({self.units[unit]})" if self.units.get(unit) else words
 
     def amount(self, text: str, unit: str) -> str:
-        return f"{text} {self.units[unit]}".rstrip()
+        return f"{text} {self.units.get(unit, '')}".rstrip()
 
     def state(self, component: int) -> str:
         names, count = self.summary.get("state_names", ()), len(self.summary["y_rms"])

@@ -43,6 +43,7 @@ class Table(NamedTuple):
 def headline(read: Reader) -> Table:
     summary = read.summary
     rows = [[f"{summary['solver']} solver", summary["message"]]]
+    rows += [["note", read.note]] * bool(read.note)
     if search := summary.get("search"):
         rows.append([f"{search['method']} search", search["message"]])
     if not read.whole:
@@ -69,6 +70,40 @@ def periods(read: Reader) -> Table:
         "highest knot counts as one."
     )
     return Table("Periods", rows if shown else [], note * read.is_market)
+
+
+def whole_market(read: Reader) -> Table:
+    if not (read.firms and "due" in read.periods[0]):
+        return Table("", [])
+    words = {"due": ("obligation", "certificates")} | BY_PERIOD
+    shown = ["due", "shortfall", "penalty_paid", "banked"]
+    shown += ["sold", "revenue"] * any(period["sold"] for period in read.periods)
+    rows = [["", *(read.heading(*words[name]) for name in shown)]]
+    for index, period in enumerate(read.periods):
+        cells = (read.of_period(name, index, times=read.firms) for name in shown[1:])
+        rows.append([read.period_name(index), f"{read.firms * period['due']:,.7g}", *cells])
+    return Table("The whole market", rows, f"The totals of all {read.firms:,} firms.")
+
+
+def fit(read: Reader) -> list[Table]:
+    """A calibration's factors, and its data beside the model's figures."""
+    if not (found := read.summary["diagnostics"].get("calibration")):
+        return []
+    factors = [["", "factor", "its range"]]
+    for key, factor in found["factors"].items():
+        error = found["errors"][key]
+        ends = _range([max(factor - error, 0), factor + error]) if error else "not determined"
+        factors.append([key, rounded(factor, error), ends])
+    data = [["", "observed", "fitted"]]
+    for row in found["data"]:
+        index, name = row["period"] - 1, row["figure"]
+        label = f"{read.heading(*BY_PERIOD[name])}, {read.period_name(index)}"
+        data.append([label, rounded(row["observed"]), read.of_period(name, index)])
+    note = (
+        "Each multiplies its key's value in the file. Over its range, prices move by no more than "
+        "the accuracy, or the fit's own misfit. It is no confidence interval."
+    )
+    return [Table("Factors", factors, note), Table("Model against data", data)]
 
 
 def scenarios(read: Reader) -> Table:
@@ -230,6 +265,7 @@ def as_text(summary: Mapping[str, Any]) -> str:
     parts = (
         headline,
         periods,
+        whole_market,
         scenarios,
         totals,
         choices,

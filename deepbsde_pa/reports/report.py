@@ -25,8 +25,9 @@ def run_report(result: Equilibrium, price: bytes, panels: Mapping[str, Picture])
     sections = [Section("Findings", " ".join(findings(read)))]
     if summary["warnings"]:
         sections.append(Section("Warnings", rows=[[warning] for warning in summary["warnings"]]))
+    sections += _sections(readable.fit(read))
     sections += [Section("The price", png=price)] * bool(price)
-    sections += _sections([readable.periods(read)])
+    sections += _sections([readable.whole_market(read), readable.periods(read)])
     sections.append(Section("Figures", pictures=shown))
     results = (
         readable.scenarios,

@@ -275,7 +275,11 @@ class _Fit:
             k: v * e if e < 1 else None
             for (k, v), e in zip(found.items(), errors.tolist(), strict=True)
         }
-        result = replace(result, warnings=(*result.warnings, *notes))
+        fitted = {
+            **result.diagnostics,
+            "calibration": shown.record(result, self.observed, found, bars),
+        }
+        result = replace(result, diagnostics=fitted, warnings=(*result.warnings, *notes))
         return Calibration(
             self._market_at(x), result, found, bars, self.observed, len(self.misfits)
         )

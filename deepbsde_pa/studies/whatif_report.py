@@ -76,6 +76,35 @@ def _tables(found: Any, sign: str) -> list[Table]:
     ]
 
 
+def _findings(found: Any) -> str:
+    """The largest change of a price and of delivery, and that of the penalties and the cost."""
+    read = Reader(found.before.summary(), "±")
+    sentences = [read.note] * bool(read.note)
+    subjects = {
+        "price": "The price",
+        "delivered": "The share of the quota that is delivered",
+        "penalty_paid": "The average firm's penalty",
+        "agent_cost": "The average firm's whole cost",
+    }
+    for figure, subject in subjects.items():
+        own = [row for row in found.rows if row["figure"] == figure]
+        clear = [row for row in own if abs(row["difference"]) > (row["error"] or 0)]
+        if not clear:
+            sentences.append(f"{subject} changes by less than its error.")
+            continue
+        row, unit = max(clear, key=lambda row: abs(row["difference"])), _WORDS[figure][1]
+        scale = 100 if unit == "%" else 1
+        before, after, error = (scale * (row[key] or 0) for key in (*SIDES, "error"))
+        ends = [rounded(value, error) + "%" * (unit == "%") for value in (before, after)]
+        period = (
+            f"{'period ' * (read.first_year is None)}{read.period_name((row['period'] or 1) - 1)}"
+        )
+        when = f" most in {period}," * (len(own) > 1)
+        verb, end = "rises" if after > before else "falls", read.amount(ends[1], unit.strip("%"))
+        sentences.append(f"{subject} {verb}{when} from {ends[0]} to {end}.")
+    return " ".join(sentences)
+
+
 def as_text(found: Any) -> str:
     return aligned(_tables(found, "+/-"))
 
@@ -143,6 +172,7 @@ def write(found: Any, folder: Path) -> None:
             if rows
         ]
         sections.insert(1, Section("Before and after", png=image.getvalue()))
+        sections.insert(0, Section("Findings", _findings(found)))
         notice = (
             "Both solves converged."
             if found.converged
