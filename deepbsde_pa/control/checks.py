@@ -44,6 +44,12 @@ class ControlHooks(Hooks):
 
         shape = Shape(h.f, s, s.x.numpy())
         costs, has_exits = [shape.final_cost, running_cost], boundary_of(self.game).has_exits
+        name = type(self.game).__name__
+        if h.volatility and shape.jumps(shape.final_cost):
+            raise InputError(
+                f"{name}: agents control their volatility, and the final cost or payment jumps. "
+                "Beside that jump the Hamiltonian is not convex; smooth it with tf.sigmoid"
+            )
         if shape.noise_reaches_all():
             by_restarts = self.game.cooperative or "density" in structure.statistics
             ridges = [] if by_restarts else costs[: 2 - structure.reads_shape]
@@ -52,7 +58,6 @@ class ControlHooks(Hooks):
         pushes = (h.checked.vector("dynamics", s.x, s, own) for own in (a, 0.9 * a + 0.01))
         steered = np.not_equal(*pushes).any(axis=(1, 2))
         if has_exits or any(shape.jumps(cost, AMONG, steered) for cost in costs):
-            name = type(self.game).__name__
             raise InputError(
                 f"{name} has {'exits' if has_exits else 'a cost or a payment that jumps in X'}, so "
                 "the agents' own noise must move every component of X; add a small one to diffusion"

@@ -64,7 +64,8 @@ def interval(key: str, pair: Any) -> tuple[float, float]:
         and len(sides) == 2
         and all(side is None or isinstance(side, Real) for side in sides)
     ):
-        raise InputError(f"{key}: expected a list of (low, high) pairs, but one is {pair!r}")
+        wanted = "a list of (low, high) pairs, such as [(0, None)]"
+        raise InputError(f"{key}: expected {wanted}, but an entry is {pair!r}")
     low, high = (s * np.inf if v is None else float(v) for v, s in zip(sides, (-1, 1), strict=True))
     if not low < high:
         raise InputError(f"{key}: low must be below high (got {pair!r})")

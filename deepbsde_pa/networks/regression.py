@@ -39,7 +39,8 @@ def regression_gradient(
         used[-1, : model.f.problem.noise_dim] = 0
         z_residual *= used[..., None, None]
     for met in paths.met:  # Y has no equation at an exit.
-        z_residual *= met.share[:, :, None] * (1 - met.left)[:, None, None]
+        of_y = np.arange(z.shape[1])[:, None, None] < model.f.problem.adjoint_dim
+        z_residual *= (met.share * (1 - met.left[:, None] * of_y))[:, :, None]
     weights = nets.fixed["importance"] / nets.fixed["y_size"] ** 2
     weights /= len(model.grid.ends) * x.shape[-2] * x.shape[-1]
     if model.tilts or model.by_value:

@@ -13,17 +13,21 @@ from typing import Any
 
 import tensorflow as tf
 
-from deepbsde_pa.core.problem import State, Tensor
+from deepbsde_pa.core.problem import State, Tensor, controls_volatility
 from deepbsde_pa.networks.coefficients import Coefficients, whole_z
 
 
 def value_shock(f: Coefficients, s: State, dw: Tensor, share: Tensor, driver: Tensor) -> Tensor:
     """V's martingale increment, [1, K, N], if W moves by `dw` in this `share` of the step.
 
-    The kick acts on Y of the step's middle. Itô's term has mean zero, and lessens the noise.
+    The kick acts on Y of the step's middle. Itô's term has mean zero, and lessens the noise. Of
+    V's share in a common noise, the nets learn what comes by way of the crowd, unless the
+    equations read the whole.
     """
     s, own, dt = f.completed(s), f.problem.noise_dim, share * s.dt
-    kick, shocks = f.diffusion(s, tf.concat([dw[:own], 0 * dw[own:]], 0)), whole_z(s) * dw
+    is_whole = f.preferences.is_averse or controls_volatility(f.problem)
+    kick = f.diffusion(s, tf.concat([dw[:own], 0 * dw[own:]], 0) if is_whole else dw)
+    shocks = whole_z(s) * dw
     first = tf.reduce_sum((s.y + driver[:-1] * s.dt / 2) * kick, axis=0)
     second = tf.reduce_sum(f.diffusion(s, dw) * tf.reduce_sum(shocks[:-1], axis=1), axis=0)
     common = tf.reduce_sum(shocks[-1, own:], axis=0)

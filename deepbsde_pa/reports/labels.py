@@ -53,7 +53,10 @@ class Reader:
 
     def of_population(self, name: str, *place: int) -> str:
         """`y0` or `y_rms`, by component and population."""
-        shape, bar = np.shape(self.summary["y_rms"]), self.errors.get(name)
+        shape, bar = (
+            np.shape(self.summary["y_rms"]),
+            self.errors.get(f"each_{name}") or self.errors.get(name),
+        )
         error = None if bar is None else np.broadcast_to(bar, shape)[place]
         return with_error(np.reshape(self.summary[name], shape)[place], error, self.sign)
 

@@ -224,7 +224,8 @@ def final_states(read: Reader) -> Table:
             bar = read.errors.get("exited")
             rows[-1].append(with_error(100 * one["exited"], bar and 100 * bar[k], read.sign))
     title = f"{read.state(0)} at the horizon" + ", of those who remain" * exits
-    return Table(read.heading(title[0].upper() + title[1:], "certificates"), rows)
+    title = title if title.startswith("x0") else title[0].upper() + title[1:]  # X0 is the start.
+    return Table(read.heading(title, "certificates"), rows)
 
 
 def adjoints(read: Reader) -> Table:

@@ -72,7 +72,8 @@ def _points(probe: Probe, noise: Noise, period: int) -> Iterator[list[list[np.nd
     last_place, own = np.finfo(dtype).eps, slice(paths.x.shape[-1])
     for node in [*probe.nodes([0.5, 1])][2 * period : 2 * period + 2]:
         # Untrained paths may have one Y and no Z, which would leave most arguments untried.
-        size = np.abs(paths.y[node]).max(axis=(1, 2), keepdims=True) + last_place
+        size = np.abs(paths.y[node]).max(axis=(1, 2), keepdims=True)
+        size = np.where(size > 0, size, size.max() or 1)
         y = paths.y[node] * rng.uniform(0.5, 1.5, paths.y.shape[1:])
         z = paths.z[node] + size[:, None] * rng.standard_normal(paths.z.shape[1:])
         draws = noise.increments[node - period - 1][..., own], noise.initial[..., own]

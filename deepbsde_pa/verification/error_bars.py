@@ -57,7 +57,9 @@ def largest_share(scales: Figures, *parts: Figures | None) -> tuple[float, str]:
     index = np.unravel_index(np.argmax(worst), worst.shape)[0] + 1
     if len(worst) > 1 and name not in ("spread", "exited"):
         label = (
-            f"{label} in period {index}" if name == "prices" else f"component {index} of {label}"
+            f"{label} in period {index}"
+            if name == "prices"
+            else f"component {index - 1} of {label}"
         )
     return float(worst.max()), label
 
@@ -95,6 +97,7 @@ class ErrorBars:
             found = {name: value.tolist() for name, value in (part or {}).items()}
             return {
                 "prices": found.get("prices", [None] * periods),
+                **({"each_y0": found.get("y0")} if self.sampling["y0"].size > 1 else {}),
                 **{n: found.get(n) for n in ("price_stds", "exited") if n in self.sampling},
                 "y0": float(part["y0"].flat[worst]) if part else None,
                 **{

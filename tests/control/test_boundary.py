@@ -139,6 +139,14 @@ def test_a_store_stays_between_its_walls():
     assert 0 <= result.paths.x.min() < 0.01 and 0.9 < result.paths.x.max() <= 1
 
 
+def test_a_start_at_y_zero_is_not_taken_for_a_loss_of_digits():
+    members = {"cost": lambda _, s, a: 2 * (a - 1) ** 2, "diffusion": lambda _, s, dw, a: a * dw}
+    trainer = dp.make_solver(like(Default, **members)(bounds=[(0.5, 2)]), settings=QUICK).trainer
+    trainer.use(trainer.contracts)
+    trainer.start()
+    assert trainer.checked
+
+
 def by_hand(self, s, a):
     return a**2 + a * tf.reduce_mean(s.law_a.particles)
 

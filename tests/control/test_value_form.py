@@ -40,6 +40,12 @@ def test_a_jump_that_agents_steer_for_without_a_noise_is_refused_before_training
         dp.make_solver(Prize(sigma=0.0, mark=0.1))
 
 
+def test_a_final_jump_is_refused_where_agents_control_their_volatility():
+    game = type("Mine", (Prize,), {"diffusion": lambda _, s, dw, a: (0.5 + a) * dw})
+    with pytest.raises(dp.InputError, match="Beside that jump the Hamiltonian is not convex"):
+        dp.make_solver(game(bounds=[(0, 1)]))
+
+
 def test_a_cost_may_jump_in_a_component_that_nobody_steers():
     class Types(Prize):
         def dynamics(self, s, a):

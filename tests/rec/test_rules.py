@@ -245,6 +245,20 @@ def test_the_new_jersey_example_has_the_published_shares_and_penalties():
 
 
 @pytest.mark.slow
+def test_new_jerseys_price_follows_the_penalty_and_trade_is_cheap():
+    market = dp.example_market("new-jersey")
+    result = dp.solve(market, settings={"accuracy": 0.01})
+    paths, ends = result.paths, result.paths.grid.last_nodes()
+    assert result.converged, result.failures
+    assert result.means.price[ends][2:5] == pytest.approx([248, 238, 228], rel=0.05)
+    assert paths.x[ends, 0, 1].mean(axis=-1)[2:5].max() < 200  # Owners keep nothing back.
+    squares = paths.grid.trapezoid() @ np.mean(paths.controls["trading"] ** 2, axis=-1)
+    friction = squares * market.column("trading_cost")[:, 0] / 2 @ result.shares
+    assert 0.02 < friction / result.agent_cost < 0.06
+    assert result.period_figures["due"][0] * market.market.firms == 3_289_500
+
+
+@pytest.mark.slow
 def test_all_checks_run_with_obligations_weather_and_a_deadline():
     market = dp.example_market("new-jersey")
     tiny = QUICK.replace(time_steps=2, max_steps=2, paths=16, scenarios=4, best_response_steps=2)

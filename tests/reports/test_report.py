@@ -116,3 +116,22 @@ def test_an_older_folder_gains_the_tables():
     assert stored.to_frame("periods").penalty_paid.sum() == pytest.approx(paid, rel=0.1)
     with pytest.raises(dp.InputError, match="only one of `optimize`"):
         replace(stored, search=None).to_frame("search")
+
+
+def test_a_market_of_so_many_firms_gets_its_totals_under_its_note(tmp_path):
+    table = {"firms": 1000, "note": "Not calibrated."}
+    result = dp.solve(dp.example_market("single-knot").replace(market=table), solver="grid")
+    page = (result.save(tmp_path) / "report.html").read_text("utf-8")
+    assert page.index("Not calibrated.") < page.index("A certificate trades")
+    short = 1000 * result.period_figures["shortfall"][0]
+    assert f"The whole market falls short by {short:.1f}" in page
+    assert "900" in repr(result).partition("The whole market")[2].splitlines()[2]
+
+
+def test_a_calibrations_report_has_the_data_and_the_factors(tmp_path):
+    market, key = dp.example_market("single-knot"), "population.rental_cost"
+    fit = dp.calibrate(market, to=[0.11], fit=[key], solver="grid")
+    fit.save(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index(key) < page.index(f"{fit.factors[key]:.2f}"[:3], page.index(key))
+    assert "Model against data" in page and "0.11" in page.partition("observed")[2][:300]

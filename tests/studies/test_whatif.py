@@ -37,6 +37,8 @@ def test_the_command_writes_the_differences_and_both_runs(tmp_path):
     arguments = ["whatif", write_market(tmp_path / "m.toml", MARKET), "--out", tmp_path / "out"]
     run = cli(*arguments, "--change", "period.price_cap=0.1", "--solver", "grid")
     assert run.returncode == 0, run.stderr
+    page = (tmp_path / "out" / "whatif.html").read_text("utf-8")
+    assert page.index("The price falls from 0.15") < page.index("Differences")
     table = pd.read_csv(tmp_path / "out" / "whatif.csv").groupby("figure").first()
     assert table["difference"][["price", "sold"]].tolist() == pytest.approx(
         [-0.0538, 0.0249], abs=1e-4

@@ -160,7 +160,7 @@ class Fitted(Solver):
         if names := imprecise(probe, double, noise):
             raise InputError(
                 f"{kind}.{names[0]} loses its digits in float32, since large terms cancel; "
-                'set dtype = "float64", or write it without them'
+                'set dtype = "float64" in the solver\'s settings, or write it without them'
             )
         doubted = self.programs.simulation.use_xla and not self.programs.trusted
         if names := miscompiled(probe, noise) if doubted else []:

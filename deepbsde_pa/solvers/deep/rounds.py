@@ -29,7 +29,9 @@ class Rounds:
     def __init__(self, trainers: Trainers, contracts: Contracts, progress: Progress) -> None:
         self.trainers, self.contracts = trainers, contracts
         self.progress, self.settings = progress, trainers.settings
-        wanted = round(self.settings.anneal_steps * self._slowness())
+        # In the value form, one residual must teach all components of Y.
+        shared = min(trainers.problem.state_dim, 2) if trainers.structure.by_value else 1
+        wanted = round(self.settings.anneal_steps * self._slowness() * shared)
         self.length = min(wanted, self.settings.max_steps // _FIRST_ROUNDS)
         """The training steps of a round, before any refinement."""
         self.history: dict[str, list[float]] = {"step": [], "loss": [], "learning_rate": []}

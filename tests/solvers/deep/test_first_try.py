@@ -164,7 +164,7 @@ def test_the_worst_figure_is_named_with_its_period_or_component():
     errors = {"prices": np.array([0.1, 0.1]), "y0": np.zeros((3, 1))}
     assert largest_share(scales, errors) == (0.1, "the price in period 2")
     errors["y0"][2] = 0.5
-    assert largest_share(scales, errors) == (0.5, "component 3 of Y0")
+    assert largest_share(scales, errors) == (0.5, "component 2 of Y0")
 
 
 def test_the_scenarios_of_many_batches_are_spread_more_evenly_than_those_of_each():
