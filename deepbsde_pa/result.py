@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.result import Equilibrium, sensitivity_names
 
@@ -134,6 +135,10 @@ class BestContract(Result):
 
     `paths.payment` is the pay along each path. Y is the principal's adjoint.
     """
+
+    def value(self, t: float, x: ArrayLike, **which: Any) -> np.ndarray:
+        """Refused, since it depends on the pay so far, and not on X."""
+        raise InputError("value: under this contract it depends on an agent's past, and not on X")
 
     def sensitivity(
         self, t: float, x: ArrayLike, *, population: int | str = 0, scenario: int = 0

@@ -55,6 +55,7 @@ def test_a_price_outside_its_bar_does_not_pass_in_silence():
     result = dp.solve(market)
     inside = abs(result.prices[0] - exact.prices[0]) <= result.errors["prices"][0]
     assert inside or not result.converged
+    assert result.prices[0] == pytest.approx(exact.prices[0], rel=0.01)
 
 
 @pytest.mark.parametrize("weight", [0.25, 1.0])

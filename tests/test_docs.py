@@ -2,13 +2,17 @@
 
 `python` blocks and the `deepbsde-pa` lines of `bash` blocks run in order, and `toml` blocks must be
 valid markets. `sh` blocks install things or take minutes, so only their scripts' names are checked.
+A page that states what it prints is run at the full budget, and held to that.
 """
 
+import inspect
 import json
 import re
 import shlex
 import tomllib
+from fractions import Fraction
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -21,14 +25,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
     "baselines",
     "command-line",
-    "contracts",
-    "games",
     "index",
     "keras",
     "league",
     "results",
-    "volatility",
 )
+IN_FULL = "contracts", "games", "volatility"
 SMALL = {
     "estimate_errors": False,
     "time_steps": 3,
@@ -60,7 +62,12 @@ def small_budget(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in LONG)) for p in PAGES]
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG))
+        for page in PAGES
+        if page.stem not in IN_FULL
+    ],
 )
 @pytest.mark.usefixtures("small_budget")
 def test_examples(page, tmp_path):
@@ -81,6 +88,37 @@ def test_examples(page, tmp_path):
     for name in ("summary.json", "comparison.csv", "sweep.csv"):
         for written in tmp_path.rglob(name):
             assert not re.search(r"\b(diverged|failed)\b", written.read_text(encoding="utf-8"))
+
+
+def stated(line):
+    """The numbers that the comment on a `print` begins with, and their last digits' worth."""
+    found = re.search(r"print\(.*\)  # ((?:-?[\d./]+(?:, | and )?|True)+)", line)
+    words = re.findall(r"-?[\d./]+|True", found[1]) if found else []
+    digits = [len(word.partition(".")[2]) or 9 for word in words]
+    values = [float(word == "True" or Fraction(word)) for word in words]
+    return [
+        pytest.approx(v, rel=0.02, abs=10.0**-d / 2) for v, d in zip(values, digits, strict=True)
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if any(map(stated, page.read_text("utf-8").splitlines()))],
+    ids=lambda page: page.name,
+)
+def test_examples_print_what_their_comments_say(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    lines, checked = "".join(blocks).splitlines(), []
+
+    def compare(*values):
+        if wanted := stated(line := lines[inspect.currentframe().f_back.f_lineno - 1]):
+            assert np.hstack(values).tolist() == wanted, line
+            checked.append(line)
+
+    exec("\n".join(lines), {"print": compare})
+    assert checked == [*filter(stated, lines)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

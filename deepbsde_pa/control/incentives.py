@@ -18,6 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepbsde_pa.control import iterations
+from deepbsde_pa.control.form import form_at, sample_states
 from deepbsde_pa.control.game import Cache, ControlGame
 from deepbsde_pa.control.hamiltonian import Hamiltonian, Optimum
 from deepbsde_pa.core.errors import InputError
@@ -192,9 +193,14 @@ class _Responsive(Hamiltonian):
                 f"{name}: best_contract needs controls that depend on s.law_a by a term that is "
                 "linear in its mean, and a traded one without bounds, under quadratic costs"
             )
-        if self.volatility:  # The pay on the quadratic variation was zero in the examination.
-            self.form = self.form._replace(entangled=len(self.low) > 1)
         self._is_examined = True
+
+    def _examine(self) -> None:
+        super()._examine()
+        if self.volatility:  # Again, with a pay on the quadratic variation.
+            *_, s = sample_states(self)
+            full = (np.eye(len(s.x)) + 0.5)[..., None, None] + tf.zeros_like(s.x)
+            self.form |= form_at(self, replace(s, memo={"hessian": full}), self.start)
 
     def _equilibrium(self, s: State) -> Optimum:
         found = super()._equilibrium(s)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,6 +125,11 @@ class Reduction(Game):
     def controls(self, s: State) -> dict[str, Tensor]:
         agents, names = self.answer(s)[1], sensitivity_names(self.state_dim)
         own = {names[index]: -agents.y[index] for index in self.observed}
+        if "hessian" in agents.memo:
+            for i, j in product(self.observed, repeat=2):
+                own[f"pay_on_variation{f'_{i}_{j}' * (self.state_dim > 1)}"] = -agents.memo[
+                    "hessian"
+                ][i, j]
         return self._agents(s).controls(agents) | own
 
     def price(self, s: State) -> Tensor | None:
@@ -226,9 +231,7 @@ def _components(game: FBSDE, observed: Any) -> tuple[int, ...]:
     names, count = [*game.state_names], game.state_dim
     given = range(count) if observed is None else observed if np.ndim(observed) == 1 else ()
     found = [names.index(one) if one in names else one for one in given]
-    if not found or not all(
-        isinstance(i, Integral) and not isinstance(i, bool) and 0 <= i < count for i in found
-    ):
+    if not found or any(isinstance(i, bool) or i not in range(count) for i in found):
         choices = f"from 0 to {count - 1}" + f", or of {', '.join(names)}" * bool(names)
         raise InputError(f"observed: must list components of X, {choices} (got {observed!r:.60})")
     return tuple(sorted({*map(int, found)}))

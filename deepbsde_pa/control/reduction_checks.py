@@ -134,7 +134,7 @@ class ReductionHooks(Hooks):
         )
         exponents = gamma * (costs - self.problem.reservation[:, None])  # [B, K, N]
         if exponents.var(axis=(0, 2)).max() > MAX_TILT:  # A few paths would decide it.
-            return found | {"reservation_gap": None}
+            return found | {"reservation_gap": None, "reservation_gap_se": None}
         gaps = np.log1p(np.expm1(exponents).mean(axis=(0, 2))) / gamma[:, 0]
         errors, k = (
             standard_error(np.expm1(exponents).mean(axis=2) / gamma.T),

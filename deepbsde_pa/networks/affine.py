@@ -53,10 +53,22 @@ class AffineStart:
 
     def __init__(self, model: Rollout) -> None:
         self.model = model
+        self._last: tuple[Any, ...] = ()
         self._traced = tf.function(partial(self._equations), autograph=False)
 
     def __call__(self, contracts: Penalty, seed: int, widening: float = 1.0) -> Affine:
         """For `widening` times the noise. Y stays constant if no affine policy suits."""
+        key = id(contracts), id(self.model.f.problem), self.model.grid, seed, widening
+        if self._last[:1] != (key,):  # Restarts ask again. While kept, the ids stay theirs.
+            self._last = (
+                key,
+                self._found(contracts, seed, widening),
+                contracts,
+                self.model.f.problem,
+            )
+        return self._last[1]._replace(y=self._last[1].y.copy())
+
+    def _found(self, contracts: Penalty, seed: int, widening: float) -> Affine:
         start, noise = self._start(contracts, seed, widening)
         cloud, first_size = self._settled(start, noise, contracts)
         dx, grid = len(noise.initial), self.model.grid

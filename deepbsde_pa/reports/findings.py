@@ -70,7 +70,7 @@ def _search(read: Reader) -> str:
 
 def _best_contract(read: Reader) -> str:
     found = read.summary["diagnostics"]
-    if "observed" in found:
+    if read.is_best_contract:
         seen = " and ".join(map(read.state, found["observed"]))
         loss = read.figure("principal_loss")
         return f"Under the best of all contracts on the path of {seen}, the loss is {loss}."
@@ -151,6 +151,8 @@ def _sales(read: Reader) -> str:
 
 
 def _cost(read: Reader) -> str:
+    if read.is_best_contract:
+        return "The pay holds the agents at their reservation cost."
     if not read.summary["agent_cost"]:
         return f"Y starts at {read.of_population('y0', 0, 0)} on average."
     averse = any(one.get("risk_premium") for one in read.populations)

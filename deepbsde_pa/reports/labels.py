@@ -24,6 +24,7 @@ class Reader:
             errors.get("parts", {}).get("sampling", {}) if summary["status"] == "converged" else {}
         )
         self.errors = errors if self.whole else sampling
+        self.is_best_contract = "observed" in summary["diagnostics"]
         self.is_market = "delivered" in self.periods[0]
         self.title, self.first_year = labels.get("title", ""), labels.get("first_year")
         self.firms, self.note = labels.get("firms"), labels.get("note", "")

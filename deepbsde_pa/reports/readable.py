@@ -43,6 +43,7 @@ class Table(NamedTuple):
 def headline(read: Reader) -> Table:
     summary = read.summary
     rows = [[f"{summary['solver']} solver", summary["message"]]]
+    rows += [["contract", "the best of all"]] * read.is_best_contract
     rows += [["note", read.note]] * bool(read.note)
     if search := summary.get("search"):
         rows.append([f"{search['method']} search", search["message"]])
@@ -123,6 +124,9 @@ def totals(read: Reader) -> Table:
     summary = read.summary
     rows = []
     for key, label in _FIGURES.items():
+        if read.is_best_contract:  # Its pay holds the flat part.
+            rows += [[label, read.figure(key)]] * (key == "principal_loss")
+            continue
         # A problem without costs has a cost of zero.
         if summary[key] is not None and (key != "agent_cost" or summary[key]):
             label = label.removesuffix(", without it") if summary["phi0"] is None else label
@@ -137,7 +141,11 @@ def totals(read: Reader) -> Table:
         "what it costs them, and wants this loss low. The flat part is a payment to or from every "
         "agent, which makes them just willing to take part."
     )
-    return Table("Over the whole horizon", rows, note * (summary["phi0"] is not None))
+    return Table(
+        "Over the whole horizon",
+        rows,
+        note * (summary["phi0"] is not None and not read.is_best_contract),
+    )
 
 
 def choices(read: Reader) -> Table:
@@ -235,6 +243,8 @@ def adjoints(read: Reader) -> Table:
         for i in range(min(count, 12)):
             cells = (read.of_population(name, i, k) for name in ("y0", "y_rms"))
             rows.append([one["name"], *[read.state(i)] * (count > 1), *cells])
+    if read.is_best_contract:
+        return Table("The principal's Y", rows, "It is the slope of the loss to go in the state.")
     return Table("Y", rows, "In a game, Y is the slope of an agent's cost to go in its state.")
 
 

@@ -34,6 +34,8 @@ def diagnose(solution: Solution, result: Found, progress: Progress) -> Found:
     if result.prices:
         found["price_drift"] = _price_drift(result)
     found |= hooks.diagnostics(solution, result)
+    if found.get("reservation_gap", 0) is None:
+        warnings.append("the reservation cost was not checked: extreme paths would decide it")
     failed: dict[str, str] = {}
     clock = running_clock()
     if isinstance(game, Game) and not solution.exact:

@@ -34,7 +34,7 @@ def test_a_hard_problem_is_solved_or_refused(name, record_property):
         assert is_right(result, case.y0)
     if case.spread:
         assert result.populations[0].terminal_std == pytest.approx(case.spread, rel=0.03)
-    if result.converged and name == "8":
+    if name == "8":
         paths = result.paths
         z = np.array([case.problem.exact(t, x)[1] for t, x in zip(paths.t, paths.x, strict=True)])
         assert np.linalg.norm(paths.z - z) < 0.1 * np.linalg.norm(z)

@@ -141,7 +141,6 @@ def _until_known(
 def _starts(
     solver: FeedbackTrainer, first: Candidate
 ) -> Iterator[tuple[np.ndarray | None, tuple[float, ...]]]:
-    yield None, _WIDENINGS
     if not _is_unique(solver):
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
@@ -153,6 +152,7 @@ def _starts(
             yield -np.sign(y) * _FAR * idle, (1.0,)
         if solver.structure.reads_shape:
             yield None, (_NARROWING,)
+    yield None, _WIDENINGS
 
 
 def _is_unique(solver: FeedbackTrainer) -> bool:
