@@ -129,7 +129,8 @@ def test_the_command_takes_a_market_and_a_search_names_its_share(tmp_path):
     assert cli("best-contract", market, "--out", out, "--resume").returncode == 0
     best = dp.load_result(out)
     assert best.principal_loss == pytest.approx(-0.81468, abs=best.errors["principal_loss"])
-    assert best.sensitivity(0.5, [[0.6, 0.05]]) == pytest.approx(np.array([[2, 1]]) / 12, rel=0.01)
+    x = [[np.interp(0.5, best.means.t, own) for own in best.means.x[:, :, 0, 0].T]]
+    assert best.sensitivity(0.5, x) == pytest.approx(np.array([[2, 1]]) / 12, rel=0.01)
     found = dp.optimize(dp.load_market(market), solver="grid", best=out)
     idle = dp.solve(dp.load_market(market).with_weights([0.0]), solver="grid").principal_loss
     share = (idle + 0.79570) / (idle + 0.81468)

@@ -37,6 +37,7 @@ _SAMPLING_SHARE, _MOST_BATCHES = 0.3, 8  # Of the accuracy; and times `evaluatio
 _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, or brisk.
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
+_BY_VALUE = 2.5  # On the least error of Y₀, which a regression on the noise then gives.
 _LOW_ORDER = 1.5
 """The error that is left, over the change from doubling the steps. Exits and walls make it fall
 like Δt at best, and like Δt to the power of 3/4 where the drift has a pole at the horizon."""
@@ -215,10 +216,11 @@ class ErrorEstimate:
             self.settings.accuracy,
         )
         hidden = {name: relative * sizes[name] for name in ("y0", "y_rms")} | {"prices": in_prices}
-        return {
+        found = {
             name: least_training_error(np.abs(size), np.abs(hidden.get(name, 0)), accuracy)
             for name, size in sizes.items()
         }
+        return found | {"y0": found["y0"] * (_BY_VALUE if self.trainers.structure.by_value else 1)}
 
     def _batches_to_compare(self) -> int:
         """All resolutions see much the same paths, so their noise hardly passes for a change."""
