@@ -18,7 +18,7 @@ _DIAGNOSTICS = {
     "price_drift": (
         "drift of the price",
         ".2%",
-        "The average price's range inside a period. In a certificate market it should be flat.",
+        "The discounted average price's range inside a period. For a certificate it should be 0.",
     ),
     "price_martingale_gap": (
         "foreseeable change of the price",

@@ -127,7 +127,7 @@ def _penalties(read: Reader) -> str:
         return f"The average firm pays {paid} in penalties."
     cost = read.amount(read.figure("agent_cost"), "money")
     found = (
-        f"In all, complying costs the average firm {cost}, in money of the start. "
+        f"In all, complying costs the average firm {cost}, discounted to the start. "
         f"At the deadlines, it pays about {paid} in penalties."
     )
     if not read.firms:
@@ -136,7 +136,7 @@ def _penalties(read: Reader) -> str:
         read.amount(rounded(read.firms * sum(p[name] for p in read.periods), digits=3), unit)
         for name, unit in (("shortfall", "certificates"), ("penalty_paid", "money"))
     )
-    return f"{found} The whole market falls short by {short}, and pays {fines} for that."
+    return f"{found} The whole market falls short by {short}, and pays {fines} in penalties."
 
 
 def _sales(read: Reader) -> str:

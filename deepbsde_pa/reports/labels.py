@@ -28,8 +28,6 @@ class Reader:
         self.is_market = "delivered" in self.periods[0]
         self.title, self.first_year = labels.get("title", ""), labels.get("first_year")
         self.firms, self.note = labels.get("firms"), labels.get("note", "")
-        if "calibration" in summary["diagnostics"]:  # A fit has made the file's remark stale.
-            self.note = ""
         self.units = {"certificates": "", "money": "", **labels.get("units", {})}
         both = all(self.units.values())
         self.units["price"] = (

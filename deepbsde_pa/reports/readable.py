@@ -26,7 +26,7 @@ BY_PERIOD = {
     "shortfall": ("shortfall", "certificates"),
     "penalty_paid": ("penalty paid", "money"),
     "banked": ("banked", "certificates"),
-    "capacity": ("capacity added", "certificates"),
+    "capacity": ("capacity added so far", "certificates"),
     "sold": ("sold by the regulator", "certificates"),
     "revenue": ("regulator's revenue", "money"),
 }
@@ -83,7 +83,11 @@ def whole_market(read: Reader) -> Table:
     for index, period in enumerate(read.periods):
         cells = (read.of_period(name, index, times=read.firms) for name in shown[1:])
         rows.append([read.period_name(index), f"{read.firms * period['due']:,.7g}", *cells])
-    return Table("The whole market", rows, f"The totals of all {read.firms:,} firms.")
+    note = (
+        f"The totals of all {read.firms:,} firms. The penalties include those of firms without an "
+        "obligation that have sold more than they hold."
+    )
+    return Table("The whole market", rows, note)
 
 
 def fit(read: Reader) -> list[Table]:
@@ -93,8 +97,8 @@ def fit(read: Reader) -> list[Table]:
     factors = [["", "factor", "its range"]]
     for key, factor in found["factors"].items():
         error = found["errors"][key]
-        ends = _range([max(factor - error, 0), factor + error]) if error else "not determined"
-        factors.append([key, rounded(factor, error), ends])
+        ends = (rounded(max(factor + side * error, 0), error) for side in (-1, 1) if error)
+        factors.append([key, rounded(factor, error), " to ".join(ends) or "not determined"])
     data = [["", "observed", "fitted"]]
     for row in found["data"]:
         index, name = row["period"] - 1, row["figure"]

@@ -67,7 +67,7 @@ def _tables(found: Any, sign: str) -> list[Table]:
     pairs = [*zip(SIDES, runs, strict=True)]
     return [
         Table("Changes", [[change] for change in found.changes or ["none"]]),
-        Table("Differences", rows, _NOTE),
+        Table("Differences, for the average firm", rows, _NOTE),
         Table(
             "The two solves",
             [[side, one.status.replace("_", " "), one.training.message] for side, one in pairs],
@@ -77,7 +77,7 @@ def _tables(found: Any, sign: str) -> list[Table]:
 
 
 def _findings(found: Any) -> str:
-    """The largest change of a price and of delivery, and that of the penalties and the cost."""
+    """The largest change of a price and of delivery, that of the penalties, and who gains."""
     read = Reader(found.before.summary(), "±")
     sentences = [read.note] * bool(read.note)
     subjects = {
@@ -95,6 +95,7 @@ def _findings(found: Any) -> str:
         row, unit = max(clear, key=lambda row: abs(row["difference"])), _WORDS[figure][1]
         scale = 100 if unit == "%" else 1
         before, after, error = (scale * (row[key] or 0) for key in (*SIDES, "error"))
+        error = max(error, 1e-3 * max(abs(before), abs(after)))  # A sentence needs few digits.
         ends = [rounded(value, error) + "%" * (unit == "%") for value in (before, after)]
         period = (
             f"{'period ' * (read.first_year is None)}{read.period_name((row['period'] or 1) - 1)}"
@@ -102,6 +103,19 @@ def _findings(found: Any) -> str:
         when = f" most in {period}," * (len(own) > 1)
         verb, end = "rises" if after > before else "falls", read.amount(ends[1], unit.strip("%"))
         sentences.append(f"{subject} {verb}{when} from {ends[0]} to {end}.")
+    for row in (row for row in found.rows if row["figure"] == "cost"):
+        if abs(change := row["difference"]) > (row["error"] or 0):
+            amount = read.amount(rounded(abs(change), digits=3), "money")
+            sentences.append(
+                f"A firm of {row['population']} {'loses' if change > 0 else 'gains'} {amount}."
+            )
+    if read.firms:
+        totals = (
+            read.firms * sum(one.period_figures["revenue"]) for one in (found.before, found.after)
+        )
+        first, second = (rounded(total, digits=3) for total in totals)
+        revenue = f"from {first} to {read.amount(second, 'money')}"
+        sentences.append(f"The regulator's revenue from the whole market goes {revenue}.")
     return " ".join(sentences)
 
 
