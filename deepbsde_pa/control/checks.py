@@ -31,6 +31,8 @@ class ControlHooks(Hooks):
         A ridge that the crowd's own shape makes moves with the crowd, so restarts examine it
         better. So they do a planner's.
         """
+        import tensorflow as tf
+
         from deepbsde_pa.control.domain import refuse_faults_at_the_boundary
         from deepbsde_pa.control.form import typical_state
         from deepbsde_pa.verification.shape import AMONG, FAR, Shape
@@ -50,6 +52,8 @@ class ControlHooks(Hooks):
                 f"{name}: agents control their volatility, and the final cost or payment jumps. "
                 "Beside that jump the Hamiltonian is not convex; smooth it with tf.sigmoid"
             )
+        if not has_exits and shape.jumps(lambda own: tf.reduce_sum(h.f.volatility(own), (0, 1))):
+            return False  # That is an exit by hand, whose error hardly falls. A check names it.
         if shape.noise_reaches_all():
             by_restarts = self.game.cooperative or "density" in structure.statistics
             ridges = [] if by_restarts else costs[: 2 - structure.reads_shape]

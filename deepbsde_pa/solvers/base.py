@@ -14,7 +14,7 @@ from deepbsde_pa.core.clock import running_clock, timed
 from deepbsde_pa.core.contract import Contract, Contracts, Terms, instruments_of, require_weights
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.limits import check_memory
-from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling
+from deepbsde_pa.core.noise import Noise, NoiseSource, Sampling, Stream, generator
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.principal import Score
 from deepbsde_pa.core.problem import FBSDE, needs_feedback, schedules_of
@@ -211,5 +211,7 @@ class Solver(ABC):
 
     def _fresh_batch(self, number: int) -> Paths:
         sampling: Sampling = "sobol" if self.settings.variance_reduction else "plain"
+        if self.noise.scenarios == 1:
+            return self.sample(generator(self.seed, Stream.REPORT, number), sampling)
         paths = self.settings.evaluation_paths
         return self.simulate(self.noise.for_a_report(self.seed, number, paths, sampling))

@@ -277,7 +277,9 @@ def _plain(value: Any) -> Any:
         return value.model_dump()
     if is_dataclass(value) or isinstance(value, SimpleNamespace):
         return getattr(value, "__dict__", repr(value))
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
+    name = type(value).__name__
+    name = "_Cache" if name == "Cache" else name  # As a `ControlGame`'s was called.
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else name
 
 
 def _trimmed(value: Any) -> Any:

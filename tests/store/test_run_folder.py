@@ -111,6 +111,7 @@ def test_the_search_of_a_folder_that_names_none_is_inferred(method, optimizer, t
 def test_every_figure_with_an_error_is_printed_with_it(market):
     result = dp.solve(market, solver="grid")
     own = {"agent_cost": 0.0123, "y_rms": [[0.11, 0.22], [0.33, 0.44]], "y0": 0.0456}
+    own["each_y0"] = [[0.0456, 0.01], [0.01, 0.0456]]
     parts = {name: part | own for name, part in result.errors["parts"].items()}
     result = replace(result, errors=result.errors | own | {"parts": parts})
     first, second = (p.running_cost + p.expected_penalty for p in result.populations)

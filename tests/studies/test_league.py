@@ -16,8 +16,8 @@ class Boaster(LSMCSolver):
 
     name = "boaster"
 
-    def simulate(self, noise):
-        paths = super().simulate(noise)
+    def sample(self, rng, sampling):
+        paths = super().sample(rng, sampling)
         return type(paths)(**vars(paths) | {"y": 1.1 * paths.y})
 
 
