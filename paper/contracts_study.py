@@ -13,7 +13,7 @@ from paper.output import run_script, save_figure, save_table
 from paper.runs import GRID, OURS, Runs
 
 RISK_AVERSIONS = (0.0, 20.0, 40.0)
-TITLE = "Beyond the paper: the paper's penalties against the best of all contracts"
+TITLE = "Beyond the paper: the best of all contracts"
 FAMILIES = {"one_knot": "single-knot", "ten_knots": "ten-knots"}
 
 
@@ -42,7 +42,7 @@ def make(runs: Runs) -> None:
         shares = {f"share_of_{key}": (idle - loss) / (idle - best) for key, loss in losses.items()}
         row = {"risk_aversion": aversion, "no_penalty": idle, **losses}
         rows.append(row | {"best_of_all": best, "its_error": error, **shares})
-    with panels(1, 1, size=(4.6, 3.3)) as (figure, (axes,)):
+    with panels(1, 1, size=(5.2, 3.4)) as (figure, (axes,)):
         curves = ("one_knot", "One knot", INK), ("ten_knots", "Ten knots", "grey")
         for key, label, colour in *curves, ("best_of_all", "The best of all contracts", BLUE):
             axes.plot(RISK_AVERSIONS, [row[key] for row in rows], "o-", color=colour, label=label)

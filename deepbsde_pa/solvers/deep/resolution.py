@@ -20,7 +20,7 @@ from deepbsde_pa.solvers.deep.trainer import Trainer
 from deepbsde_pa.verification.hooks import hooks_of
 
 _MOST_PATHS = 4  # Times `paths`, for a finer accuracy than the usual.
-_MERGED = 4  # Scenarios into one, if a law's statistics are read. They need more particles.
+_MERGED = 4  # Scenarios into one, for a law's statistics or the value form: they need particles.
 _SPARE = 2**17  # Up to so many values of Z in a batch, unused rows cost next to nothing.
 
 
@@ -174,9 +174,8 @@ class Trainers:
             share = resolution.paths / given.paths
             sizes["evaluation_paths"] = 2 * max(1, int(share * given.evaluation_paths / 2))
         if self.problem.common_noise_dim:
-            merged = (
-                _MERGED if self.structure.statistics and not given.scenarios % (2 * _MERGED) else 1
-            )
+            needs_many = self.structure.statistics or self.structure.by_value
+            merged = _MERGED if needs_many and not given.scenarios % (2 * _MERGED) else 1
             sizes = {name: merged * size for name, size in sizes.items()}
             sizes["scenarios"] = int(given.scenarios * resolution.scenarios) // merged
         return given.model_copy(update=sizes | {"hidden": resolution.hidden})
