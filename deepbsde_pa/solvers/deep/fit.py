@@ -31,9 +31,7 @@ class Stage(StrEnum):
 class Fit:
     """Finds a first solution, looks for others, estimates its error, and refines it."""
 
-    def __init__(self, rounds: Rounds, is_near: bool = False) -> None:
-        """The first round is short if the nets are a similar problem's, and so `is_near`."""
-        self._first_length = -(-rounds.length // (4 if is_near else 1))
+    def __init__(self, rounds: Rounds) -> None:
         self.rounds, self.settings, self.trainers = rounds, rounds.settings, rounds.trainers
         self.errors, self.solutions = ErrorEstimate(rounds), Solutions([], [])
         self.stage, self._refined, self._first_work = Stage.FIRST, 0, 0
@@ -71,7 +69,7 @@ class Fit:
         rounds, errors = self.rounds, self.errors
         match self.stage:
             case Stage.FIRST:
-                rounds.start(self.trainers.first(), self._first_length or self.settings.max_steps)
+                rounds.start(self.trainers.first(), rounds.length or self.settings.max_steps)
                 errors.measure()
                 self.stage = Stage.SETTLING
             case Stage.SETTLING:

@@ -53,7 +53,6 @@ class DeepSolver(Solver):
         self.structure = self.trainers.structure
         self.by_value = self.structure.by_value
         self._found: Fit | None = None
-        self._is_near = False
         self.checkpoint(None, lambda state: None)
         self._follow()
 
@@ -88,8 +87,7 @@ class DeepSolver(Solver):
             progress(stage, done, *(outlook(done, total) if total else (0, note)))
 
         with self._rounds(contracts, inform) as rounds:
-            outlook = Outlook(fit := Fit(rounds, self._is_near))
-            self._is_near = False
+            outlook = Outlook(fit := Fit(rounds))
             fit.run(saved, save)
         self._follow()
         self._found = fit
@@ -178,7 +176,6 @@ class DeepSolver(Solver):
             self.trainers.move_to(self.trainers.first()._replace(hidden=hidden))
             self.trainer.use(self.contracts)
             self.trainer.adopt(nets, grid)
-            self._is_near = True
 
     def snapshot(self) -> list[np.ndarray]:
         return self.trainers.snapshot()
