@@ -18,6 +18,7 @@ from deepbsde_pa.control.controls import Controls
 from deepbsde_pa.core.boundary import Boundary
 from deepbsde_pa.core.errors import InputError
 from deepbsde_pa.core.problem import Components, Game, State, Tensor, overrides, preferences_of
+from deepbsde_pa.core.slips import names_read
 
 if TYPE_CHECKING:
     from deepbsde_pa.control.hamiltonian import Hamiltonian
@@ -76,7 +77,8 @@ class ControlGame(Game):
     def _take_boundary(self, boundary: Boundary) -> None:
         name = type(self).__name__
         for kind, given in ("exit", boundary.has_exits), ("wall", boundary.has_walls):
-            if overrides(self, ControlGame, f"{kind}_cost") and not given:
+            is_used = given or f"{kind}_cost" in names_read(self)
+            if overrides(self, ControlGame, f"{kind}_cost") and not is_used:
                 raise InputError(f"{name}.{kind}_cost is never paid; pass {kind}s=[(low, high)]")
         if boundary and self.deadlines and overrides(self, ControlGame, "state_after_deadline"):
             raise InputError(f"{name}.state_after_deadline: X cannot jump if it has exits or walls")

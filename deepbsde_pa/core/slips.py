@@ -19,6 +19,7 @@ CONTROLLED_NOISE = (
 BASES = "deepbsde_pa.core.problem", "deepbsde_pa.control.game", "deepbsde_pa.control.reduction"
 """The modules of the classes that a problem inherits from."""
 _WITHOUT_A_STATE = "initial_state", "starting_adjoint", "weight_scale"
+_MAY_BE_HELPERS = {"exit_cost", "wall_cost"}  # In a game without exits or walls.
 _DERIVED = {
     "drift": "dynamics",
     "driver": "cost",
@@ -44,7 +45,8 @@ def refuse_slips(problem: Any) -> None:
     bases = [kind for kind in classes if kind.__module__ in BASES]
     methods, arguments = _methods(bases), _arguments(bases)
     own = [kind for kind in classes if kind not in bases]
-    read = {name for kind in own for member in vars(kind).values() for name in _names(member)}
+    read = names_read(problem)
+    methods = {name: one for name, one in methods.items() if name not in read & _MAY_BE_HELPERS}
     defined: set[str] = set()
     derived = {name: one for name, one in _DERIVED.items() if "dynamics" in methods}
     for kind in own:
@@ -65,6 +67,12 @@ def refuse_slips(problem: Any) -> None:
                 fault = _misspelt(name, member, unwritten) or _mislaid(name, member, arguments)
             if fault:
                 raise InputError(f"{type(problem).__name__}.{name} {fault}")
+
+
+def names_read(problem: Any) -> set[str]:
+    """By the code of the problem's own classes."""
+    own = (kind for kind in type(problem).__mro__[:-1] if kind.__module__ not in BASES)
+    return {name for kind in own for member in vars(kind).values() for name in _names(member)}
 
 
 def takes_the_controls(diffusion: Any) -> bool:

@@ -147,6 +147,11 @@ def test_a_start_at_y_zero_is_not_taken_for_a_loss_of_digits():
     assert trainer.checked
 
 
+def test_a_helper_may_have_the_name_of_a_cost_that_the_game_lacks():
+    members = {"wall_cost": lambda _, x: x**2, "cost": lambda own, s, a: a**2 + own.wall_cost(s.x)}
+    assert dp.make_solver(like(Default, **members)()).by_value
+
+
 def by_hand(self, s, a):
     return a**2 + a * tf.reduce_mean(s.law_a.particles)
 
