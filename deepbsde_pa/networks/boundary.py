@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -45,6 +45,13 @@ class Meeting(NamedTuple):
     """Of the step, until it has stopped."""
     dw: Tensor
     """ΔW until then, [..., noises, K, N]."""
+
+    def after(self, x: Tensor, present: list[Tensor], training: bool) -> tuple[Tensor, Any]:
+        """X and who is `present` after the step. Training follows a path that has left, too."""
+        reached = self.x
+        if present and not training:
+            reached = tf.where(present[0] > 0, tf.where(self.left > 0, self.exit, reached), x)
+        return reached, [own * (1 - self.left) for own in present]
 
 
 class _Touch(NamedTuple):

@@ -194,9 +194,8 @@ class FeedbackModel(Rollout):
         s = replace(s, cell=(node.t - node.behind, node.span))
         drift, kick, driver, by_y, by_z, record = f.each(partial(self._terms, training), s, dw)
         if self.by_value:
-            record["kick"] = f.diffusion(
-                s, dw * (np.arange(dw.shape[0]) < f.problem.noise_dim)[:, None, None]
-            )
+            is_own = np.arange(dw.shape[0])[:, None, None] < f.problem.noise_dim
+            record["kick"] = f.diffusion(s, dw * is_own)
         if training and self.tilts and by_z:
             most = _MOST_TILT / tf.sqrt(node.dt)
             push = -tilted * tf.clip_by_value(by_z[0][0], -most, most)
@@ -221,15 +220,9 @@ class FeedbackModel(Rollout):
             record["lumps"]["luck"] = discounted(f, s, of_value[0])
         if training and self.milstein:
             shock += self._milstein(weights, s, dw)
-        reached = met[0].x if met else x + move
+        reached, present = met[0].after(x, present, training) if met else (x + move, present)
         if met and not training:
             record["lumps"]["agent_cost"] = met[0].paid
-        if self.boundary.has_exits:
-            if not training:  # Training goes on along a path that has left, as if it had not.
-                reached = tf.where(
-                    present[0] > 0, tf.where(met[0].left > 0, met[0].exit, reached), x
-                )
-            present = [present[0] * (1 - met[0].left)]
         found = Step(record, reached, y, driver, shock, by_y, met, present)
         return (reached, drift - stiffness * move, present), found
 

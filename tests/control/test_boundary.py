@@ -205,3 +205,54 @@ def test_default_settings_give_the_reference(name, record_property):
 def test_five_stores_cost_five_times_one():
     result = dp.solve(Stores(), settings=dp.SolverSettings(accuracy=0.02))
     assert result.agent_cost == pytest.approx(5 * -0.4649, rel=0.02)
+
+
+ROUGH = QUICK.replace(time_steps=50, anneal_steps=550, evaluation_batches=32)
+
+
+@pytest.mark.slow
+def test_only_those_who_remain_pay_at_a_deadline():
+    """A penalty of 0.1 for all who remain is a fine that is 0.1 lower, and a cost of 0.1."""
+    none, flat = (dp.Contract(knots=[1e3], weights=[weight]) for weight in (0.0, 1e-4))
+    game = like(Default, exact_cost=property(), exact_y0=property())
+    result = dp.solve(game(0.45953, deadlines=[0.5], contract=[none, flat]), settings=ROUGH)
+    assert result.agent_cost == pytest.approx(0.1 + 0.06405, rel=0.01)
+    assert result.populations[0].exited == pytest.approx(0.0992, abs=0.012)
+
+
+@pytest.mark.slow
+def test_those_who_remain_clear_the_market():
+    game = like(Default, exact_cost=property(), exact_y0=property())(traded=0)
+    result = dp.solve(game, settings=ROUGH.replace(best_response_steps=100))
+    assert result.converged, result.failures
+    assert np.abs(result.means.controls["control"]).max() < 1e-4
+    assert result.means.price[0] == pytest.approx(-result.y0.item(), rel=1e-3)
+    assert result.populations[0].exited > 0.0992  # What one gains, another loses.
+
+
+@pytest.mark.slow
+def test_walls_hold_under_a_common_noise():
+    """Without a mean field, only the total noise matters."""
+    members = {"cost": lambda _, s, a: a**2 / 4 + a}
+    split = {"common_diffusion": lambda _, s, dw: 0.3 * dw}
+    whole = like(Storage, **members)(sigma=0.5)
+    parts = like(Storage, **members, **split)(sigma=0.4, common_noise_dim=1)
+    one, other = (dp.solve(game, settings=ROUGH) for game in (whole, parts))
+    assert other.y0.item() == pytest.approx(one.y0.item(), rel=0.01)
+    assert other.agent_cost == pytest.approx(one.agent_cost, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_principal_chooses_the_fine():
+    """The principal bears the effort, and 0.3 for each default. So that is the best fine."""
+    game = like(
+        Default,
+        exact_cost=property(),
+        exact_y0=property(),
+        exit_cost=lambda _, s: s.instruments["fine"],
+        principal_cost=lambda _, s, a: a[0] ** 2 / 2,
+        principal_terminal_cost=lambda _, s: -0.3,
+    )(instruments={"fine": dp.Instrument(value=0.1, low=0.0, high=1.0)})
+    result = dp.optimize(game, settings=ROUGH)
+    assert result.instruments["fine"] == pytest.approx(0.3, rel=0.15)
+    assert result.principal_loss == pytest.approx(Default(0.3).exact_cost() - 0.3, rel=0.01)
