@@ -93,7 +93,7 @@ def _findings(found: Any) -> str:
             sentences.append(f"{subject} changes by less than its error.")
             continue
         row, unit = max(clear, key=lambda row: abs(row["difference"])), _WORDS[figure][1]
-        scale = 100 if unit == "%" else 1
+        scale = 100.0 if unit == "%" else 1.0
         before, after, error = (scale * (row[key] or 0) for key in (*SIDES, "error"))
         error = max(error, 1e-3 * max(abs(before), abs(after)))  # A sentence needs few digits.
         ends = [rounded(value, error) + "%" * (unit == "%") for value in (before, after)]
