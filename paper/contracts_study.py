@@ -10,17 +10,11 @@ import deepbsde_pa as dp
 from deepbsde_pa.reports.plots.style import BLUE, INK, panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import GRID, OURS, Runs
+from paper.runs import GRID, OURS, Runs, averse
 
 RISK_AVERSIONS = (0.0, 20.0, 40.0)
 TITLE = "Beyond the paper: the best of all contracts"
 FAMILIES = {"one_knot": "single-knot", "ten_knots": "ten-knots"}
-
-
-def averse(market: dp.Market, aversion: float) -> dp.Market:
-    return market.replace(
-        populations=[p.replace(risk_aversion=aversion) for p in market.populations]
-    )
 
 
 def least_loss(runs: Runs, market: dp.Market) -> list[float]:

@@ -9,7 +9,7 @@ import numpy as np
 from deepbsde_pa.reports.plots.style import BLUE, INK, panels
 from deepbsde_pa.reports.tables import markdown
 from paper.output import run_script, save_figure, save_table
-from paper.runs import GRID, OURS, Runs
+from paper.runs import GRID, OURS, Runs, averse
 
 RISK_AVERSIONS = (0.0, 20.0, 40.0)
 TITLE = "Beyond the paper: the best single weight when firms are averse to risk"
@@ -18,9 +18,7 @@ TITLE = "Beyond the paper: the best single weight when firms are averse to risk"
 def make(runs: Runs) -> None:
     market, rows = runs.market("single-knot", OURS), []
     for aversion in RISK_AVERSIONS:
-        own = market.replace(
-            populations=[p.replace(risk_aversion=aversion) for p in market.populations]
-        )
+        own = averse(market, aversion)
         deep, grid = runs.optimize(own, OURS), runs.optimize(own, GRID)
         assert deep.errors
         ((low, high),) = deep.errors["weights"]

@@ -35,6 +35,12 @@ def _source() -> str:
     return digest([file.read_text(encoding="utf-8") for file in files])
 
 
+def averse(market: dp.Market, aversion: float) -> dp.Market:
+    """With that risk aversion for all firms."""
+    firms = [firm.replace(risk_aversion=aversion) for firm in market.populations]
+    return market.replace(populations=firms)
+
+
 def history_of(result: dp.Result) -> History:
     """A search's, by round."""
     assert result.search

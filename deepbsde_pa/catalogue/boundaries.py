@@ -7,32 +7,24 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from scipy.special import ndtr
-from scipy.stats import qmc
 
+from deepbsde_pa.catalogue.models import uniform
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import State, Tensor, preferences_of
-
-
-def _uniform(normal: Tensor, low: float, high: float) -> Tensor:
-    return low + (high - low) * (1 + tf.math.erf(normal / 2**0.5)) / 2
 
 
 class Default(ControlGame):
     """From U(0.2, 1), dX = a dt + σ dW at the cost a²/2. A firm that reaches 0 pays a `fine`.
 
-    With so many `copies` it has as many independent reserves, and defaults when any reaches 0.
     The exact values come from the transform of Cole and Hopf, without a discount.
     """
 
-    def __init__(
-        self, fine: float = 0.35953, sigma: float = 0.5, copies: int = 1, **layout: Any
-    ) -> None:
+    def __init__(self, fine: float = 0.35953, sigma: float = 0.5, **layout: Any) -> None:
         self.fine, self.sigma = fine, sigma
-        sizes: dict[str, Any] = dict.fromkeys(("state_dim", "noise_dim", "control_dim"), copies)
-        super().__init__(exits=[(0, None)] * copies, **sizes, **layout)
+        super().__init__(exits=[(0, None)], **layout)
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return _uniform(normal, 0.2, 1)
+        return 0.2 + 0.8 * uniform(normal)
 
     def dynamics(self, s: State, a: Tensor) -> Tensor:
         return a
@@ -41,20 +33,20 @@ class Default(ControlGame):
         return self.sigma * dw
 
     def cost(self, s: State, a: Tensor) -> Tensor:
-        return tf.reduce_sum(a**2, axis=0) / 2
+        return a**2 / 2
 
     def exit_cost(self, s: State) -> Tensor:
         return self.fine
 
     def _means(self) -> np.ndarray:
-        """The chance of default for a neutral firm, V and the first component of Y₀."""
+        """The chance of default for a neutral firm, V and Y₀."""
         unit = self.sigma**2 / (1 - float(np.mean(preferences_of(self).gamma)) * self.sigma**2)
         spread, odds = self.sigma * self.horizon**0.5, np.exp(-self.fine / unit)
-        gaps = (0.2 + 0.8 * qmc.Sobol(self.state_dim, seed=0).random_base2(14).T) / spread
+        gaps = (0.2 + 0.8 * (np.arange(4000) + 0.5) / 4000) / spread
         safe = 2 * ndtr(gaps) - 1  # For an idle firm.
-        total = odds + (1 - odds) * safe.prod(axis=0)
-        slope = (total - odds) / safe[0] * np.exp(-(gaps[0] ** 2) / 2) * (2 / np.pi) ** 0.5 / spread
-        rows = odds * (1 - safe.prod(axis=0)) / total, np.log(total), slope / total
+        total = odds + (1 - odds) * safe
+        slope = (1 - odds) * np.exp(-(gaps**2) / 2) * (2 / np.pi) ** 0.5 / spread
+        rows = odds * (1 - safe) / total, np.log(total), slope / total
         return np.mean(rows, axis=1) * [1, -unit, -unit]
 
     def exact_exited(self) -> float:
@@ -79,7 +71,7 @@ class Producers(ControlGame):
         super().__init__(exits=[(0, None)], bounds=[(0, None)], **usual | layout)
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return _uniform(normal, 0.1, 0.5)
+        return 0.1 + 0.4 * uniform(normal)
 
     def dynamics(self, s: State, a: Tensor) -> Tensor:
         return -a
@@ -102,7 +94,7 @@ class Storage(ControlGame):
         super().__init__(walls=[(0, 1)], **layout)
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return _uniform(normal, 0.2, 0.6)
+        return 0.2 + 0.4 * uniform(normal)
 
     def dynamics(self, s: State, a: Tensor) -> Tensor:
         return a

@@ -15,7 +15,7 @@ from deepbsde_pa.core.problem import Components, State, Tensor
 from deepbsde_pa.core.result import Equilibrium
 
 
-def _uniform(normal: Tensor) -> Tensor:
+def uniform(normal: Tensor) -> Tensor:
     return (1 + tf.math.erf(normal / 2**0.5)) / 2
 
 
@@ -160,7 +160,7 @@ class CrowdAversion(ControlGame):
         super().__init__(horizon=0.2, **layout)
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return _uniform(normal)
+        return uniform(normal)
 
     def dynamics(self, s: State, a: Tensor) -> Tensor:
         return a
@@ -185,7 +185,7 @@ class Producers(ControlGame):
         self.smoothing = smoothing
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return 0.1 + 0.4 * _uniform(normal)
+        return 0.1 + 0.4 * uniform(normal)
 
     def active(self, s: State) -> Tensor:
         if self.smoothing:
@@ -213,7 +213,7 @@ class TwoWells(ControlGame):
         super().__init__(traded=0, **layout)
 
     def initial_state(self, normal: Tensor) -> Tensor:
-        return _uniform(normal)
+        return uniform(normal)
 
     def dynamics(self, s: State, a: Tensor) -> Tensor:
         return a + tf.sin(10 * s.t)
