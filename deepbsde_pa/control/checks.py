@@ -25,20 +25,32 @@ class ControlHooks(Hooks):
     def __init__(self, game: Any, anarchy: FBSDE | None) -> None:
         self.game, self.anarchy = game, anarchy
 
+    def refuse_before_training(self, dtype: str) -> None:
+        from deepbsde_pa.control.domain import refuse_faults_at_the_boundary
+        from deepbsde_pa.control.form import typical_state
+        from deepbsde_pa.verification.shape import Shape
+
+        s, a = typical_state(h := self.game.hamiltonian(dtype))
+        refuse_faults_at_the_boundary(h, s, a)
+        if h.volatility and (shape := Shape(h.f, s, s.x.numpy())).jumps(shape.final_cost):
+            raise InputError(
+                f"{type(self.game).__name__}: agents control their volatility, and the final cost "
+                "or payment jumps. Beside that jump the Hamiltonian is not convex; smooth it with "
+                "tf.sigmoid"
+            )
+
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
-        """Also refuses, before any training, what needs the value form and cannot have it.
+        """Raises an `InputError` if it does, and the noise does not allow it.
 
         A ridge that the crowd's own shape makes moves with the crowd, so restarts examine it
         better. So they do a planner's.
         """
         import tensorflow as tf
 
-        from deepbsde_pa.control.domain import refuse_faults_at_the_boundary
         from deepbsde_pa.control.form import typical_state
         from deepbsde_pa.verification.shape import AMONG, FAR, Shape
 
         s, a = typical_state(h := self.game.hamiltonian(dtype))
-        refuse_faults_at_the_boundary(h, s, a)
 
         def running_cost(own: State) -> Tensor:
             cost, has_payment = h.checked.per_agent("cost", own, a), pays(h.game, "running_payment")
@@ -47,11 +59,6 @@ class ControlHooks(Hooks):
         shape = Shape(h.f, s, s.x.numpy())
         costs, has_exits = [shape.final_cost, running_cost], boundary_of(self.game).has_exits
         name = type(self.game).__name__
-        if h.volatility and shape.jumps(shape.final_cost):
-            raise InputError(
-                f"{name}: agents control their volatility, and the final cost or payment jumps. "
-                "Beside that jump the Hamiltonian is not convex; smooth it with tf.sigmoid"
-            )
         if not has_exits and shape.jumps(lambda own: tf.reduce_sum(h.f.volatility(own), (0, 1))):
             return False  # That is an exit by hand, whose error hardly falls. A check names it.
         if shape.noise_reaches_all():

@@ -9,7 +9,7 @@ is the agent's own Y, and the agent minimises cost + u · φ.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -44,7 +44,8 @@ class Incentives:
     def __init__(self, game: Game, observed: Sequence[int], dtype: str) -> None:
         self.game, self.preferences = _without_preferences(game, dtype), preferences_of(game)
         self.f = Coefficients(self.game, game.time_grid(2), dtype)
-        self.trade_off = game.principal.trade_off if game.principal else 1.0
+        assert game.principal
+        self.trade_off = game.principal.trade_off
         seen, self.steers = np.isin(range(game.state_dim), observed), controls_volatility(game)
         more = np.r_[np.outer(seen, seen).ravel(), np.repeat(seen, game.common_noise_dim)]
         self.paid = np.flatnonzero(np.r_[seen, more * self.steers])
@@ -105,8 +106,7 @@ class Incentives:
             reach = tf.where(turned, tf.abs(move) / 2, 1.2 * reach)
             newton = iterations.solve(curvature, gradient, shift, shift > 0)
             move = -tf.minimum(tf.maximum(newton, -reach), reach)
-            size = tf.reduce_mean(tf.abs(terms) + tf.abs(move), axis=(1, 2), keepdims=True)
-            size = tf.maximum(size, _DAMPING * tf.reduce_max(size))
+            size = iterations.size_of(tf.abs(terms) + tf.abs(move))
             pairs = zip(kept[:2], kept[2:], strict=True)
             beyond = [tf.where(tf.reduce_any(turned, 0), last, old) for last, old in pairs]
             beyond = [
@@ -211,14 +211,7 @@ class _Responsive(Hamiltonian):
             law = s.law_x.of(tf.stop_gradient(found.a) + shift)
             return self._cleared(replace(s, law_a=law), tf.zeros_like(found.a))
 
-        a, price = best_among(_implicit(lambda shift: s.law_x.average(best_among(shift)[0]), found))
+        zero = tf.zeros_like(found.a[:, :1, :1])
+        shift = iterations.implicit_shift(lambda own: s.law_x.average(best_among(own)[0]), zero)
+        a, price = best_among(shift)
         return Optimum(a, replace(s, law_a=s.law_x.of(a)), price, found.settled)
-
-
-def _implicit(mean: Callable[[Tensor], Tensor], found: Optimum) -> Tensor:
-    """A shift of zero, whose derivative is that of the fixed point of a `mean`, [C, 1, 1]."""
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(shift := tf.zeros_like(found.a[:, :1, :1]))
-        rows = tf.unstack(gap := shift - mean(shift))
-    jacobian = tf.stop_gradient(tf.stack([tape.gradient(row, shift) for row in rows]))
-    return iterations.solve(jacobian, tf.stop_gradient(gap) - gap)

@@ -37,7 +37,7 @@ def loop(step: Callable[..., tuple[Any, ...]], *state: Any) -> tuple[Any, ...]:
     return tuple(tf.stop_gradient(value) for value in last[1:])
 
 
-def _size(a: Tensor) -> Tensor:
+def size_of(a: Tensor) -> Tensor:
     """Of each control, [C, 1, 1]. One that rests at zero borrows a little from the others."""
     size = tf.reduce_mean(tf.abs(a), axis=(1, 2), keepdims=True)
     return tf.maximum(size, 1e-4 * tf.reduce_max(size))
@@ -82,7 +82,7 @@ def minimise(slopes: Slopes, start: Tensor, low: Tensor, high: Tensor) -> tuple[
         kept = (before <= 0) & (after <= -before / 2)
         shorter = tf.minimum(reach, tf.reduce_max(tf.abs(move), axis=0)) / 3
         return (
-            tf.reduce_all(tf.abs(move) <= _tolerance(a) * tf.maximum(_size(a), tf.abs(a))),
+            tf.reduce_all(tf.abs(move) <= _tolerance(a) * tf.maximum(size_of(a), tf.abs(a))),
             tf.where(kept, trial, a),
             tf.where(kept, new_gradient, gradient),
             tf.where(kept, new_hessian, hessian),
@@ -111,14 +111,25 @@ def root(function: Callable[[Tensor], Tensor], left: Tensor, right: Tensor) -> T
     return loop(step, left, 0 * left, left, 0 * left)[3]
 
 
-def affine_fixed_point(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """m = function(m) for an affine function of [C, 1, 1]. One step of Newton's method is exact."""
+def _linearised(function: Callable[[Tensor], Tensor], start: Tensor) -> tuple[Tensor, Tensor]:
+    """The gap m − function(m) at a `start`, [C, 1, 1], and its Jacobian, [C, C, 1, 1]."""
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(start)
         gap = start - function(start)
         rows = tf.unstack(gap)
-    jacobian = tf.stack([tape.gradient(row, start) for row in rows])  # [C, C, 1, 1]
+    return gap, tf.stop_gradient(tf.stack([tape.gradient(row, start) for row in rows]))
+
+
+def affine_fixed_point(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """m = function(m) for an affine function of [C, 1, 1]. One step of Newton's method is exact."""
+    gap, jacobian = _linearised(function, start)
     return tf.stop_gradient(start - solve(jacobian, gap))
+
+
+def implicit_shift(function: Callable[[Tensor], Tensor], zero: Tensor) -> Tensor:
+    """A `zero` whose derivative is that of the fixed point of a `function` there, [C, 1, 1]."""
+    gap, jacobian = _linearised(function, zero)
+    return solve(jacobian, tf.stop_gradient(gap) - gap)
 
 
 def fixed_point(
@@ -138,7 +149,7 @@ def fixed_point(
     def step(count: Tensor, best: Tensor, best_gap: Tensor, trial: Tensor, *memory: Tensor) -> Any:
         basis, moves, size, trust = memory
         gap = function(trial) - trial
-        size = tf.where(count == 0, _size(trial + gap), size)
+        size = tf.where(count == 0, size_of(trial + gap), size)
         change, move = gap - best_gap, trial - best
         basis, moves = basis[1:], moves[1:]
         new = change - along(basis, change, basis)
@@ -158,11 +169,11 @@ def fixed_point(
         explained = along(basis, best_gap, moves)
         onward = tf.minimum(tf.maximum(best + trust * unexplained - explained, low), high)
         # A strong reaction magnifies rounding in the gap, but not in the next move.
-        least = 5 * _tolerance(best) * tf.maximum(size, _size(best))
+        least = 5 * _tolerance(best) * tf.maximum(size, size_of(best))
         still = (tf.abs(unexplained - explained) <= least) & (tf.abs(best_gap) <= 100 * least)
-        settled = tf.reduce_all(still) & (tf.reduce_max(_size(best)) <= 300 * tf.reduce_max(size))
+        settled = tf.reduce_all(still) & (tf.reduce_max(size_of(best)) <= 300 * tf.reduce_max(size))
         return settled, best, best_gap, onward, basis, moves, size, trust
 
     empty, one = tf.zeros((_MEMORY, *start.shape), start.dtype), tf.ones((), start.dtype)
-    settled, a, *_ = loop(step, start, start, start, empty, empty, _size(start), one)
+    settled, a, *_ = loop(step, start, start, start, empty, empty, size_of(start), one)
     return a, settled

@@ -35,8 +35,8 @@ class ReductionHooks(Hooks):
     def __init__(self, problem: Any) -> None:
         self.problem, self.game = problem, problem.game
 
-    def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
-        """It never has it. This refuses what the reduction does not cover."""
+    def refuse_before_training(self, dtype: str) -> None:
+        """What the reduction does not cover."""
         problem, name, s = self.problem, type(self.game).__name__, self._typical_state(dtype)
         incentives, f = problem.parts(dtype)
         best, agents = problem.answer(s)
@@ -75,7 +75,6 @@ class ReductionHooks(Hooks):
         }
         for what in filter(beyond.get, beyond):
             raise InputError(f"{name}: best_contract does not cover {what}")
-        return False
 
     def wrong_equations(self, solution: Solution, paths: Paths) -> list[str]:
         return []

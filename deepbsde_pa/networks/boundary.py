@@ -113,9 +113,12 @@ def _on_the_face(
     f: Coefficients, face: Face, shift: Tensor, s: State, amount: Tensor = 1.0
 ) -> Tensor:
     """Its cost, for so large an `amount`, to agents who have made a `shift` along it."""
-    across = np.arange(s.x.shape[0])[:, None, None] == face.component
-    x = tf.where(across, tf.constant(face.level, f.dtype), s.x + shift)
-    return amount * f.checked.per_agent(_method(face), replace(s, x=x))
+    return amount * f.checked.per_agent(_method(face), replace(s, x=_onto(face, s.x + shift)))
+
+
+def _onto(face: Face, x: Tensor) -> Tensor:
+    across = np.arange(x.shape[0])[:, None, None] == face.component
+    return tf.where(across, tf.constant(face.level, x.dtype), x)
 
 
 def _touch(
@@ -132,7 +135,6 @@ def _touch(
     u = tf.minimum(way * tf.math.rsqrt(variance + tiny), _FAR)
     share = before / way * u * (np.pi / 2) ** 0.5 * tf.math.erfc(u / 2**0.5) * tf.exp(u**2 / 2)
     missing = -face.inward * (before + share * step)  # What the noise must add to get there.
-    across = np.arange(s.x.shape[0])[:, None, None] == face.component
-    x = tf.where(across, tf.constant(face.level, s.x.dtype), s.x + share * move)
+    x = _onto(face, s.x + share * move)
     until = share * dw + sigma * tf.math.divide_no_nan(missing, rate)
     return _Touch(push, tf.stop_gradient(share), tf.stop_gradient(until), x)

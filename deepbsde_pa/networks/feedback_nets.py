@@ -23,6 +23,7 @@ _FEW = 3
 _MOST_GAIN = 3.0  # On the linear path's inputs. More would only magnify Adam's noise.
 _REACH = 5.0  # In standard deviations. Beyond it, a square would let an outlying path run away.
 _FADING = 0.4
+_CLOCK, _LAYER = 3.5, 2.0  # Give the time and a boundary layer a spread near 1, as X has.
 
 Arrays = dict[str, np.ndarray]
 """Weights by name, with a first axis for the coefficients in time; and what there is by step."""
@@ -59,6 +60,7 @@ class FeedbackNets(DeepBSDE):
         network: Makes the user's own net, in place of the hidden layers. It sees the time too.
         sees_shape: Whether the state of the crowd holds the shape of each population's law.
         sees_mass: Whether it holds the share of each population that has not left.
+        faces: The component and the level of each exit and wall. The nets see how near X is.
         **layout: The arguments of `DeepBSDE`.
     """
 
@@ -71,10 +73,12 @@ class FeedbackNets(DeepBSDE):
         network: Network | None = None,
         sees_shape: bool = False,
         sees_mass: bool = False,
+        faces: Sequence[Sequence[float]] = (),
         **layout: Any,
     ) -> None:
         self.__dict__.update(scenarios=scenarios, rows=rows, _network=network)
         self.__dict__.update(sees_shape=sees_shape, sees_mass=sees_mass)
+        self.__dict__.update(faces=[(int(component), float(level)) for component, level in faces])
         super().__init__(**layout, reads_y=False)
 
     def _build_nets(self) -> None:
@@ -84,6 +88,7 @@ class FeedbackNets(DeepBSDE):
         self.crowd = crowd if self.scenarios > 1 else None
         seen, heads = dx + dx * crowd.width(dx, count) * bool(self.crowd), dy + dy * dw
         self.divisor = seen**0.5 / float(np.clip((dx / MANY) ** 0.5, 1, _MOST_GAIN))
+        seen += len(self.faces)
         clock, self.own = 1 + periods * (periods > 1), None
         shapes = {"linear": (count, heads, seen), "linear_bias": (count, heads, 1)}
         if self._network:
@@ -120,7 +125,7 @@ class FeedbackNets(DeepBSDE):
         self.steps = tuple(steps)
         period = np.repeat(np.eye(len(steps)), steps, axis=0)
         elapsed = np.concatenate([np.arange(n) / n for n in steps])[:, None]
-        clock = np.hstack([3.5 * (elapsed - 0.5), period])[:, : self.fixed["clock"].shape[1]]
+        clock = np.hstack([_CLOCK * (elapsed - 0.5), period])[:, : self.fixed["clock"].shape[1]]
         basis = block_diag(*(time_basis(n, "spline") for n in steps))
         basis = np.eye(sum(steps), self.rows) if self.architecture == "per_step" else basis
         self.write({"basis": basis, "clock": clock[..., None, None]})
@@ -204,6 +209,8 @@ class FeedbackNets(DeepBSDE):
         if self.crowd:
             others = inputs if crowd is None or crowd is x else (crowd - centre) / spread
             seen = tf.concat([inputs, self.crowd(others, present, agents=x.shape[-1])], axis=-3)
+        if self.faces:
+            seen = tf.concat([seen, self._boundary_layers(x, scales)], axis=-3)
         heads = dense_layers([w["linear"], w["linear_bias"]], seen / self.divisor, self.activation)
         if self.own:
             heads += keras.ops.swapaxes(w["gain"], -3, -2) * self._own_heads(seen, scales["clock"])
@@ -231,6 +238,19 @@ class FeedbackNets(DeepBSDE):
         y, z = self.at(self.used_steps(), tf.gather(inputs[0], np.arange(len(period)) + period))
         return tf.gather(y, np.cumsum(self.steps) - self.steps), z
 
+    def _boundary_layers(self, x: Tensor, scales: dict[str, Tensor]) -> Tensor:
+        """For each face, a bump that narrows like √(T − t), as Y's does. [..., faces, K, N]
+
+        The grid is graded so that this root is about the share of a period's steps that are left.
+        """
+        components, levels = zip(*self.faces, strict=True)
+        own, spread = (
+            tf.gather(v, components, axis=len(x.shape) - 3) for v in (x, scales["spread"])
+        )
+        distance = tf.abs(own - np.array(levels, self.dtype)[:, None, None]) / spread
+        left = 0.5 - scales["clock"][..., :1, :, :] / _CLOCK
+        return _LAYER * tf.exp(-distance / left) / tf.sqrt(left)
+
     def _own_heads(self, seen: Tensor, clock: Tensor) -> Tensor:
         """[..., in, K, N] → [..., out, K, N]. Any steps join the paths in the net's batch."""
         inputs = tf.concat([seen, clock + 0 * seen[..., :1, :, :]], axis=-3)
@@ -251,7 +271,7 @@ class FeedbackNets(DeepBSDE):
 
     def get_config(self) -> dict[str, Any]:
         own = {"scenarios": self.scenarios, "rows": self.rows, "sees_shape": self.sees_shape}
-        own["sees_mass"] = self.sees_mass
+        own |= {"sees_mass": self.sees_mass, "faces": self.faces}
         return self._layout() | own | {"network": self.own and self.own.template}
 
     @classmethod

@@ -242,7 +242,9 @@ class Estimate:
         y_size = np.sqrt(squares.mean(axis=(2, 3)).max(axis=0))[:, None]
         y0 = np.maximum(np.abs(values["y0"]), paths.y[0].std(axis=-1)).max(axis=1, keepdims=True)
         if isinstance(self.problem, Game) and paths.x.shape == paths.y.shape:
-            y_size = np.where(y0 < _VANISHING * y_size, _worth(paths).clip(y_size), y_size)
+            # In the value form, all components are learned from one residual, and share its noise.
+            by_worth = (y0 < _VANISHING * y_size) | (paths.surprise is not None)
+            y_size = np.where(by_worth, _worth(paths).clip(y_size), y_size)
         x = paths.x[:, 0].astype(float)
         x_size = np.maximum(x.std(axis=-1).max(), NEAR_ZERO * np.ptp(x.mean(axis=-1), axis=0).max())
         found = {

@@ -29,6 +29,9 @@ class Hooks:
         """True if theory rules out a second solution, or a spurious one, so none is looked for."""
         return False
 
+    def refuse_before_training(self, dtype: str) -> None:
+        """Raises an `InputError` if sample states show that the deep solver cannot solve it."""
+
     def needs_the_value_form(self, structure: Any, dtype: str) -> bool:
         """Whether Y must be learned from the value V: see `networks/value_form.py`."""
         return False

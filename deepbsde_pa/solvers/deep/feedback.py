@@ -104,6 +104,7 @@ class FeedbackTrainer(Trainer):
             seeded(self.parts.network, self.seed),
             found.reads_shape,
             boundary_of(problem).has_exits,
+            [(face.component, face.level) for face in boundary_of(problem).faces],
             dims=(problem.state_dim, learned_dim(problem, self.by_value), dims_of(problem)[2]),
             populations=len(problem.shares),
             steps=self.grid.steps,
@@ -191,7 +192,7 @@ class FeedbackTrainer(Trainer):
 
         def kind(one: FeedbackNets) -> Any:
             inputs = one.dims, one.populations, one.sees_shape, one.sees_mass, one.crowd is None
-            return inputs, one.architecture, one.activation, len(one.hidden), one.own
+            return inputs, one.faces, one.architecture, one.activation, len(one.hidden), one.own
 
         alike = isinstance(nets, FeedbackNets) and kind(nets) == kind(self.nets)
         return alike and grid.ends == self.grid.ends

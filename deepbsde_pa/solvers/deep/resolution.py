@@ -66,10 +66,10 @@ class Trainers:
     ) -> None:
         self.problem, self.settings, self.seed, self.parts = problem, settings, seed, parts
         self.structure = Structure.of(problem, settings.dtype)
-        if not settings.shoots and hooks_of(problem).needs_the_value_form(
-            self.structure, settings.dtype
-        ):
-            self.structure = replace(self.structure, by_value=True)
+        if not settings.shoots:
+            (hooks := hooks_of(problem)).refuse_before_training(settings.dtype)
+            by_value = hooks.needs_the_value_form(self.structure, settings.dtype)
+            self.structure = replace(self.structure, by_value=by_value)
         self.fixed = tuple(bool(settings.time_steps) or on for on in problem.steps_are_fixed())
         """For each period, whether the user has chosen its steps."""
         self.free = tuple(not on for on in self.fixed)

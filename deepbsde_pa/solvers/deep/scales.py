@@ -110,7 +110,8 @@ def follow(
         arrays["centre"][steps] += _FOLLOWING * move
         arrays["spread"][steps], widen = spread, (spread / before).transpose(1, 2, 0)
         for name in arrays.keys() & {"linear", "kernel_0"}:  # So Y keeps its slope.
-            arrays[name][own] *= np.tile(widen, arrays[name].shape[-1] // nets.dims[0])
+            of_x = arrays[name].shape[-1] - len(nets.faces)
+            arrays[name][own, ..., :of_x] *= np.tile(widen, of_x // nets.dims[0])
     nets.write(arrays)
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
     lost = np.mean(all_y - nets.at(nets.used_steps(), x)[0].numpy(), axis=-1, keepdims=True)
