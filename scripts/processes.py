@@ -14,6 +14,7 @@ from typing import Any
 
 OURS = [sys.executable, "-m", "deepbsde_pa"]
 ROOT = Path(__file__).resolve().parent.parent
+RECORDS = ROOT / "runs" / "scores"
 ENVIRONMENT = dict(os.environ)  # From before we tune it: a peer runs as its users would run it.
 Row = dict[str, Any]
 

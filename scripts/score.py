@@ -15,11 +15,10 @@ from typing import Annotated, Any
 
 import numpy as np
 import typer
-from processes import ENVIRONMENT, ROOT, Row, checked_out
+from processes import ENVIRONMENT, RECORDS, ROOT, Row, checked_out
 
 from deepbsde_pa.reports.tables import markdown
 
-RECORDS = ROOT / "runs" / "scores"
 RELEASED = ROOT / "scripts" / "scores"
 """The records of releases are kept here, so that a change can be compared with them at once."""
 RIGHT = 0.01
@@ -64,7 +63,7 @@ def run(
     ],
     commit: Annotated[str, typer.Option(help="Uncommitted changes are not scored.")] = "HEAD",
     workers: Annotated[int, typer.Option(min=1)] = 1,
-    limit: Annotated[int, typer.Option(min=1, help="The most CPU seconds for one case.")] = 1800,
+    limit: Annotated[int, typer.Option(min=1, help="The most CPU seconds for one solve.")] = 1800,
 ) -> None:
     """Runs the cases that the commit's record lacks, and prints all that were asked for."""
     wanted, name = [key for suite in suites for key in _cases(suite)], _short_name(commit)
