@@ -71,7 +71,7 @@ class SolverSettings(Validated):
         evaluation_paths: The paths of each population in a batch that is not trained on.
         evaluation_batches: The independent batches behind each reported figure.
         best_response_steps: Training steps of the deviating agent that bounds exploitability
-            where the grid solver does not apply. 0 skips that check.
+            where the grid solver does not apply; fewer on a very fine grid. 0 skips that check.
         grid_tolerance: The grid solver refines until its relative error is below this.
         dtype: `"float32"` or `"float64"`.
         compile: Whether to compile with XLA.

@@ -34,6 +34,7 @@ from deepbsde_pa.verification.solution import Solution
 
 _BATCHES, _PROBES = 16, 3  # To train on, and as many to test on.
 _LEARNING_RATE, _HIDDEN, _EVERY = 0.005, (16, 16), 20
+_FINE = 200  # Beyond so many time steps in a period, training is dear, and is cut short.
 _SLIPS = (-1.0, 0.5, 2.0)
 """Factors on a component of Y to start from. A control that a wrong sign clips has no gradient."""
 
@@ -182,6 +183,7 @@ class Deviator:
             # Costs are summed from the left, so a push is free during its own step. Without this
             # term, which charges for that, long steps would pass for a gain.
             cost -= tf.reduce_sum(push * dy, axis=0) / 2
+            cost += _for_a_leap(push, spread[: x.shape[0]] + 2 * tf.abs(twin[0]), y)
             if not boundary_of(self.f.problem):
                 return offset + push + kick, cost
             ours, theirs = (
@@ -237,6 +239,14 @@ class Deviator:
         return own, replace(self.f.state(t, x, y, z, period, contract, crowd, dt), memo=own.memo)
 
 
+def _for_a_leap(push: Tensor, reach: Tensor, y: Tensor) -> Tensor:
+    """A charge, [K, N], for a `push` beyond the `reach` that one step resolves.
+
+    Euler's step may overshoot there, and what it gains by that is no saving.
+    """
+    return tf.reduce_sum(tf.abs(y) * tf.nn.relu(tf.abs(push) - reach) ** 2 / reach, axis=0)
+
+
 def risk_weights(paths: Paths, increments: np.ndarray) -> np.ndarray:
     """exp(γ · cost) over its mean given X₀, [K, N]; NaN if a few paths would hold nearly all of it.
 
@@ -270,7 +280,8 @@ def learned_gains(solver: Solution, progress: Progress) -> np.ndarray:
         crowd = Crowd(*fields, more)
         return paths, tf.nest.map_structure(lambda v: v[..., agents].astype(settings.dtype), crowd)
 
-    problem, steps = solver.problem, settings.best_response_steps
+    share = np.clip(_FINE / max(solver.grid.steps), 0.25, 1)
+    problem, steps = solver.problem, int(np.ceil(share * settings.best_response_steps))
     sizes = solver.grid, len(agents), solver.noise.scenarios, settings.dtype, settings.compile
     key = (
         Deviator,

@@ -20,6 +20,7 @@ BY_PERIOD = "period_"
 
 STANDARD_ERRORS = 2.0
 _LEAST, _USUAL_RESIDUAL = 0.2, 0.3
+_FASTEST, _SLOWEST = 0.6, 2**-0.5  # See `left_at_a_boundary`.
 LABELS = {
     "prices": "the price",
     "y0": "Y0",
@@ -40,6 +41,19 @@ def least_training_error(size: Any, residual: Any, accuracy: float) -> Any:
     """
     hidden = np.cbrt(np.square(size) * residual / _USUAL_RESIDUAL)
     return _LEAST * min(accuracy, USUAL_ACCURACY) * np.maximum(size, hidden)
+
+
+def left_at_a_boundary(moved: Figures, before: Figures) -> Figures:
+    """The error of the time steps, if doubling them has `moved` the figures, and once `before`.
+
+    Further changes are summed as a geometric series. They fall a little more slowly than Δt, and
+    like √Δt where an exit is so dear that agents flee it with a drift σ²/distance.
+    """
+    found = {}
+    for name, value in moved.items():
+        ratio = np.clip(value / np.maximum(before.get(name, np.inf), 1e-200), _FASTEST, _SLOWEST)
+        found[name] = value * ratio / (1 - ratio)
+    return found
 
 
 def change(before: Figures, after: Figures) -> Figures:

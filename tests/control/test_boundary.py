@@ -13,6 +13,7 @@ from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.mean_field import EmpiricalLaw
 from deepbsde_pa.networks.penalty import Penalty
 from deepbsde_pa.verification.best_response import learned_gains
+from deepbsde_pa.verification.error_bars import left_at_a_boundary
 
 
 def like(base, **members):
@@ -65,6 +66,13 @@ def test_one_long_step_is_that_of_brownian_motion(drift):
     assert np.abs(met.exit[:, met.left > 0]).max() < 1e-6
     push = met.x.mean() - start - drift * dt  # It exceeds d if X would have reached −d.
     assert push == pytest.approx(3 * ruin(start + 3 * middles, dt).mean(), abs=0.001)
+
+
+@pytest.mark.parametrize("order", [0.5, 0.6, 0.75, 1.0])
+def test_the_bar_covers_an_error_of_any_order_from_a_half(order):
+    errors = np.array([50, 100, 200]) ** -order
+    before, moved = ({"y0": change} for change in -np.diff(errors))
+    assert 0.999 <= left_at_a_boundary(moved, before)["y0"] / errors[-1] <= 1.501
 
 
 def test_a_law_with_absent_agents_is_that_of_the_others():
@@ -199,6 +207,15 @@ def test_default_settings_give_the_reference(name, record_property):
     assert result.converged, result.training.message
     assert np.all(gaps <= [0.01 * max(abs(exact.cost), 0.06), 0.01 * abs(exact.y0), 0.01])
     assert np.all(gaps <= 1.5 * np.array(bars))
+
+
+@pytest.mark.slow
+def test_the_bar_covers_the_slow_convergence_at_a_dear_exit():
+    game = Default(0.6, 0.37)
+    result = dp.solve(game, settings={"refinements": 3, "best_response_steps": 0})
+    assert not result.converged
+    assert "time steps" in result.training.message
+    assert result.agent_cost - game.exact_cost() == pytest.approx(result.errors["agent_cost"], 0.4)
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ from deepbsde_pa.verification.error_bars import (
     change,
     largest_share,
     least_training_error,
+    left_at_a_boundary,
 )
 from deepbsde_pa.verification.estimate import Estimate
 
@@ -38,9 +39,6 @@ _FAR, _STILL_MOVING = 0.1, 0.02  # Changes after which the next round is cold, o
 _STILL_LEARNING = 0.95  # A round that leaves less of the loss.
 _MEMORY = 0.25  # A part falls to no less than this share at once: a small change may be luck.
 _BY_VALUE = 2.5  # On the least error of Y₀, which a regression on the noise then gives.
-_LOW_ORDER = 1.5
-"""The error that is left, over the change from doubling the steps. Exits and walls make it fall
-like Δt at best, and like Δt to the power of 3/4 where the drift has a pole at the horizon."""
 
 
 def part_to_refine(
@@ -79,6 +77,8 @@ class ErrorEstimate:
         self.bars, self.batches = ErrorBars(), self.settings.evaluation_batches
         self.noise: Figures = {}
         """The latest change that training alone has made."""
+        self._by_steps: Figures = {}
+        """And the latest from doubling the steps."""
         self.record: list[dict[str, Any]] = []
         """The size and the figures of each solution on the way."""
         self.failure: str | None = None
@@ -86,11 +86,10 @@ class ErrorEstimate:
         self.length, self.effort = rounds.length, 0
         """The training steps of a round now, and how often training has been refined."""
         self._pace, self._settled, self._refining = BRISK, 0, False
-        self._steps_left = _LOW_ORDER if boundary_of(self.trainers.problem) else 1.0
 
     def dump(self) -> dict[str, Any]:
         """As JSON values."""
-        parts = {**vars(self.bars), "noise": self.noise}.items()
+        parts = {**vars(self.bars), "noise": self.noise, "by steps": self._by_steps}.items()
         bars = {
             n: {k: np.asarray(v).tolist() for k, v in part.items()} for n, part in parts if part
         }
@@ -99,7 +98,8 @@ class ErrorEstimate:
     def load(self, values: Mapping[str, Any], sized_for: float) -> None:
         """Goes on from a `dump` that was made at the accuracy `sized_for`."""
         parts = {n: {k: np.array(v) for k, v in part.items()} for n, part in values["bars"].items()}
-        self.noise, self.bars = parts.pop("noise", {}), ErrorBars(**parts)
+        self.noise, self._by_steps = parts.pop("noise", {}), parts.pop("by steps", {})
+        self.bars = ErrorBars(**parts)
         vars(self).update({name: values[name] for name in self._STATE})
         self.measure()
         self.record = values["record"]
@@ -148,7 +148,7 @@ class ErrorEstimate:
         elif any(self.trainers.free):
             moved = self._solve_at(finer, self.length)
         if any(self.trainers.free):
-            self._take("free_steps", moved)
+            self._take_steps(moved)
 
     def refine(self, part: Part) -> None:
         """Doubles the size behind that part. If that fails, the last solution stands."""
@@ -163,7 +163,7 @@ class ErrorEstimate:
             if part == "particles":
                 self._with_more_particles(self.length)
             elif part == "free_steps":
-                self._take(part, self._solve_at(now.with_steps(2, self.trainers.free), self.length))
+                self._take_steps(self._solve_at(now.with_steps(2, self.trainers.free), self.length))
             else:
                 moved = self._solve_at(self._more_training(now), self.length)
                 self._take_noise(_larger(moved, _times(_MEMORY, self.noise)))
@@ -180,9 +180,8 @@ class ErrorEstimate:
             factor = 1 if here.with_steps(0.5, fixed) != here else 2
             other = here.with_steps(0.5 if factor == 1 else 2, fixed)
             try:
-                self.bars.fixed_steps = _times(
-                    factor * self._steps_left, self._solve_at(other, rounds.length)
-                )
+                moved = self._solve_at(other, rounds.length)
+                self.bars.fixed_steps = _times(factor, self._left_by_steps(moved, before={}))
                 self.record.insert(-1, self.record.pop())
             except DivergenceError:
                 self.failure = "training diverged on half the time steps, so they are too few"
@@ -235,11 +234,17 @@ class ErrorEstimate:
         self.noise = noise
         self.bars.training = _larger(noise, self.least()) if noise else None
 
-    def _take(self, part: Part, moved: Figures) -> None:
+    def _take_steps(self, moved: Figures) -> None:
         """A comparison shows nothing finer than the noise of training that it was made in."""
-        moved = _times(self._steps_left, moved)
-        before = _times(_MEMORY, getattr(self.bars, part) or moved)
-        setattr(self.bars, part, _larger(_larger(moved, before), _times(0.5, self.noise)))
+        left, self._by_steps = self._left_by_steps(moved, self._by_steps), moved
+        memory = 0.5 if boundary_of(self.trainers.problem) else _MEMORY  # First order, at best.
+        before = _times(memory, self.bars.free_steps or left)
+        self.bars.free_steps = _larger(_larger(left, before), _times(0.5, self.noise))
+
+    def _left_by_steps(self, moved: Figures, before: Figures) -> Figures:
+        if not (boundary := boundary_of(self.trainers.problem)):
+            return moved
+        return left_at_a_boundary(moved, before if boundary.has_exits else {})
 
     def _more_training(self, now: Resolution) -> Resolution:
         """Twice as long a round, and twice the paths or scenarios with wider nets, take turns."""

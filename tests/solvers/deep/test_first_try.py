@@ -178,3 +178,30 @@ def test_the_scenarios_of_many_batches_are_spread_more_evenly_than_those_of_each
                 np.mean([np.cos(b.increments[:, 1].sum(0)) for b in batches]) - np.e**-0.5
             )
     assert np.linalg.norm(even) < np.linalg.norm(apart) / 2
+
+
+class Growth(dp.ControlGame):
+    """Ramsey's saver, in log capital. One long step from no capital at all would make it rich."""
+
+    def initial_state(self, normal):
+        return 0.3 * normal
+
+    def dynamics(self, s, a):
+        return 0.5 * tf.exp(0.15 * s.law_x.mean - 0.65 * s.x) - 0.1 - a
+
+    def diffusion(self, s, dw):
+        return 0.15 * dw
+
+    def cost(self, s, a):
+        return -tf.math.log(a) - s.x
+
+    def terminal_cost(self, s):
+        return -3 * s.x
+
+
+@pytest.mark.slow
+def test_an_overshoot_of_a_time_step_is_no_saving():
+    result = dp.solve(Growth(horizon=10.0, discount_rate=0.05, bounds=[(0, None)]))
+    assert result.converged, result.failures
+    # By finite differences.
+    assert [result.agent_cost, result.y0.item()] == pytest.approx([6.8087, -2.7747], rel=0.002)
