@@ -23,6 +23,7 @@ _FEW = 3
 _MOST_GAIN = 3.0  # On the linear path's inputs. More would only magnify Adam's noise.
 _REACH = 5.0  # In standard deviations. Beyond it, a square would let an outlying path run away.
 _FADING = 0.4
+_POLE = 0.03  # Its distance behind a face, in widths of the boundary layer.
 _CLOCK, _LAYER = 3.5, 2.0  # Give the time and a boundary layer a spread near 1, as X has.
 
 Arrays = dict[str, np.ndarray]
@@ -88,7 +89,7 @@ class FeedbackNets(DeepBSDE):
         self.crowd = crowd if self.scenarios > 1 else None
         seen, heads = dx + dx * crowd.width(dx, count) * bool(self.crowd), dy + dy * dw
         self.divisor = seen**0.5 / float(np.clip((dx / MANY) ** 0.5, 1, _MOST_GAIN))
-        seen += len(self.faces)
+        seen += 2 * len(self.faces)
         clock, self.own = 1 + periods * (periods > 1), None
         shapes = {"linear": (count, heads, seen), "linear_bias": (count, heads, 1)}
         if self._network:
@@ -239,8 +240,9 @@ class FeedbackNets(DeepBSDE):
         return tf.gather(y, np.cumsum(self.steps) - self.steps), z
 
     def _boundary_layers(self, x: Tensor, scales: dict[str, Tensor]) -> Tensor:
-        """For each face, a bump that narrows like √(T − t), as Y's does. [..., faces, K, N]
+        """For each face, a bump and a pole that narrow like √(T − t), [..., 2 × faces, K, N].
 
+        Y has that bump beside any boundary, and that pole beside an exit that is very dear.
         The grid is graded so that this root is about the share of a period's steps that are left.
         """
         components, levels = zip(*self.faces, strict=True)
@@ -249,7 +251,9 @@ class FeedbackNets(DeepBSDE):
         )
         distance = tf.abs(own - np.array(levels, self.dtype)[:, None, None]) / spread
         left = 0.5 - scales["clock"][..., :1, :, :] / _CLOCK
-        return _LAYER * tf.exp(-distance / left) / tf.sqrt(left)
+        bump = _LAYER * tf.exp(-distance / left)
+        pole = bump * _POLE**0.5 / (distance / left + _POLE)
+        return tf.concat([bump, pole], axis=-3) / tf.sqrt(left)
 
     def _own_heads(self, seen: Tensor, clock: Tensor) -> Tensor:
         """[..., in, K, N] → [..., out, K, N]. Any steps join the paths in the net's batch."""

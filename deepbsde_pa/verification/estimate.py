@@ -105,7 +105,8 @@ def cost_spread(game: FBSDE, paths: Paths) -> float:
     if paths.x.shape != paths.y.shape:
         return 0.0
     weights = paths.grid.trapezoid() * preferences_of(game).discount(paths.t)
-    products = paths.x.std(axis=-1, dtype=float) * paths.y.std(axis=-1, dtype=float)
+    y = paths.y if paths.present is None else paths.y * paths.present[:, None]  # Large at an exit.
+    products = paths.x.std(axis=-1, dtype=float) * y.std(axis=-1, dtype=float)
     return float(np.average(products.sum(axis=1), 0, weights) @ game.shares)
 
 

@@ -110,7 +110,7 @@ def follow(
         arrays["centre"][steps] += _FOLLOWING * move
         arrays["spread"][steps], widen = spread, (spread / before).transpose(1, 2, 0)
         for name in arrays.keys() & {"linear", "kernel_0"}:  # So Y keeps its slope.
-            of_x = arrays[name].shape[-1] - len(nets.faces)
+            of_x = arrays[name].shape[-1] - 2 * len(nets.faces)
             arrays[name][own, ..., :of_x] *= np.tile(widen, of_x // nets.dims[0])
     nets.write(arrays)
     x, all_y = paths.x[grid.step_nodes()], paths.y[grid.step_nodes()]
