@@ -29,7 +29,8 @@ def tilt(probe: Probe) -> float:
             tape.watch(s.z)
             driver = probe.f.driver(s)
         if (gradient := tape.gradient(driver, s.z)) is not None:
-            total += float(np.square(gradient).sum(axis=1).max(axis=0).mean()) * dt
+            present = 1.0 if s.law_x.present is None else s.law_x.present
+            total += float(np.mean(np.square(gradient).sum(axis=1).max(axis=0) * present)) * dt
     return total
 
 

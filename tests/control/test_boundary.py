@@ -271,5 +271,10 @@ def test_a_principal_chooses_the_fine():
         principal_terminal_cost=lambda _, s: -0.3,
     )(instruments={"fine": dp.Instrument(value=0.1, low=0.0, high=1.0)})
     result = dp.optimize(game, settings=ROUGH)
-    assert result.instruments["fine"] == pytest.approx(0.3, rel=0.15)
-    assert result.principal_loss == pytest.approx(Default(0.3).exact_cost() - 0.3, rel=0.01)
+
+    def loss(fine):
+        return Default(fine).exact_cost() + (0.3 - fine) * Default(fine).exact_exited() - 0.3
+
+    regret = loss(result.instruments["fine"]) - loss(0.3)
+    assert regret < min(result.errors["regret"], 0.1 * (loss(0.1) - loss(0.3)))
+    assert result.principal_loss == pytest.approx(loss(0.3), rel=0.01)
