@@ -6,7 +6,7 @@ from deepbsde_pa import han
 from deepbsde_pa.catalogue import hard_cases
 
 CASES = hard_cases()
-MAY_REFUSE = ("8", "10", "11")
+BEYOND_IT = "10", "11"
 
 
 def test_the_formulas_give_the_known_values():
@@ -24,20 +24,33 @@ def is_right(result, y0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_a_hard_problem_is_solved_or_refused(name, record_property):
+@pytest.mark.parametrize("name", [name for name in CASES if name not in BEYOND_IT])
+def test_a_hard_problem_is_solved(name, record_property):
     case = CASES[name]
     result = dp.solve(case.problem)
     record_property("found", [result.y0.item(), result.errors["y0"], result.training.message])
-    assert result.converged or name in MAY_REFUSE, result.training.message
-    if result.converged:
-        assert is_right(result, case.y0)
+    assert result.converged, result.training.message
+    assert is_right(result, case.y0)
     if case.spread:
         assert result.populations[0].terminal_std == pytest.approx(case.spread, rel=0.03)
     if name == "8":
         paths = result.paths
         z = np.array([case.problem.exact(t, x)[1] for t, x in zip(paths.t, paths.x, strict=True)])
         assert np.linalg.norm(paths.z - z) < 0.1 * np.linalg.norm(z)
+
+
+@pytest.mark.slow
+def test_the_bar_covers_what_training_leaves_of_the_whole_law():
+    result = dp.solve(CASES["10"].problem, settings={"refinements": 0})
+    assert not result.converged
+    assert abs(result.y0.item() - CASES["10"].y0) < result.errors["y0"]
+
+
+@pytest.mark.slow
+def test_a_solution_that_repels_training_is_not_claimed():
+    result = dp.solve(CASES["11"].problem)
+    assert not result.converged
+    assert "different starts find" in result.training.message
 
 
 @pytest.mark.slow

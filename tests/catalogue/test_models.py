@@ -148,15 +148,22 @@ def test_the_known_values_are_right(name):
         np.testing.assert_allclose(known, found[figure], rtol=2e-3)
 
 
+CAUSES = {"producers": "jump", "wells": "ridge", "crowd": "time steps; raise refinements"}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_a_model_is_solved_or_the_cause_is_named(name, record_property):
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in CAUSES])
+def test_a_model_is_solved(name, record_property):
     result = dp.solve(MODELS[name].game)
     errors = MODELS[name].errors(result)
     record_property("found", [errors, result.training.message])
-    causes = {"producers": "jump", "wells": "ridge", "crowd": "time steps; raise refinements"}
-    if cause := not result.converged and causes.get(name):
-        assert cause in result.training.message
-    else:
-        assert result.converged, result.training.message
-        assert max(map(abs, errors.values())) < 0.01
+    assert result.converged, result.training.message
+    assert max(map(abs, errors.values())) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CAUSES)
+def test_the_cause_is_named_where_it_is_not(name):
+    result = dp.solve(MODELS[name].game, settings={"refinements": 1})
+    assert not result.converged
+    assert CAUSES[name] in result.training.message
