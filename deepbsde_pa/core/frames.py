@@ -53,9 +53,10 @@ def _population(summary: Mapping[str, Any], k: int) -> Row:
     own, errors = summary["populations"][k], summary["errors"] or {}
     row = {"population": own["name"], "share": (summary["shares"] or {k: np.nan})[k]}
     y0, y_rms = np.reshape(summary["y0"], np.shape(summary["y_rms"])), summary["y_rms"]
+    bars = np.broadcast_to(errors.get("each_y0") or _number(errors.get("y0")), y0.shape)
     for i in range(len(y0)):
         tag = f"_{i}" * (len(y0) > 1)
-        row |= {f"y0{tag}": y0[i, k], f"y0{tag}_error": _number(errors.get("y0"))}
+        row |= {f"y0{tag}": y0[i, k], f"y0{tag}_error": bars[i, k]}
         row[f"y_rms{tag}"] = y_rms[i][k]
         row[f"y_rms{tag}_error"] = errors["y_rms"][i][k] if errors.get("y_rms") else np.nan
     final = _number(own.get("terminal_cost"))

@@ -95,6 +95,13 @@ def test_a_run_that_did_not_converge_says_so_first_and_why(market, tmp_path):
     assert text.index("do not rely on its figures. Time ran out.") < text.index("Findings")
 
 
+def test_each_entry_of_y0_has_its_own_bar_in_the_table(market):
+    result = dp.solve(market, solver="grid")
+    errors = result.errors | {"y0": 4.0, "each_y0": [[1.0, 2.0], [3.0, 4.0]]}
+    table = replace(result, errors=errors).to_frame("populations")
+    assert [[*table.y0_0_error], [*table.y0_1_error]] == errors["each_y0"]
+
+
 def test_running_and_terminal_costs_stand_apart_where_they_are_known(market):
     result = dp.solve(market, solver="grid")
     own = tuple(replace(one, running_cost=3.0, terminal_cost=3.0) for one in result.populations)
