@@ -151,7 +151,7 @@ def price_path(axes: Axes, means: Paths) -> None:
     for period in means.grid.periods:
         nodes, hidden = means.grid.node_slice(period), "_" * bool(period)  # From the legend.
         if scenarios.shape[-1] > 1:
-            for lower, upper, share in ((0, 3, "50% and 90% of scenarios"), (1, 2, "_")):
+            for lower, upper, share in ((0, 3, "90% of scenarios"), (1, 2, "_")):
                 band = bands[lower, nodes], bands[upper, nodes]
                 axes.fill_between(
                     means.t[nodes], *band, color=INK, alpha=0.13, lw=0, label=hidden + share
