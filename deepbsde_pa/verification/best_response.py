@@ -242,9 +242,11 @@ class Deviator:
 def _for_a_leap(push: Tensor, reach: Tensor, y: Tensor) -> Tensor:
     """A charge, [K, N], for a `push` beyond the `reach` that one step resolves.
 
-    Euler's step may overshoot there, and what it gains by that is no saving.
+    Euler's step may overshoot there, and what it gains by that is no saving. Both count by their
+    worth in all components, since one of those may have no spread.
     """
-    return tf.reduce_sum(tf.abs(y) * tf.nn.relu(tf.abs(push) - reach) ** 2 / reach, axis=0)
+    push, reach = (tf.reduce_sum(tf.abs(y * move), axis=0) for move in (push, reach))
+    return tf.math.divide_no_nan(tf.nn.relu(push - reach) ** 2, reach)
 
 
 def risk_weights(paths: Paths, increments: np.ndarray) -> np.ndarray:
