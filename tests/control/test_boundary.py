@@ -270,7 +270,8 @@ def test_a_principal_chooses_the_fine():
         principal_cost=lambda _, s, a: a[0] ** 2 / 2,
         principal_terminal_cost=lambda _, s: -0.3,
     )(instruments={"fine": dp.Instrument(value=0.1, low=0.0, high=1.0)})
-    result = dp.optimize(game, settings=ROUGH)
+    result = dp.optimize(game)
+    assert result.instruments["fine"] == pytest.approx(0.3, rel=0.15)
 
     def loss(fine):
         return Default(fine).exact_cost() + (0.3 - fine) * Default(fine).exact_exited() - 0.3
