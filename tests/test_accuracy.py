@@ -31,16 +31,8 @@ def test_ten_knots(market, scheme):
     assert result.diagnostics["exploitability_share"] < 0.005
 
 
-AT_THE_LIMIT = pytest.mark.xfail(reason="a steep penalty leaves a bias of 0.1%: see docs/limits.md")
-
-
 @pytest.mark.parametrize(
-    "name",
-    [
-        "ten_knots_published_weights",
-        "single_knot_published_weight",
-        pytest.param("single_knot_steep", marks=AT_THE_LIMIT),
-    ],
+    "name", ["ten_knots_published_weights", "single_knot_published_weight", "single_knot_steep"]
 )
 def test_a_tenth_of_a_percent_on_request(name, record_property):
     result = dp.solve(reference_market(name), settings={"accuracy": 0.001})

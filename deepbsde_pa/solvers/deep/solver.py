@@ -108,8 +108,13 @@ class DeepSolver(Solver):
         return status_without_errors(rounds, solutions, stopped=not finished)
 
     def rough_fit(self, contracts: Contracts, progress: Progress = silent) -> None:
-        """Under feedback, on the grid on which a fit begins, so that the next one starts warm."""
+        """Under feedback, on the grid on which a fit begins, so that the next one starts warm.
+
+        The value form is of first order, and on so few steps its bias would move a search's answer.
+        """
         first = self.trainers.first() if self.second_order else self.trainers.base
+        if self.trainers.structure.by_value:
+            first = first._replace(steps=self.trainers.base.steps)
         with self._rounds(contracts, progress) as rounds:
             self._train(rounds, first, twice=not rounds.trainer.rounds)
 
