@@ -23,6 +23,7 @@ LONG = 4
 """The nets at a centre are its samples' warm start, so they get so many times the training."""
 _FAR = 2.0, 0.1  # A factor on the total weight, and a share of a bounded choice's range.
 _SEARCHING = 0.7  # The share of a time limit for inner solves. The last solve has the rest.
+_BATCHES_BY_VALUE = 8  # Where a path's cost jumps, common random numbers cancel little noise.
 
 Key = tuple[int, ...]
 """Equal keys give equal random draws."""
@@ -63,10 +64,11 @@ class InnerSolves:
         steps = length * self.effort * self.settings.inner_steps
         settings = self.settings.replace(inner_steps=steps)
         self.solver.refit(self.choices.terms(choice), settings, key)
-        score = self.solver.principal_score(self.rng(key), sampling)
-        if not np.isfinite(score.loss):
-            raise DivergenceError(f"the principal's loss is {score.loss} under {choice}")
-        return score.loss - np.array(score.slacks)
+        rng, batches = self.rng(key), _BATCHES_BY_VALUE if self.solver.by_value else 1
+        scores = [self.solver.principal_score(rng, sampling) for _ in range(batches)]
+        if not np.isfinite(loss := np.mean([score.loss for score in scores])):
+            raise DivergenceError(f"the principal's loss is {loss} under {choice}")
+        return loss - np.mean([score.slacks for score in scores], axis=0)
 
     def move_to(self, choice: np.ndarray, key: Key, progress: Progress = silent) -> float:
         """Brings the nets to the equilibrium under `choice`, and returns the loss there."""

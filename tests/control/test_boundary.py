@@ -271,7 +271,8 @@ def test_a_principal_chooses_the_fine():
         principal_terminal_cost=lambda _, s: -0.3,
     )(instruments={"fine": dp.Instrument(value=0.1, low=0.0, high=1.0)})
     result = dp.optimize(game)
-    assert result.instruments["fine"] == pytest.approx(0.3, rel=0.15)
+    assert result.converged, result.failures
+    assert result.instruments["fine"] == pytest.approx(0.3, rel=0.05)
 
     def loss(fine):
         return Default(fine).exact_cost() + (0.3 - fine) * Default(fine).exact_exited() - 0.3

@@ -176,6 +176,7 @@ def test_a_principal_finds_the_best_prize(record_property):
     best = sizes[np.argmin([*map(loss, sizes)])]
     record_property("found", [result.instruments, best, result.principal_loss, loss(best)])
     assert result.converged, result.failures
-    assert result.instruments["prize"] == pytest.approx(best, rel=0.03)
+    low, high = result.errors["instruments"]["prize"]
+    assert 0.9 * best < low < best < high < 1.1 * best
     assert loss(result.instruments["prize"]) == pytest.approx(loss(best), rel=0.01)
     assert result.principal_loss == pytest.approx(loss(best), rel=0.03)

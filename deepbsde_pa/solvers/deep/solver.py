@@ -113,7 +113,7 @@ class DeepSolver(Solver):
         The value form is of first order, and on so few steps its bias would move a search's answer.
         """
         first = self.trainers.first() if self.second_order else self.trainers.base
-        if self.trainers.structure.by_value:
+        if self.by_value:
             first = first._replace(steps=self.trainers.base.steps)
         with self._rounds(contracts, progress) as rounds:
             self._train(rounds, first, twice=not rounds.trainer.rounds)
