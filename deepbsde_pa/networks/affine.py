@@ -29,6 +29,7 @@ from deepbsde_pa.networks.stiffness import stiff_part
 _MOST_SWEEPS = 30
 _SETTLED, _USABLE = 0.02, 0.1  # Of each component's size: how far a sweep moves the mean.
 _PATHS = 128
+_ROUNDING = 1e-6
 _FAR = 10.0  # Times the spread of the cloud.
 _LEAST_STEPS = 0.02, 0.1  # Of a finite difference, as shares of the sizes of X and of Y.
 
@@ -42,8 +43,10 @@ class Affine(NamedTuple):
     """G at each step, [M, K, adjoint_dim, state_dim]."""
     rates: np.ndarray
     """−∂ drift/∂X under that feedback, or 0 where that is negative, [M, state_dim, K, 1]."""
-    first_size: np.ndarray
-    """That of Y before the crowd has reacted, [adjoint_dim]."""
+    first_x: np.ndarray
+    """The size of X after one sweep, before the crowd has reacted, [state_dim]."""
+    first_y: np.ndarray
+    """That of Y, [adjoint_dim]."""
     reach: np.ndarray
     """How far the noise alone, at its usual size, spreads X over the horizon, [state_dim, K, 1]."""
 
@@ -73,7 +76,7 @@ class AffineStart:
         cloud, first_size = self._settled(start, noise, contracts)
         dx, grid = len(noise.initial), self.model.grid
         kicks = self._values(start, start, noise, contracts)[1]
-        more = first_size, np.sqrt(_mean(kicks**2).sum(axis=0)) / widening
+        more = first_size[:dx], first_size[dx:], np.sqrt(_mean(kicks**2).sum(axis=0)) / widening
         if cloud is not None:
             # The nets need the slope over all that they see, and not where a kink has gathered X.
             spread = cloud.std(axis=-1, keepdims=True).max(axis=0)
@@ -100,7 +103,7 @@ class AffineStart:
         return np.repeat(np.concatenate([x0, y0])[None], len(grid.times()), axis=0), noise
 
     def _settled(self, cloud: np.ndarray, noise: Noise, contracts: Penalty) -> tuple[Any, Any]:
-        """The cloud that a sweep moves least, or None if each moves far; and `first_size`."""
+        """The cloud that a sweep moves least, or None if each moves far; and u's first size."""
         best, least, first_size = None, _USABLE, None
         move, damping, dx = 0 * cloud, 1.0, len(noise.initial)
         for _ in range(_MOST_SWEEPS):
@@ -113,7 +116,7 @@ class AffineStart:
             unit = _size(new) + 1e-30
             gap, last = (_mean(v) / unit for v in (new - cloud, move / damping))
             if first_size is None:
-                first_size = unit[dx:].max(axis=(1, 2))
+                first_size = _size(new).max(axis=(1, 2))
             elif np.abs(gap).max() < least:
                 best, least = new, np.abs(gap).max()
             if least < _SETTLED:
@@ -258,6 +261,11 @@ def _unstable_share(drift: np.ndarray, g: np.ndarray, horizon: float) -> np.ndar
         return np.zeros((len(g), 1, 1))
     idle, steered = np.linalg.eigvals([by_x, by_x + feedback]).real.max(axis=-1)
     return (1 - 1 / np.maximum((steered - idle.clip(0)) * horizon, 1))[:, None, None]
+
+
+def without_rounding(sizes: np.ndarray) -> np.ndarray:
+    """The sizes of components, with zero for any that may be only the others' rounding errors."""
+    return np.where(sizes > _ROUNDING * sizes.max(), sizes, 0)
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

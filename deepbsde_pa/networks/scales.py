@@ -29,8 +29,15 @@ class Magnitudes:
         spread = paths.mismatch.var(axis=-1, dtype=float).mean(axis=-1).max(axis=0)
         return cls(np.sqrt(np.concatenate(squares).max(axis=0)), np.sqrt(spread))
 
-    def nonzero_size(self) -> np.ndarray:
-        return np.where(self.size > 0, self.size, self.size.max() or 1.0)
+    def nonzero_size(self, proportions: np.ndarray | None = None) -> np.ndarray:
+        """A component that is zero takes its size from the largest, in any given `proportions`.
+
+        The components' units may differ, as those of a stock's value and of a flow's do.
+        """
+        largest, factors = self.size.argmax(), np.ones(len(self.size))
+        if proportions is not None and proportions[largest]:
+            factors = np.where(proportions > 0, proportions / proportions[largest], 1)
+        return np.where(self.size > 0, self.size, factors * (self.size[largest] or 1.0))
 
     def y_unit(self) -> np.ndarray:
         """How much Y may be expected to vary, [adjoint_dim, 1, 1]."""

@@ -17,6 +17,7 @@ from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.problem import FBSDE, boundary_of, dims_of, learned_dim, preferences_of
 from deepbsde_pa.core.settings import KerasParts, OptimizerSettings, SolverSettings
 from deepbsde_pa.core.time_grid import TimeGrid
+from deepbsde_pa.networks.affine import without_rounding
 from deepbsde_pa.networks.feedback import FeedbackModel
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 from deepbsde_pa.networks.own_nets import seeded
@@ -148,7 +149,8 @@ class FeedbackTrainer(Trainer):
         self.nets.initialize(generator(self.seed, Stream.WEIGHTS, key))
         start_from(self.nets, grid, affine, *np.full((2, affine.y.shape[1]), 1e-27))
         paths, residual = self.with_residual(self.validation_noise().times(widening))
-        size = Magnitudes.of(replace(paths, mismatch=residual)).nonzero_size()
+        realised = Magnitudes.of(replace(paths, mismatch=residual))
+        size = realised.nonzero_size(without_rounding(affine.first_y))
         if not np.isfinite(size).all():
             raise DivergenceError("the coefficients give NaN or infinity before any training")
         if self.model.boundary or not affine.slopes.any():  # Only these show where X goes.

@@ -145,7 +145,7 @@ def _starts(
         starts = [solver.grid.node_slice(period).start for period in solver.grid.periods]
         y = first.paths.y[starts].mean(axis=-1, keepdims=True)
         size = first.size[..., None]
-        idle = solver.affine(solver.terms, solver.seed).first_size[: y.shape[1], None, None]
+        idle = solver.affine(solver.terms, solver.seed).first_y[: y.shape[1], None, None]
         for side in (1, -1):
             yield y + side * _FAR * size, (1.0,)
         if np.any(size > _FAR * idle):  # The crowd has carried Y far from zero.

@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from deepbsde_pa.core.errors import DivergenceError
 from deepbsde_pa.core.paths import Paths
 from deepbsde_pa.core.time_grid import TimeGrid
-from deepbsde_pa.networks.affine import Affine
+from deepbsde_pa.networks.affine import Affine, without_rounding
 from deepbsde_pa.networks.feedback_nets import Arrays, FeedbackNets
 
 _LEAST_SPREAD = 0.1  # Of Y's unit.
@@ -31,10 +31,12 @@ def start_from(
     """
     least = _FIRST_UNIT * np.clip(_RESIDUALS * off, _LEAST_UNIT * size, size)
     arrays, (dx, dy, _), y = nets.read(), nets.dims, affine.y[grid.step_nodes()]
+    moves = without_rounding(affine.first_x)[:, None, None]
     for period in grid.periods:
         steps = grid.step_slice(period)
         arrays["centre"][steps], spread = _x_scales(affine.x[grid.node_slice(period)])
-        arrays["spread"][steps] = np.where(spread > 0, spread, spread.max() or 1)
+        foreseen = np.where(moves > 0, moves, spread.max() or 1)  # For an X that has not moved yet.
+        arrays["spread"][steps] = np.where(spread > 0, spread, foreseen)
         units = _y_scales(y[steps], grid.widths(period), least, off[:, None, None])
         arrays["y_size"][steps], arrays["y_spread"][steps] = np.maximum(units, least[:, None, None])
     arrays["offsets"] = y.mean(axis=-1, keepdims=True) / arrays["y_size"]

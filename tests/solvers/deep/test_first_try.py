@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import QUICK
+from helpers import QUICK, in_units
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Linear
@@ -40,11 +40,12 @@ def test_a_high_level_of_y_costs_no_accuracy():
     assert np.sqrt(np.mean((paths.controls["control"][:-1] - best) ** 2)) < 0.01
 
 
-def test_a_component_that_nothing_has_driven_yet_starts_in_the_others_unit():
-    solver = dp.make_solver(dp.example_market(), settings=QUICK)
-    solver.trainer.prepare(solver.contracts)
-    of_inventory, of_capacity = solver.model.read()["y_size"][0]
-    assert of_capacity == pytest.approx(of_inventory)
+@pytest.mark.parametrize("time", [365, 0.01])
+def test_components_that_nothing_has_driven_yet_start_in_their_own_units(market, time):
+    """Such are a firm's capacity and its worth, whose units depend on that of time."""
+    plain, other = (dp.solve(in_units(market, 1, 1, t), settings=QUICK) for t in (1, time))
+    assert other.prices == pytest.approx(plain.prices, rel=1e-4)
+    assert other.principal_loss == pytest.approx(plain.principal_loss, rel=1e-4)
 
 
 class Watcher(dp.ControlGame):
