@@ -6,7 +6,8 @@ from deepbsde_pa import han
 from deepbsde_pa.catalogue import hard_cases
 
 CASES = hard_cases()
-BEYOND_IT = "10", "11"
+ONE_OF_EACH = "1, rho 6", "2, rho 5", "3, sigma 0.1", "4", "5, T 20", "6, gap 0", "7, T 2", "8", "9"
+"""`scripts/score.py run hard` has the other members of each kind."""
 
 
 def test_the_formulas_give_the_known_values():
@@ -24,7 +25,7 @@ def is_right(result, y0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CASES if name not in BEYOND_IT])
+@pytest.mark.parametrize("name", ONE_OF_EACH)
 def test_a_hard_problem_is_solved(name, record_property):
     case = CASES[name]
     result = dp.solve(case.problem)
@@ -53,11 +54,24 @@ def test_a_solution_that_repels_training_is_not_claimed():
     assert "different starts find" in result.training.message
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("strength", [20, 50])
-def test_a_strong_control_is_solved_or_refused(strength, record_property):
+def controlled(strength):
+    """The results of the default solver and of tuned shooting on HJBLQ, and the exact Y₀."""
     config = han.preset("HJBLQ").changed(**{"lambda": strength})
-    exact = config.equation().exact(0, np.zeros((100, 1, 1)))[0].item()
-    for result in (dp.solve(config.equation()), han.run_baseline(config, tuned=True).result):
-        record_property("found", [result.y0.item(), result.errors["y0"], result.training.message])
-        assert not result.converged or is_right(result, exact)
+    results = dp.solve(config.equation()), han.run_baseline(config, tuned=True).result
+    return results, config.equation().exact(0, np.zeros((100, 1, 1)))[0].item()
+
+
+@pytest.mark.slow
+def test_a_strong_control_is_solved():
+    results, exact = controlled(10)
+    for result in results:
+        assert result.converged, result.training.message
+        assert is_right(result, exact)
+
+
+@pytest.mark.slow
+def test_a_control_so_strong_that_rare_paths_decide_is_not_claimed(record_property):
+    for result in controlled(50)[0]:
+        record_property("found", [result.y0.item(), result.training.message])
+        assert not result.converged
+        assert "too rare" in result.training.message

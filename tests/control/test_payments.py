@@ -3,6 +3,7 @@ import pytest
 import tensorflow as tf
 from helpers import QUICK
 from scipy.integrate import quad, solve_ivp
+from scipy.stats import norm
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Bonus, RelativePerformance, Team, TwoTypes
@@ -99,14 +100,17 @@ def test_a_schedule_is_joined_by_straight_lines_and_survives_a_folder(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_payment_that_jumps_is_no_equilibrium():
+def test_a_risk_averse_agent_works_for_a_payment_that_jumps():
     class Digital(Bonus):
         def payment(self, s):
             return tf.cast(s.x[0] > 0.3, s.x.dtype)
 
-    result = dp.solve(Digital(), settings=QUICK.replace(max_steps=40))
-    assert not result.converged
-    assert "payment jumps" in result.training.message
+    # By Cole and Hopf, exp(−2V) is the mean of exp(2 · payment) for an agent who does nothing.
+    result, odds = dp.solve(Digital()), np.exp(2) - 1
+    mean, slope = 1 + odds * norm.sf(0.3, scale=0.5), odds * norm.pdf(0.3, scale=0.5)
+    assert result.converged, result.failures
+    assert result.agent_cost == pytest.approx(-np.log(mean) / 2, rel=0.01)
+    assert result.y0.item() == pytest.approx(-slope / mean / 2, rel=0.01)
 
 
 @pytest.mark.slow

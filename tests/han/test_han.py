@@ -144,9 +144,10 @@ def test_a_false_claim_to_be_decoupled_is_caught():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "y0"),
-    list(zip(CONSTANTS, [4.59016, 0.052802, 57.3, 21.299, 0.5, np.sin(1), 1.6], strict=True)),
+    list(zip(CONSTANTS, [4.59016, 0.052802, 57.3, 21.172, 0.5, np.sin(1), 1.6], strict=True)),
 )
 def test_tuned_accuracy(name, y0):
+    """PricingDiffRate's value is from `scripts/two_rates.py`: the published 21.299 is too high."""
     found = np.mean([han.run_baseline(han.preset(name), tuned=True, seed=s).y0 for s in range(3)])
     assert found == pytest.approx(y0, rel=0.002 if name == "HJBLQ" else 0.006)
 
