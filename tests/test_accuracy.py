@@ -41,12 +41,13 @@ def test_a_tenth_of_a_percent_on_request(name, record_property):
     assert result.prices[0] == pytest.approx(REFERENCE[name]["price"], rel=0.001)
 
 
-def test_a_price_outside_its_bar_does_not_pass_in_silence():
+def test_a_price_beyond_its_bar_and_the_accuracy_is_found_out(record_property):
     market = random_market(4013)  # Half of its firms have little noise, and rest on the knot.
     exact = dp.solve(market, solver="grid", settings=dp.SolverSettings(grid_tolerance=1e-4))
     result = dp.solve(market)
-    inside = abs(result.prices[0] - exact.prices[0]) <= result.errors["prices"][0]
-    assert inside or not result.converged
+    record_property("found", [result.prices, result.errors["prices"], result.training.message])
+    allowed = max(result.errors["prices"][0], 0.005 * exact.prices[0])
+    assert result.converged == (abs(result.prices[0] - exact.prices[0]) <= allowed)
     assert result.prices[0] == pytest.approx(exact.prices[0], rel=0.01)
 
 

@@ -105,7 +105,7 @@ class AffineStart:
     def _settled(self, cloud: np.ndarray, noise: Noise, contracts: Penalty) -> tuple[Any, Any]:
         """The cloud that a sweep moves least, or None if each moves far; and u's first size."""
         best, least, first_size = None, _USABLE, None
-        move, damping, dx = 0 * cloud, 1.0, len(noise.initial)
+        move, damping = 0 * cloud, 1.0
         for _ in range(_MOST_SWEEPS):
             new = self._swept(cloud, _mean(move) / 2, noise, contracts)[0]
             if not np.isfinite(new).all():  # The cloud has left the problem's domain.

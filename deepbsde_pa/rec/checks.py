@@ -84,7 +84,7 @@ class MarketHooks(Hooks):
         bar = result.errors["prices"][0] + found["grid_price_error"]
         size = max(abs(found["grid_price"]), self.least_sizes(result.contracts)["prices"])
         gap = abs(found["price_minus_grid"])
-        return [Distance("the price", "the grid solver's", gap, bar, size)]
+        return [Distance("the price", "the grid solver's", gap, bar, size, is_vouched_for=True)]
 
     def warnings(self, result: Equilibrium) -> list[str]:
         return _floor_warnings(result, self.game)

@@ -112,8 +112,9 @@ def _clearly_exploitable(shares: tuple[float, ...], result: Equilibrium) -> bool
 def _far_from_reference(result: Equilibrium) -> str | None:
     """Only a result with error bars claims to be near the truth."""
     if _has_error_bars(result):
-        for figure, source, gap, bar, size in hooks_of(result.problem).distances(result):
-            if gap > _CLEARLY * (bar + result.settings.accuracy * size):
+        for figure, source, gap, bar, size, vouched in hooks_of(result.problem).distances(result):
+            wanted = result.settings.accuracy * size
+            if gap > (max(bar, wanted) if vouched else _CLEARLY * (bar + wanted)):
                 return f"{figure} is {gap:.3g} from {source}, though its error bar is {bar:.2g}"
     return None
 

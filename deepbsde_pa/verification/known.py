@@ -32,6 +32,8 @@ class Distance(NamedTuple):
     """The figure's error bar, plus the reference's."""
     size: float
     """What the figure's accuracy is relative to."""
+    is_vouched_for: bool = False
+    """Whether the reference has an error bar of its own. A published value may be a little off."""
 
 
 def knows_its_solution(problem: Any) -> bool:

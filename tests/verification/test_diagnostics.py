@@ -72,7 +72,7 @@ def test_a_method_that_only_has_the_name_of_a_solution_is_ignored():
     assert judged(Confident, Other(b=0), bar=0.01).converged
 
 
-@pytest.mark.parametrize(("factor", "status"), [(1.004, "converged"), (1.05, "not_converged")])
+@pytest.mark.parametrize(("factor", "status"), [(1.004, "converged"), (1.007, "not_converged")])
 def test_a_price_far_from_the_grids_is_not_converged(factor, status, market, monkeypatch):
     solver = dp.make_solver(market, "grid", market.solver.replace(evaluation_paths=64))
     result = solver.report(solver.fit(solver.contracts))
@@ -81,7 +81,7 @@ def test_a_price_far_from_the_grids_is_not_converged(factor, status, market, mon
     monkeypatch.setattr(type(solver.problem.hooks()), "exact_gains", lambda *_: np.zeros((2, 2)))
     result = diagnose(solver, with_bars(result, 2e-4), print)
     assert result.status == status
-    assert ("the grid solver" in result.training.message) == (factor > 1.01)
+    assert ("the grid solver" in result.training.message) == (status == "not_converged")
 
 
 @pytest.mark.slow
