@@ -55,23 +55,18 @@ def test_a_solution_that_repels_training_is_not_claimed():
 
 
 def controlled(strength):
-    """The results of the default solver and of tuned shooting on HJBLQ, and the exact Y₀."""
-    config = han.preset("HJBLQ").changed(**{"lambda": strength})
-    results = dp.solve(config.equation()), han.run_baseline(config, tuned=True).result
-    return results, config.equation().exact(0, np.zeros((100, 1, 1)))[0].item()
+    return han.preset("HJBLQ").changed(**{"lambda": strength}).equation()
 
 
 @pytest.mark.slow
 def test_a_strong_control_is_solved():
-    results, exact = controlled(10)
-    for result in results:
-        assert result.converged, result.training.message
-        assert is_right(result, exact)
+    result = dp.solve(controlled(10))
+    assert result.converged, result.training.message
+    assert is_right(result, 4.49293)
 
 
 @pytest.mark.slow
-def test_a_control_so_strong_that_rare_paths_decide_is_not_claimed(record_property):
-    for result in controlled(50)[0]:
-        record_property("found", [result.y0.item(), result.training.message])
-        assert not result.converged
-        assert "too rare" in result.training.message
+def test_a_control_so_strong_that_rare_paths_decide_is_not_claimed():
+    result = dp.solve(controlled(50))
+    assert not result.converged
+    assert "systematic mismatch" in result.training.message

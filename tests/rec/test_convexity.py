@@ -80,13 +80,13 @@ def test_the_deep_solver_finds_the_global_minimum():
 
 
 @pytest.mark.slow
-def test_firms_that_should_bank_do_so_or_the_run_says_why_not():
+def test_firms_that_should_bank_but_do_not_are_found_out():
     """At the local minimum they pay the first penalty, and the first price is that penalty."""
     periods = [
         {"length": 1, "quota": quota, "knots": [quota], "weights": [weight]}
         for quota, weight in ((1.15, 0.02), (3, 0.4))
     ]
     result = dp.solve(alone(0).replace(periods=periods), settings=QUICK)
-    banks = result.prices[0] > 0.1
-    assert banks or "local minimum" in result.training.message
-    assert banks or not result.converged
+    assert result.prices == pytest.approx([0.02, 0.4], rel=0.01)
+    assert not result.converged
+    assert "local minimum" in result.training.message

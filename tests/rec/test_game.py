@@ -104,7 +104,7 @@ def test_banking_without_noise_agrees_with_a_quadratic_programme(initial_std):
     market = with_firms(
         TWO.replace(periods=TWO.periods[:1] * 3), volatility=0, initial_std=initial_std
     )
-    result = dp.solve(market, settings=QUICK.replace(time_steps=52, anneal_steps=800))
+    result = dp.solve(market, settings={"best_response_steps": 0})
     assert result.converged
     np.testing.assert_allclose(result.prices, prices_without_noise(market), rtol=0.01)
 

@@ -94,7 +94,7 @@ def test_slow_training_stops_early_enough_to_end_within_its_limit(solver, monkey
 
 @pytest.mark.slow
 def test_a_finished_solve_goes_on_to_a_finer_accuracy_but_not_with_other_settings(tmp_path):
-    file, fine = tmp_path / "solve.npz", SMALL.replace(accuracy=0.001)
+    file, fine = tmp_path / "solve.npz", SMALL.replace(accuracy=0.0002)
     first = dp.solve(Linear(), settings=SMALL, checkpoint=file)
     stopped = dp.solve(
         Linear(), settings=fine.replace(time_limit=1e5), checkpoint=file, progress=up_at("+/-")
