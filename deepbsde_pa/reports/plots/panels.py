@@ -151,10 +151,10 @@ def price_path(axes: Axes, means: Paths) -> None:
     for period in means.grid.periods:
         nodes, hidden = means.grid.node_slice(period), "_" * bool(period)  # From the legend.
         if scenarios.shape[-1] > 1:
-            for lower, upper, share in ((0, 3, "90% of scenarios"), (1, 2, "_")):
-                band = bands[lower, nodes], bands[upper, nodes]
+            for side, share, alpha in ((0, "Middle 90%", 0.1), (1, "Middle 50%", 0.22)):
+                band = bands[side, nodes], bands[-1 - side, nodes]
                 axes.fill_between(
-                    means.t[nodes], *band, color=INK, alpha=0.13, lw=0, label=hidden + share
+                    means.t[nodes], *band, color=INK, alpha=alpha, lw=0, label=hidden + share
                 )
             axes.plot(means.t[nodes], scenarios[nodes, :8], color=INK, lw=0.5, alpha=0.5)
         axes.plot(

@@ -29,7 +29,10 @@ def before_and_after(
     with panels(2, 2) as (figure, all_axes):
         for axes, (name, label) in zip(all_axes, _SHOWN.items(), strict=True):
             own = [[r["before"], r["after"], r["error"]] for r in rows if r["figure"] == name]
-            old, new, errors = np.array(own, float).T * (100 if name == "delivered" else 1)
+            old, new, errors = np.array(own, float).T
+            if name == "delivered":  # A bar ends where a share does.
+                room = np.clip([new, 1 - new], 0, None)
+                old, new, errors = 100 * old, 100 * new, 100 * np.minimum(errors, room)
             axes.plot(old, "o-", color="#999999", label="Before")
             axes.errorbar(range(len(new)), new, errors, fmt="o-", color=BLUE, label=_AFTER)
             low, high = axes.get_ylim()  # From zero, so that a small change looks small.
