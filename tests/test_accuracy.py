@@ -46,8 +46,9 @@ def test_a_price_beyond_its_bar_and_the_accuracy_is_found_out(record_property):
     exact = dp.solve(market, solver="grid", settings=dp.SolverSettings(grid_tolerance=1e-4))
     result = dp.solve(market)
     record_property("found", [result.prices, result.errors["prices"], result.training.message])
-    allowed = max(result.errors["prices"][0], 0.005 * exact.prices[0])
-    assert result.converged == (abs(result.prices[0] - exact.prices[0]) <= allowed)
+    gap, bar = abs(result.prices[0] - exact.prices[0]), result.errors["prices"][0]
+    assert gap <= bar or not result.converged
+    assert result.converged == (gap <= max(bar, 0.005 * exact.prices[0]))
     assert result.prices[0] == pytest.approx(exact.prices[0], rel=0.01)
 
 
