@@ -145,6 +145,7 @@ class ErrorEstimate:
         if self.trainers.has_particles:  # A round in two halves, whose shared noise drops out.
             self.rounds.move_to(finer)
             moved = self._with_more_particles(-(-self.length // 2))
+            self._choose_batches()  # Each is now twice as large.
         elif any(self.trainers.free):
             moved = self._solve_at(finer, self.length)
         if any(self.trainers.free):

@@ -151,6 +151,8 @@ class FeedbackTrainer(Trainer):
         paths, residual = self.with_residual(self.validation_noise().times(widening))
         realised = Magnitudes.of(replace(paths, mismatch=residual))
         size = realised.nonzero_size(without_rounding(affine.first_y))
+        # Fast feedback damps a target to nothing on its way back to a period's start.
+        size = np.maximum(size, Magnitudes.of(paths).size / SCALE_RANGE)
         if not np.isfinite(size).all():
             raise DivergenceError("the coefficients give NaN or infinity before any training")
         if self.model.boundary or not affine.slopes.any():  # Only these show where X goes.
