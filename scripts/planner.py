@@ -30,6 +30,8 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
     dt = np.repeat(length / _STEPS, _STEPS)
     growth, discounts = np.exp(rate * (np.cumsum(dt) - dt / 2)), np.exp(-rate * np.cumsum(length))
     limits = np.array([period.carry_range[1] for period in periods[:-1]])
+    if np.any((np.diff(discounts * penalty) > 0) & (limits > 0)):
+        raise ValueError("the programme is not convex if firms can bank for a higher penalty")
     top, liquidity = penalty.max(), (share / gamma)[:, 0]
     unit = top * np.sum(share * np.abs(needed))
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import QUICK
+from scipy.linalg import expm
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import LinearQuadratic
@@ -94,3 +95,35 @@ class Cancelling(Reverting):
 def test_terms_that_cancel_in_float32_are_refused():
     with pytest.raises(dp.InputError, match=r"Cancelling\.drift loses its digits.*float64"):
         dp.solve(Cancelling(state_dim=2, adjoint_dim=1), settings=QUICK)
+
+
+class DoubleWell(dp.ControlGame):
+    """Agents start in the well at -1, and would like to end in the one at 1."""
+
+    def initial_state(self, normal):
+        return -1 + 0 * normal
+
+    def dynamics(self, s, a):
+        return 4 * s.x * (1 - s.x**2) + a
+
+    def diffusion(self, s, dw):
+        return dw
+
+    def cost(self, s, a):
+        return a[0] ** 2 / 2
+
+    def terminal_cost(self, s):
+        return (s.x[0] - 1) ** 2
+
+
+@pytest.mark.slow
+def test_a_target_that_fades_long_before_the_start_still_sets_the_scale_of_y():
+    x, dx = np.linspace(-2.5, 2.5, 501, retstep=True)
+    up, down = (1 / dx**2 + [[1], [-1]] * (4 * x * (1 - x**2)) / dx) / 2
+    rates = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
+    # By Cole and Hopf, exp(-V) is the mean of exp(-final cost) for an idle agent.
+    value = -np.log(expm(rates - np.diag(rates.sum(axis=1))) @ np.exp(-((x - 1) ** 2)))
+    result = dp.solve(DoubleWell())
+    assert result.converged, result.training.message
+    assert result.agent_cost == pytest.approx(np.interp(-1, x, value), rel=0.01)
+    assert result.y0.item() == pytest.approx(np.interp(-1, x, np.gradient(value, dx)), rel=0.01)
