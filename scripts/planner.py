@@ -11,7 +11,7 @@ _STEPS = 200  # Of each period, for the integrals.
 
 
 def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
-    """For periods with one knot, at the quota, and penalties whose present values do not rise.
+    """For periods with one knot, at the quota, if no firm would sooner bank than comply.
 
     It solves the dual. Its unknowns are each firm's present values of a certificate in each period,
     and of one that is carried out of it. Each population is so many `firms`, at quantiles of its
@@ -30,8 +30,6 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
     dt = np.repeat(length / _STEPS, _STEPS)
     growth, discounts = np.exp(rate * (np.cumsum(dt) - dt / 2)), np.exp(-rate * np.cumsum(length))
     limits = np.array([period.carry_range[1] for period in periods[:-1]])
-    if np.any((np.diff(discounts * penalty) > 0) & (limits > 0)):
-        raise ValueError("the programme is not convex if firms can bank for a higher penalty")
     top, liquidity = penalty.max(), (share / gamma)[:, 0]
     unit = top * np.sum(share * np.abs(needed))
 
@@ -96,5 +94,9 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
         ],
         options={"ftol": 1e-13, "maxiter": 2000},
     )
-    values = top * found.x.reshape(len(h), 2, -1)[:, 0]
+    values, carried = top * found.x.reshape(len(h), 2, -1).swapaxes(0, 1)
+    dues = discounts * penalty
+    rises = (np.maximum.accumulate(dues[::-1])[::-1] > dues) & (np.diag(owes) == 0)
+    if np.any(rises & (carried > (1 - 1e-6) * dues) & (np.r_[limits, 0] > 0)):
+        raise ValueError("firms would pay a penalty to bank for a higher one, which is not convex")
     return trade(growth * np.repeat(values, _STEPS, axis=1))[0].reshape(-1, _STEPS).mean(axis=1)

@@ -98,6 +98,16 @@ def test_the_programme_gives_the_price_of_one_firm_that_must_close_a_gap():
     np.testing.assert_allclose(found, price, rtol=1e-5)
 
 
+def test_the_programme_refuses_a_market_in_which_firms_would_sooner_bank_than_comply():
+    periods = [
+        {"length": 1, "quota": quota, "knots": [quota], "weights": [weight]}
+        for quota, weight in ((0.5, 0.01), (3.0, 9))
+    ]
+    market = with_firms(TWO.replace(periods=periods), volatility=0, initial_std=0)
+    with pytest.raises(ValueError, match="not convex"):
+        prices_without_noise(market)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("initial_std", [0, 0.1])
 def test_banking_without_noise_agrees_with_a_quadratic_programme(initial_std):
