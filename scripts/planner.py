@@ -31,7 +31,7 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
     growth, discounts = np.exp(rate * (np.cumsum(dt) - dt / 2)), np.exp(-rate * np.cumsum(length))
     limits = np.array([period.carry_range[1] for period in periods[:-1]])
     top, liquidity = penalty.max(), (share / gamma)[:, 0]
-    unit = top * np.sum(share * np.abs(needed))
+    dues, unit = discounts * penalty, top * np.sum(share * np.abs(needed))
 
     def rule(name: str, otherwise: float) -> np.ndarray:
         return np.repeat(
@@ -73,7 +73,7 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
     owes = np.diag([period.carry_shortfall for period in periods[:-1]] + [False]).astype(float)
     onward = np.c_[np.eye(len(length), k=1), -own][:-1]
     rows = [
-        (np.c_[own, -owes], -np.inf, discounts * penalty / top),
+        (np.c_[own, -owes], -np.inf, dues / top),
         (np.c_[own, -own], 0, np.inf),
         (onward[np.isfinite(limits)], 0, np.inf),
         (onward[np.isinf(limits)], 0, 0),
@@ -95,7 +95,6 @@ def prices_without_noise(market: dp.Market, firms: int = 15) -> np.ndarray:
         options={"ftol": 1e-13, "maxiter": 2000},
     )
     values, carried = top * found.x.reshape(len(h), 2, -1).swapaxes(0, 1)
-    dues = discounts * penalty
     rises = (np.maximum.accumulate(dues[::-1])[::-1] > dues) & (np.diag(owes) == 0)
     if np.any(rises & (carried > (1 - 1e-6) * dues) & (np.r_[limits, 0] > 0)):
         raise ValueError("firms would pay a penalty to bank for a higher one, which is not convex")

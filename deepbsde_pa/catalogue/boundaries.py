@@ -8,15 +8,17 @@ import numpy as np
 import tensorflow as tf
 from scipy.special import ndtr
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.catalogue.models import uniform
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import State, Tensor, preferences_of
 
 
+@closed_forms("risk aversion", "a planner")
 class Default(ControlGame):
     """From U(0.2, 1), dX = a dt + σ dW at the cost a²/2. A firm that reaches 0 pays a `fine`.
 
-    The exact values come from the transform of Cole and Hopf, without a discount.
+    The exact values come from the transform of Cole and Hopf.
     """
 
     def __init__(self, fine: float = 0.35953, sigma: float = 0.5, **layout: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import quad
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.catalogue.mean_field import Exact, QuadraticMarket, SystemicRisk, riccati
 from deepbsde_pa.core.problem import FBSDE, Components, State, Tensor
 from deepbsde_pa.rec.market import Market
@@ -46,6 +47,7 @@ class SquaredMean(FBSDE):
         return self.x0**2 + self.sigma_0**2 * self.horizon
 
 
+@closed_forms()
 class CommonSystemicRisk(SystemicRisk):
     """D, with a share of its variance in common. Y is still η(X − m), but m now moves."""
 
@@ -67,6 +69,7 @@ class CommonSystemicRisk(SystemicRisk):
         return eta * (x - x.mean(axis=-1, keepdims=True)), np.stack([own, 0 * own], axis=1)
 
 
+@closed_forms()
 class QuadraticWeather(QuadraticMarket):
     """E, for firms with a `common_volatility`. S₀ is unchanged, and dS = s(T − t) dW⁰."""
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.catalogue.mean_field import Exact
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import State, Tensor
 
 
+@closed_forms()
 class LinearQuadratic(ControlGame):
     """dX = (kX + a) dt + σ dW from N(1, η²), at the cost
 

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import expm
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.core.contract import Contract
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import FBSDE, Game, State, Tensor
@@ -84,6 +85,7 @@ class Linear(FBSDE):
         return y, np.full((1, *x.shape), self.sigma * growth)
 
 
+@closed_forms()
 class PriceImpact(Game):
     """B: traders with inventory X trade at the rate α, and their mean rate moves the price.
 
@@ -183,6 +185,7 @@ class WholeLaw(FBSDE):
         return np.sin(phase), np.broadcast_to(np.cos(phase) / self.state_dim**0.5, (1, *x.shape))
 
 
+@closed_forms()
 class SystemicRisk(Game):
     """D: banks with reserves X borrow at the rate α, and dislike straying from the mean m.
 
@@ -235,6 +238,7 @@ class SystemicRisk(Game):
         return eta * (x - self.initial_mean), np.full((1, *x.shape), self.sigma * eta)
 
 
+@closed_forms()
 class QuadraticMarket(Game):
     """E: a market's firms under the penalty κ(R − x)²/2, with controls that may be negative."""
 
@@ -313,6 +317,7 @@ class QuadraticMarket(Game):
         return np.stack([y, left * y]), np.stack([z, left * z])[:, None]
 
 
+@closed_forms()
 class TeamEffort(Game):
     """F: output grows with an agent's own effort a, and with the team's. Effort costs ca²/2.
 

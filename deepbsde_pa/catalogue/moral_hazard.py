@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.instrument import Instrument
 from deepbsde_pa.core.principal import Principal
 from deepbsde_pa.core.problem import Components, State, Tensor, preferences_of
 
 
+@closed_forms("risk aversion")
 class Bonus(ControlGame):
     """Holmström and Milgrom's problem: dX = a dt + σ dW from X₀ = 0, and the pay is share · X_T.
 
@@ -58,6 +60,7 @@ class Bonus(ControlGame):
         return float(-self.best_shares() @ self.shares / 2)
 
 
+@closed_forms("risk aversion")
 class TwoTypes(Bonus):
     """Each population has its own share, and gets its own 1/(1 + γₖσₖ²)."""
 
@@ -78,6 +81,7 @@ class TwoTypes(Bonus):
         return {"share": self.best_shares().tolist()}
 
 
+@closed_forms("risk aversion")
 class RelativePerformance(Bonus):
     """All outputs have σ⁰ dW⁰ besides, and the pay is b X_T + c E[X_T given W⁰].
 
@@ -100,6 +104,7 @@ class RelativePerformance(Bonus):
         return {"share": self.best_shares().item(), "benchmark": -self.best_shares().item()}
 
 
+@closed_forms("risk aversion")
 class Team(Bonus):
     """After Elie, Mastrolia and Possamaï: the drift is a + αX + β₁E[X] + β₂E[a].
 

@@ -10,6 +10,7 @@ import tensorflow as tf
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import State, Tensor
 
@@ -29,6 +30,7 @@ class _Steering(ControlGame):
         return a**2 / 2
 
 
+@closed_forms("a planner")
 class Prize(_Steering):
     """From N(0, 0.2²), those who end above a `mark` get `prize` (1 − P/2); P is their share."""
 
@@ -69,6 +71,7 @@ class Prize(_Steering):
         return float(self._means(self.exact_winners())[2])
 
 
+@closed_forms("a planner")
 class Targets(_Steering):
     """From a `start`, an agent may make for any of some `targets`, of a `width`. After Kappen."""
 

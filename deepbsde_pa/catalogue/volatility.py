@@ -8,10 +8,12 @@ import numpy as np
 import tensorflow as tf
 from scipy.integrate import solve_bvp
 
+from deepbsde_pa.catalogue.closed_forms import closed_forms
 from deepbsde_pa.control.game import ControlGame
 from deepbsde_pa.core.problem import State, Tensor
 
 
+@closed_forms("a planner")
 class Merton(ControlGame):
     """An investor holds the amount a of a risky asset, and minimises E[X_T^(1 − γ)]/(γ − 1).
 
@@ -55,6 +57,7 @@ class Merton(ControlGame):
         return (1 - self.aversion) * self.exact_cost() / self.wealth
 
 
+@closed_forms("a planner")
 class ExponentialMerton(Merton):
     """The same, with the cost exp(−γX_T) for an absolute risk `aversion` γ."""
 
@@ -69,6 +72,7 @@ class ExponentialMerton(Merton):
         return float(-self.aversion * np.exp(self.rate * self.horizon) * self.exact_cost())
 
 
+@closed_forms()
 class NoisyEffort(ControlGame):
     """dX = (0.2X + a) dt + (σ + ηa) dW from N(1, 0.2²), costing a²/2 + (X − m/2)²/2 and cX_T²/2.
 
@@ -120,6 +124,7 @@ class NoisyEffort(ControlGame):
         return float(self._at_the_start()[:2].sum())
 
 
+@closed_forms("risk aversion")
 class Investors(ControlGame):
     """Each minimises the certainty equivalent of −(X_T − θm_T), under dX = a(μ dt + ν dW + σ dW⁰).
 
