@@ -51,6 +51,8 @@ class Structure:
     """Those of all periods. Two problems with equal ones differ by their `constants` at most."""
     reads_shape: bool = False
     """Whether more of X's law than its means reaches the equations."""
+    pair_values: float = 0
+    """How many values its methods compute for each pair of agents, as a kernel does."""
     by_value: bool = False
     """Whether it is solved in the value form. A solver sets this."""
 
@@ -128,9 +130,18 @@ def _traced(problem: FBSDE, grid: TimeGrid, dtype: str) -> Structure:
     inner, outer = (tuple(map([*own.values()].index, own.values())) for own in (inside, whole))
     graphs = tuple(whole.values())
     reads_shape = any(shape) or bool(problem.cooperative and statistics)
+    pairs = _pair_values(traced.graph) / len(problem.shares) ** 2 if statistics or any(shape) else 0
     return Structure(
-        reads, bool(grid.nodes), frozenset(statistics), inner, outer, graphs, reads_shape
+        reads, bool(grid.nodes), frozenset(statistics), inner, outer, graphs, reads_shape, pairs
     )
+
+
+def _pair_values(graph: tf.Graph) -> float:
+    """The entries of all tensors with two axes of paths, over the pairs of paths."""
+    shapes = (tensor.shape for op in graph.get_operations() for tensor in op.outputs)
+    known = (shape for shape in shapes if shape.is_fully_defined())
+    sizes = (s.num_elements() for s in known if sum(n % _PATHS == 0 for n in s) > 1)
+    return sum(sizes) / _PATHS**2
 
 
 def _state(f: Coefficients, period: int, contract: Penalty, *arguments: Tensor) -> State:

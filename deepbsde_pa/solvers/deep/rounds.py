@@ -21,6 +21,7 @@ from deepbsde_pa.solvers.deep.trainer import COLD, Epoch, Trainer, logged
 
 _FIRST_ROUNDS = 4  # A first estimate of the error takes so many, which must fit into `max_steps`.
 _EPOCHS_TO_FINISH = 2  # The fewest fresh paths behind a result cost about as much.
+_VALUES_IN_A_STEP = 200  # So many values of a kernel take as long as one step of one path.
 
 
 class Rounds:
@@ -78,8 +79,9 @@ class Rounds:
     def step_work(self) -> int:
         """The `work` of a training step."""
         noise, problem = self.trainer.noise, self.trainer.problem
-        paths = noise.scenarios * noise.particles(self.trainer.settings.paths)
-        return sum(noise.grid.steps) * len(problem.shares) * paths
+        crowd = len(problem.shares) * noise.particles(self.trainer.settings.paths)
+        each = 1 + crowd * self.trainers.structure.pair_values / _VALUES_IN_A_STEP
+        return round(sum(noise.grid.steps) * noise.scenarios * crowd * each)
 
     @property
     def loss(self) -> float:

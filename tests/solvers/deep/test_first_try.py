@@ -6,7 +6,7 @@ import tensorflow as tf
 from helpers import QUICK, in_units
 
 import deepbsde_pa as dp
-from deepbsde_pa.catalogue import Linear
+from deepbsde_pa.catalogue import Linear, WholeLaw
 from deepbsde_pa.core.noise import NoiseSource
 from deepbsde_pa.networks.mean_field import CrowdState
 from deepbsde_pa.networks.structure import Structure
@@ -158,6 +158,15 @@ def test_the_budget_ends_a_refinement_that_the_count_would_not():
     assert doublings(10**10) == 3
     assert doublings(10**10, refinements=8) == doublings(10**10, accuracy=0.0025) == 5
     assert doublings(10**6) == 6
+
+
+@pytest.mark.parametrize(("problem", "growth"), [(Linear(), 2), (WholeLaw(2), 4)], ids=str)
+def test_twice_the_paths_are_four_times_the_work_if_each_agent_meets_every_other(problem, growth):
+    def work(paths):
+        solver = dp.make_solver(problem, settings={"paths": paths, "time_steps": 2})
+        return Rounds(solver.trainers, (), print).step_work
+
+    assert work(4096) / work(2048) == pytest.approx(growth, rel=0.03)
 
 
 def test_the_worst_figure_is_named_with_its_period_or_component():
