@@ -18,6 +18,7 @@ from processes import RECORDS
 import deepbsde_pa as dp
 
 NEAR_ZERO = 0.02  # Of the total weight: a smaller price is judged as if it were that large.
+REFERENCE_SECONDS = 1200  # Without a limit, a finer run of many periods may take hours.
 
 
 class Figure(NamedTuple):
@@ -117,7 +118,8 @@ def periods(number: str) -> Case:
     def figures(result: Any) -> Figures:
         if market.column("volatility").any():
             if not kept.exists():
-                finer = market.solver.replace(accuracy=market.solver.accuracy / 2)
+                half = market.solver.accuracy / 2
+                finer = market.solver.replace(accuracy=half, time_limit=REFERENCE_SECONDS)
                 np.save(kept, dp.solve(market, settings=finer, seed=1).prices)
             truth = np.load(kept)
         else:
