@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from deepbsde_pa.core.problem import Game, preferences_of
@@ -19,26 +20,30 @@ def closed_forms(
     any game whose solution is unknown.
     """
 
-    def guarded(method: Callable[..., Any]) -> property:
-        def bound(game: Game) -> Any:
-            preferences = preferences_of(game)
-            has = {
-                "a discount rate": preferences.discount_rate,
-                "risk aversion": preferences.is_averse,
-                "a planner": game.cooperative,
-            }
-            if others := [name for name, on in has.items() if on and name not in allowed]:
-                raise AttributeError(
-                    f"{type(game).__name__}.{method.__name__} does not hold with {others[0]}"
-                )
-            return method.__get__(game)
-
-        return property(bound, doc=method.__doc__)
-
     def mark(cls: GameClass) -> GameClass:
         for name, method in [*vars(cls).items()]:
             if name.startswith(("exact", "best_")):
-                setattr(cls, name, guarded(method))
+                setattr(cls, name, _ClosedForm(method, allowed))
         return cls
 
     return mark
+
+
+@dataclass
+class _ClosedForm:
+    method: Callable[..., Any]
+    allowed: Collection[str]
+
+    def __get__(self, game: Game | None, owner: type) -> Any:
+        if game is None:
+            return self.method
+        preferences = preferences_of(game)
+        has = {
+            "a discount rate": preferences.discount_rate,
+            "risk aversion": preferences.is_averse,
+            "a planner": game.cooperative,
+        }
+        if others := [name for name, on in has.items() if on and name not in self.allowed]:
+            name = f"{owner.__name__}.{self.method.__name__}"
+            raise AttributeError(f"{name} does not hold with {others[0]}")
+        return self.method.__get__(game)

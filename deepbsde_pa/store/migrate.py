@@ -9,6 +9,7 @@ import ast
 import hashlib
 import inspect
 import json
+import re
 import sys
 import warnings
 import zipfile
@@ -216,6 +217,7 @@ def league_key(
         if not (covered and (isinstance(solver, str) or _stands_alone(solver))):
             return None
         code = [kind if isinstance(kind, str) else inspect.getsource(kind) for kind in kinds]
+        code = [re.sub(r"^@closed_forms.*\n", "", text) for text in code]  # Marked since then.
         job = [_described(problem, file), code, _SETTINGS | settings.model_dump(exclude_unset=True)]
         plain = json.loads(json.dumps([*job, seed], default=_plain, skipkeys=True))
     except (OSError, TypeError, ValueError, ArithmeticError, LookupError):  # As in a notebook.
