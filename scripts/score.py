@@ -45,6 +45,20 @@ FULL: dict[str, Sequence[Any]] = {
     "searches": range(FRESH, FRESH + 20),
     "periods": range(FRESH, FRESH + 12),
     "common": ["weather 0.2", "weather 1", "squared mean"],
+    "volatility": [
+        *("merton", "long merton", "exponential", "long exponential", "effort", "long effort"),
+        *("investors", "prize", "planned prize", "long prize"),
+        *("targets", "three targets", "uneven targets"),
+    ],
+    "boundaries": [
+        *("default", "mild default", "averse default", "recession", "race", "dividends", "hedging"),
+        *("producers", "rivals", "cartel"),
+        *("storage", "rough storage", "averse storage", "planned storage"),
+    ],
+    "contracts": [
+        *("bonus", "team", "fading", "turbulent", "market", "two types", "common noise", "bounded"),
+        *("discounted", "two tasks", "congested", "careful", "steep", "at a moving bound"),
+    ],
     "classical": [
         *("AllenCahn", "HJBLQ", "PricingDefaultRisk", "PricingDiffRate"),
         *("BurgersType", "QuadraticGradient", "ReactionDiffusion"),

@@ -5,4 +5,4 @@ set -euo pipefail
 EXTRAS=test
 source "$(dirname "$0")/env.sh"
 cd "$ROOT"
-grep -rl "mark.slow" tests --include "*.py" | xargs -P 2 -I FILE python -m pytest -q -m slow "$@" FILE
+grep -rl "mark.slow" tests --include "*.py" | sort -r | xargs -P 2 -I FILE python -m pytest -q -m slow "$@" FILE

@@ -1,7 +1,8 @@
 """The cases of `score.py`, and how each is judged. `suites.py SUITE CASE SECONDS` runs one.
 
-It uses only documented names, so that it can run the package of any commit. Each case compares some
-figures with truth from outside the solver. Errors and their bars are relative to a figure's size.
+It uses only documented names, so that it can run any commit that has a suite's feature. Each case
+compares some figures with truth from outside the solver. Errors and their bars are relative to a
+figure's size.
 """
 
 import json
@@ -13,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from families import random_long_market, random_market, random_regulator
 from planner import prices_without_noise
-from processes import RECORDS
+from processes import RECORDS, ROOT
 
 import deepbsde_pa as dp
 
 NEAR_ZERO = 0.02  # Of the total weight: a smaller price is judged as if it were that large.
+SMALL_COST = 0.06  # Likewise, for the cost of a game with an exit or a wall.
 REFERENCE_SECONDS = 1200  # Without a limit, a finer run of many periods may take hours.
 
 
@@ -147,6 +149,47 @@ def common(name: str) -> Case:
     return lambda: dp.solve(game), figures
 
 
+def volatility(name: str) -> Case:
+    """A controlled volatility, a prize or several targets, against closed forms."""
+    from volatility_cases import CASES
+
+    game = CASES[name]()
+
+    def figures(result: Any) -> Figures:
+        yield Figure(result.agent_cost, game.exact_cost(), result.errors["agent_cost"])
+        if hasattr(game, "exact_y0"):
+            yield Figure(result.y0.item(), game.exact_y0(), result.errors["y0"], result.y_rms.max())
+
+    return lambda: dp.solve(game), figures
+
+
+def boundaries(name: str) -> Case:
+    """Exits and walls, against closed forms and finite differences."""
+    from boundary_cases import CASES
+
+    make, reference = CASES[name]
+
+    def figures(result: Any) -> Figures:
+        exact, errors = reference(), result.errors
+        yield Figure(result.agent_cost, exact.cost, errors["agent_cost"], SMALL_COST)
+        yield Figure(result.y0.item(), exact.y0, errors["y0"])
+        yield Figure(result.populations[0].exited, exact.exited, errors.get("exited"), 1)
+
+    return lambda: dp.solve(make()), figures
+
+
+def contracts(name: str) -> Case:
+    """The best of all contracts, against closed forms."""
+    from contract_cases import CASES
+
+    case = CASES[name]
+
+    def figures(result: Any) -> Figures:
+        yield Figure(result.principal_loss, case.loss, result.errors["principal_loss"])
+
+    return lambda: dp.best_contract(case.make(), observed=case.observed), figures
+
+
 def classical(name: str) -> Case:
     """The Han–Jentzen–E equations by tuned shooting, on their usual time grids."""
     from deepbsde_pa import han
@@ -158,6 +201,7 @@ def classical(name: str) -> Case:
 
 
 SUITES = {f.__name__: f for f in (markets, games, hard, searches, periods, common, classical)}
+SUITES |= {f.__name__: f for f in (volatility, boundaries, contracts)}
 
 
 def judged(suite: str, name: str) -> dict[str, Any]:
@@ -190,6 +234,7 @@ def _usage() -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    sys.path += [str(ROOT / "tests"), str(ROOT / "tests" / "control")]  # For the shared cases.
     dp.configure_tensorflow()
     suite, case, limit = sys.argv[1:]
     resource.setrlimit(resource.RLIMIT_CPU, (int(limit), resource.RLIM_INFINITY))

@@ -24,6 +24,7 @@ QUICK = dp.SolverSettings(
     best_response_steps=0,
 )
 SHOOTING = QUICK.replace(scheme="shooting")
+UNREFINED = dp.SolverSettings(refinements=0, best_response_steps=0)
 
 
 def one_period(**contract):

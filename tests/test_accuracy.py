@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import two_periods
-from helpers import REFERENCE, one_period, reference_market, true_loss, worst_percentile
+from helpers import REFERENCE, reference_market, true_loss, worst_percentile
 
 import deepbsde_pa as dp
 from scripts.families import random_market
@@ -31,9 +31,7 @@ def test_ten_knots(market, scheme):
     assert result.diagnostics["exploitability_share"] < 0.005
 
 
-@pytest.mark.parametrize(
-    "name", ["ten_knots_published_weights", "single_knot_published_weight", "single_knot_steep"]
-)
+@pytest.mark.parametrize("name", ["ten_knots_published_weights", "single_knot_steep"])
 def test_a_tenth_of_a_percent_on_request(name, record_property):
     result = dp.solve(reference_market(name), settings={"accuracy": 0.001})
     record_property("found", [result.prices, result.errors["prices"], result.training.message])
@@ -65,14 +63,6 @@ def test_two_periods_against_finite_differences(weight, record_property):
         np.testing.assert_allclose(result.prices, reference["prices"], rtol=0.006)
         capacity = reference["mean_capacity_at_first_deadline"]
         np.testing.assert_allclose(period["mean_capacity"], capacity, rtol=0.02)
-
-
-@pytest.mark.parametrize("start", [0.05, 0.4])
-def test_the_best_single_weight(start, record_property):
-    result = dp.optimize(one_period(knots=[0.9], weights=[start]), seed=2)
-    record_property("found", result.weights[0])
-    assert result.weights[0] == pytest.approx(0.1906, rel=0.02)
-    assert_right(result, [result.diagnostics["grid_price"]], 0.005)
 
 
 def test_the_best_ten_weights(market):

@@ -1,7 +1,9 @@
+import ast
 import importlib.util
 import runpy
 import shutil
 import subprocess
+import symtable
 
 import nbformat
 import pytest
@@ -14,18 +16,16 @@ LESSONS = [
 ]
 
 
-def printed(path, folder, monkeypatch):
+def printed(notebook, folder, monkeypatch):
     """Runs a notebook, and returns what its cells with the tag `check` print."""
     monkeypatch.delenv("MPLBACKEND", raising=False)  # A command that ran in this process set it.
     monkeypatch.delenv("TF_NUM_INTRAOP_THREADS", raising=False)  # As for a student.
-    notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
     checks = tagged(notebook, "check")
-    assert len(checks) >= 3
-    return {"".join(output.get("text", "") for output in cell.outputs) for cell in checks}
+    return ["".join(output.get("text", "") for output in cell.outputs) for cell in checks]
 
 
 def tagged(notebook, tag):
@@ -40,14 +40,32 @@ def homework(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", LESSONS)
-def test_the_solutions_pass_their_checks(path, tmp_path, monkeypatch):
-    assert printed(path, tmp_path, monkeypatch) == {"Right.\n"}
+def test_the_solutions_pass_the_checks_and_a_students_copy_none(
+    path, homework, tmp_path, monkeypatch
+):
+    """The two share their other cells, so those run once."""
+    lesson, copy = (nbformat.read(one, 4) for one in (path, homework / path.name))
+    for cell in copy.cells:
+        if {"exercise", "check"} & {*cell.metadata.get("tags", ())}:
+            lesson.cells.append(nbformat.v4.new_code_cell(cell.source, metadata=cell.metadata))
+    count = len(tagged(copy, "check"))
+    assert count >= 3
+    wanted = ["Right.\n"] * count + ["Not answered yet.\n"] * count
+    assert printed(lesson, tmp_path, monkeypatch) == wanted
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", LESSONS)
-def test_a_students_copy_runs_and_passes_no_check(path, homework, monkeypatch):
-    assert printed(homework / path.name, homework, monkeypatch) == {"Not answered yet.\n"}
+def test_the_other_cells_of_a_lesson_use_no_solution():
+    for path in (ROOT / "docs" / "course").glob("*.ipynb"):
+        answers = set()
+        for cell in (one for one in nbformat.read(path, 4).cells if one.cell_type == "code"):
+            tags = cell.metadata.get("tags", ())
+            if "solution" in tags:
+                names = symtable.symtable(cell.source, path.name, "exec").get_symbols()
+                answers |= {name.get_name() for name in names if name.is_assigned()}
+            elif not tags:
+                nodes = ast.walk(ast.parse(cell.source))
+                assert not answers & {node.id for node in nodes if isinstance(node, ast.Name)}
+        assert answers
 
 
 def test_the_copies_hold_no_solution_and_replace_no_answers(homework):

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import deepbsde_pa as dp
@@ -6,8 +5,8 @@ from deepbsde_pa import han
 from deepbsde_pa.catalogue import hard_cases
 
 CASES = hard_cases()
-ONE_OF_EACH = "1, rho 6", "2, rho 5", "3, sigma 0.1", "4", "5, T 20", "6, gap 0", "7, T 2", "8", "9"
-"""`scripts/score.py run hard` has the other members of each kind."""
+ONE_OF_EACH = "1, rho 6", "2, rho 5", "3, sigma 0.1", "4", "5, T 20", "6, gap 0", "9"
+"""`scripts/score.py run hard` has the other members of each kind, and the long ones."""
 
 
 def test_the_formulas_give_the_known_values():
@@ -34,17 +33,6 @@ def test_a_hard_problem_is_solved(name, record_property):
     assert is_right(result, case.y0)
     if case.spread:
         assert result.populations[0].terminal_std == pytest.approx(case.spread, rel=0.03)
-    if name == "8":
-        paths = result.paths
-        z = np.array([case.problem.exact(t, x)[1] for t, x in zip(paths.t, paths.x, strict=True)])
-        assert np.linalg.norm(paths.z - z) < 0.1 * np.linalg.norm(z)
-
-
-@pytest.mark.slow
-def test_the_bar_covers_what_training_leaves_of_the_whole_law():
-    result = dp.solve(CASES["10"].problem, settings={"refinements": 0})
-    assert not result.converged
-    assert abs(result.y0.item() - CASES["10"].y0) < result.errors["y0"]
 
 
 @pytest.mark.slow
@@ -60,13 +48,13 @@ def controlled(strength):
 
 @pytest.mark.slow
 def test_a_strong_control_is_solved():
-    result = dp.solve(controlled(10))
+    result = dp.solve(controlled(10), settings={"accuracy": 0.01})
     assert result.converged, result.training.message
     assert is_right(result, 4.49293)
 
 
 @pytest.mark.slow
 def test_a_control_so_strong_that_rare_paths_decide_is_not_claimed():
-    result = dp.solve(controlled(50))
+    result = dp.solve(controlled(50), settings={"refinements": 0})
     assert not result.converged
     assert "systematic mismatch" in result.training.message

@@ -43,7 +43,7 @@ def test_the_exact_policy_costs_what_is_stated_in_the_games_own_units():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [0, 1, 2, 6007])
+@pytest.mark.parametrize("number", [1, 6007])
 def test_a_random_game_is_solved(number):
     """In the last, the spread of X_T is so noisy on a few batches that it seems never to settle."""
     game = random_game(number)

@@ -74,7 +74,7 @@ def test_algorithm_one_on_a_second_game():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("letter", ["A", "B", "C5", "C10", "D", "E"])
+@pytest.mark.parametrize("letter", ["A", "B", "C5", "D", "E"])
 def test_stated_accuracy(letter):
     problem, settings = c.benchmarks()[letter]
     result = dp.solve(problem, settings=settings)

@@ -169,12 +169,12 @@ class Recession(Default):
 
 
 class Stores(Storage):
-    """Five goods, each in a store and a market of its own."""
+    """Several goods, each in a store and a market of its own."""
 
-    def __init__(self):
+    def __init__(self, count):
         self.shortage, self.sigma = 2.0, 0.3
-        sizes = dict.fromkeys(("state_dim", "noise_dim", "control_dim"), 5)
-        dp.ControlGame.__init__(self, walls=[(0, 1)] * 5, **sizes)
+        sizes = dict.fromkeys(("state_dim", "noise_dim", "control_dim"), count)
+        dp.ControlGame.__init__(self, walls=[(0, 1)] * count, **sizes)
 
     def cost(self, s, a):
         return tf.reduce_sum(super().cost(s, a), axis=0)

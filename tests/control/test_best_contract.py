@@ -138,8 +138,11 @@ def test_the_command_takes_a_market_and_a_search_names_its_share(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", ["team", "turbulent", "two types", "common noise", "discounted", "at a moving bound"]
+)
 def test_default_settings_give_the_known_contract(name, record_property):
+    """`scripts/score.py run contracts` has the other cases."""
     case = CASES[name]
     best = dp.best_contract(case.make(), observed=case.observed)
     first, bar = best.sensitivity(0, best.means.x[0, :, 0].T), best.errors["principal_loss"]

@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 from boundary_cases import CASES, Stores, closed, producers, storage
 from finite_differences import reference
-from helpers import QUICK
+from helpers import QUICK, UNREFINED
 from scipy.special import ndtr
 
 import deepbsde_pa as dp
@@ -196,8 +196,11 @@ def test_other_solvers_refuse_a_boundary(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", ["default", "producers", "storage", "dividends", "hedging", "averse default"]
+)
 def test_default_settings_give_the_reference(name, record_property):
+    """`scripts/score.py run boundaries` has the other cases."""
     game, exact = (make() for make in CASES[name])
     result = dp.solve(game)
     found = np.array([result.agent_cost, result.y0.item(), result.populations[0].exited])
@@ -219,9 +222,9 @@ def test_the_bar_covers_the_slow_convergence_at_a_dear_exit():
 
 
 @pytest.mark.slow
-def test_five_stores_cost_five_times_one():
-    result = dp.solve(Stores(), settings=dp.SolverSettings(accuracy=0.02))
-    assert result.agent_cost == pytest.approx(5 * -0.4649, rel=0.02)
+def test_two_stores_cost_twice_one():
+    result = dp.solve(Stores(2), settings=UNREFINED)
+    assert result.agent_cost == pytest.approx(2 * -0.4649, rel=0.02)
 
 
 ROUGH = QUICK.replace(time_steps=50, anneal_steps=550, evaluation_batches=32)

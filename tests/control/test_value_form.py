@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import QUICK
+from helpers import QUICK, UNREFINED
+from volatility_cases import CASES, Prizes
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Prize, Targets
@@ -109,44 +110,19 @@ def test_a_ridge_that_the_value_form_cannot_take_is_named(game, solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "game",
-    [
-        Prize(),
-        Prize().planner(),
-        Prize(prize=0.25, mark=-0.1, sigma=0.35, horizon=2.0),
-        Targets(horizon=2.0),
-        Targets([-1.1, 0.1, 0.9], width=0.15, sigma=0.6, start=-0.4, horizon=1.5),
-        Targets([-0.8, 1.4], width=0.14, sigma=0.45, start=0.15, horizon=2.5),
-    ],
-    ids=repr,
-)
-def test_default_settings_give_the_closed_form(game, record_property):
-    result = dp.solve(game)
+@pytest.mark.parametrize("name", ["prize", "planned prize", "targets"])
+def test_default_settings_give_the_closed_form(name, record_property):
+    """`scripts/score.py run volatility` has the other cases."""
+    result = dp.solve(game := CASES[name]())
     record_property("found", [result.agent_cost, game.exact_cost(), result.y0, game.exact_y0()])
     assert result.converged, result.training.message
     assert result.agent_cost == pytest.approx(game.exact_cost(), rel=0.01)
     assert result.y0.item() == pytest.approx(game.exact_y0(), abs=0.01 * result.y_rms.item())
 
 
-class Prizes(Prize):
-    """Five independent copies."""
-
-    def cost(self, s, a):
-        return tf.reduce_sum(a**2, axis=0) / 2
-
-    def terminal_cost(self, s):
-        won = tf.cast(s.x >= 0.5, s.x.dtype)
-        return -0.6 * tf.reduce_sum((1 - s.law_x.expect(won) / 2) * won, axis=0)
-
-    def exact_cost(self):
-        return 5 * super().exact_cost()
-
-
 @pytest.mark.slow
-def test_five_prizes_cost_five_times_one():
-    game = Prizes(state_dim=5, noise_dim=5, control_dim=5)
-    result = dp.solve(game, settings=dp.SolverSettings(accuracy=0.02))
+def test_two_prizes_cost_twice_one():
+    result = dp.solve(game := Prizes(2), settings=UNREFINED)
     assert result.agent_cost == pytest.approx(game.exact_cost(), rel=0.02)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import QUICK
+from volatility_cases import CASES
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import ExponentialMerton, Investors, Merton, NoisyEffort
@@ -44,21 +45,10 @@ def test_the_other_solvers_refuse_it(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "game",
-    [
-        Merton(),
-        Merton(rate=0.04, premium=0.06, sigma=0.2, aversion=2.0, wealth=5e4, horizon=10.0),
-        ExponentialMerton(aversion=2.0),
-        ExponentialMerton(premium=0.1, sigma=0.25, aversion=0.05, wealth=30.0, horizon=3.0),
-        NoisyEffort(),
-        NoisyEffort(sigma=0.5, eta=-0.4, c=1.0, horizon=2.0),
-        Investors(),
-    ],
-    ids=repr,
-)
-def test_default_settings_give_the_closed_form(game, record_property):
-    result = dp.solve(game)
+@pytest.mark.parametrize("name", ["long merton", "exponential", "effort", "investors"])
+def test_default_settings_give_the_closed_form(name, record_property):
+    """`scripts/score.py run volatility` has the other cases."""
+    result = dp.solve(game := CASES[name]())
     record_property("found", [result.agent_cost, game.exact_cost(), result.training.message])
     assert result.converged, result.training.message
     assert abs(result.agent_cost - game.exact_cost()) <= result.errors["agent_cost"]

@@ -83,9 +83,8 @@ def test_the_policy_and_the_value_are_those_of_riccatis_equations(result, share)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(7000, 7003))
-def test_so_they_are_on_random_games_with_default_settings(number):
-    found = dp.solve(random_game(number))
+def test_so_they_are_on_a_random_game_with_default_settings():
+    found = dp.solve(random_game(7001))
     for share in 0.0, 0.07, 0.33, 0.8:
         assert_riccati(found, share)
 

@@ -21,7 +21,7 @@ def test_without_a_second_penalty_the_first_period_is_the_one_period_game():
     )
 
 
-@pytest.mark.parametrize("delay", [pytest.param(0, marks=pytest.mark.slow), 0.37])
+@pytest.mark.parametrize("delay", [0, 0.37])
 @pytest.mark.slow
 def test_linear_penalties_reach_the_first_best_of_the_whole_horizon(delay):
     """Each certificate is worth 1/λ, so effort and output have closed forms, extensions and all."""
@@ -169,9 +169,8 @@ def test_what_cannot_be_solved_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [3, 5])
-def test_many_periods_agree_with_least_squares_monte_carlo(count):
-    market = TWO.replace(periods=TWO.periods[:1] * count)
+def test_three_periods_agree_with_least_squares_monte_carlo():
+    market = TWO.replace(periods=TWO.periods[:1] * 3)
     settings = QUICK.replace(time_steps=26, paths=256, anneal_steps=550)
     deep, other = (dp.solve(market, solver=s, settings=settings) for s in ("deep", "lsmc"))
     assert deep.converged

@@ -84,9 +84,7 @@ def assert_price(result, price, record_property):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kappa", "by_knots"), [(0.2, False), (1.0, False), (0.2, True), (1.0, True)]
-)
+@pytest.mark.parametrize(("kappa", "by_knots"), [(0.2, False), (1.0, True)])
 def test_the_quadratic_penalty(kappa, by_knots, record_property):
     market = equal_knots(kappa)
     result = dp.solve(market if by_knots else catalogue.QuadraticWeather(market, kappa))

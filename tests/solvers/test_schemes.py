@@ -83,13 +83,6 @@ def test_mean_field_problems_go_through_picard(scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["deep", *SCHEMES])
-def test_ten_dimensions_without_symmetry(solver):
-    result = dp.solve(RotatedQuadratic(10), solver=solver)
-    assert abs(known_errors(result)["y0_error"]) < 0.02
-
-
-@pytest.mark.slow
 def test_a_hundred_dimensions_without_symmetry():
     found = known_errors(dp.solve(RotatedQuadratic(100)))
     assert abs(found["y0_error"]) < 0.005

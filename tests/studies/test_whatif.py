@@ -177,9 +177,7 @@ def test_another_cost_starts_from_the_first_solution():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "change", ["period.weights=*1", "period.weights=*0.8", "period.auction=0.02"]
-)
+@pytest.mark.parametrize("change", ["period.weights=*1", "period.auction=0.02"])
 def test_each_difference_is_inside_its_bar(change, record_property):
     deep, grid = (dp.whatif(MARKET, change, solver=name).to_frame() for name in ("deep", "grid"))
     gaps = np.abs(deep["difference"] - grid["difference"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import QUICK, in_units
+from helpers import QUICK, UNREFINED, in_units
 
 import deepbsde_pa as dp
 from deepbsde_pa.catalogue import Linear, WholeLaw
@@ -107,7 +107,8 @@ def test_each_population_sees_the_shape_of_the_others(dim, populations):
 @pytest.mark.slow
 def test_following_a_quantile_that_a_common_noise_moves():
     # The quantile q is a martingale, so X − q is steered as X alone would be, with both noises.
-    result = dp.solve(Watcher(lambda law: law.population_quantiles(0.8)))
+    game = Watcher(lambda law: law.population_quantiles(0.8))
+    result = dp.solve(game, settings={"accuracy": 0.015, "best_response_steps": 0})
     start, t = 0.8416, (np.arange(1000) + 0.5) / 1000
     variance = 0.2**2 + (0.25 * start) ** 2 * np.exp(0.25**2 * t)
     exact = start**2 / 4 + np.mean(variance / (2 - t)) / 2
@@ -134,14 +135,14 @@ class Oscillators(dp.ControlGame):
 
 @pytest.mark.slow
 def test_a_game_on_a_symmetric_start_names_its_second_solution():
-    result = dp.solve(Oscillators(horizon=5.0, discount_rate=1.0))
+    result = dp.solve(Oscillators(horizon=5.0, discount_rate=1.0), settings=UNREFINED)
     assert "several_solutions" in result.causes
 
 
 @pytest.mark.slow
 def test_a_planner_leaves_the_saddle():
     game = Oscillators(horizon=3.0, discount_rate=1.0).planner()
-    result = dp.solve(game, settings={"accuracy": 0.02, "best_response_steps": 0})
+    result = dp.solve(game, settings=UNREFINED)
     assert result.agent_cost < -0.05  # On the saddle it is 0.
     assert abs(np.exp(1j * result.paths.x[-1]).mean()) > 0.6
 

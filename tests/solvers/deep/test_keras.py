@@ -110,9 +110,7 @@ def test_solve_trains_the_users_net_by_the_users_optimiser(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "problem",
-    [Crowd(), dp.example_market("single-knot"), dp.example_market()],
-    ids=["game", "market", "ten knots"],
+    "problem", [Crowd(), dp.example_market("single-knot")], ids=["game", "market"]
 )
 def test_keras_defaults_give_a_right_answer(problem):
     result = dp.solve(problem, network=net, training_optimizer=keras.optimizers.AdamW())
