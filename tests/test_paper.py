@@ -1,3 +1,4 @@
+import importlib
 import os
 import shutil
 import signal
@@ -94,8 +95,8 @@ def test_a_change_of_settings_invalidates_the_cache(tmp_path):
 )
 def test_the_studies_run(tmp_path, topic):
     study = f"{topic}_study"
-    run = python("-m", f"paper.{study}", "--quick", "--out", tmp_path, cwd=ROOT)
-    assert run.returncode == 0, run.stderr
+    importlib.import_module(f"paper.{study}").make(runs := Runs(tmp_path, quick=True))
+    assert not runs.unconverged()
     assert len(pd.read_csv(tmp_path / f"{study}.csv")) == 3
 
 

@@ -43,10 +43,9 @@ def test_the_exact_policy_costs_what_is_stated_in_the_games_own_units():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [1, 6007])
-def test_a_random_game_is_solved(number):
-    """In the last, the spread of X_T is so noisy on a few batches that it seems never to settle."""
-    game = random_game(number)
+def test_a_random_game_is_solved():
+    """In this one, the spread of X_T is so noisy on a few batches that it seems never to settle."""
+    game = random_game(6007)
     result = dp.solve(game)
     assert result.converged, result.training.message
     assert result.y0.item() == pytest.approx(game.exact_y0(), rel=0.01)

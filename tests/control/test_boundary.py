@@ -196,9 +196,7 @@ def test_other_solvers_refuse_a_boundary(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["default", "producers", "storage", "dividends", "hedging", "averse default"]
-)
+@pytest.mark.parametrize("name", ["producers", "dividends", "hedging", "averse default"])
 def test_default_settings_give_the_reference(name, record_property):
     """`scripts/score.py run boundaries` has the other cases."""
     game, exact = (make() for make in CASES[name])

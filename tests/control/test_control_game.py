@@ -111,13 +111,9 @@ def assert_close(result, y0, mean, record_property):
 
 
 @pytest.mark.slow
-def test_the_crowd_with_default_settings(record_property):
-    assert_close(dp.solve(Crowd()), 1.0, 0.5, record_property)
+def test_the_crowds_planner_with_default_settings(record_property):
+    """The guide to games has the game itself and its search, and `test_docs.py` checks them."""
     assert_close(dp.solve(Crowd().planner()), 1.2, 0.6, record_property)
-    best = dp.optimize(Crowd())
-    record_property("tax", best.instruments["tax"])
-    assert best.converged
-    assert best.instruments["tax"] == pytest.approx(-0.4, rel=0.03)
 
 
 @pytest.mark.slow

@@ -110,7 +110,7 @@ def test_a_ridge_that_the_value_form_cannot_take_is_named(game, solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["prize", "planned prize", "targets"])
+@pytest.mark.parametrize("name", ["planned prize", "targets"])
 def test_default_settings_give_the_closed_form(name, record_property):
     """`scripts/score.py run volatility` has the other cases."""
     result = dp.solve(game := CASES[name]())

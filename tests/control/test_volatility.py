@@ -45,7 +45,7 @@ def test_the_other_solvers_refuse_it(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["long merton", "exponential", "effort", "investors"])
+@pytest.mark.parametrize("name", ["exponential", "effort", "investors"])
 def test_default_settings_give_the_closed_form(name, record_property):
     """`scripts/score.py run volatility` has the other cases."""
     result = dp.solve(game := CASES[name]())

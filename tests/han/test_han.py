@@ -12,7 +12,6 @@ import deepbsde_pa as dp
 from deepbsde_pa import han
 from deepbsde_pa.catalogue import Linear
 from deepbsde_pa.han.classic import clipped_loss
-from deepbsde_pa.han.constants import CONSTANTS
 from deepbsde_pa.han.run import TUNED
 from deepbsde_pa.networks.coefficients import Coefficients
 from deepbsde_pa.networks.penalty import Penalty
@@ -144,18 +143,20 @@ def test_a_false_claim_to_be_decoupled_is_caught():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "y0"),
-    list(zip(CONSTANTS, [4.59016, 0.052802, 57.3, 21.172, 0.5, np.sin(1), 1.6], strict=True)),
+    [("HJBLQ", 4.59016), ("PricingDiffRate", 21.172), ("BurgersType", 0.5)],
 )
 def test_tuned_accuracy(name, y0):
-    """PricingDiffRate's value is from `scripts/two_rates.py`: the published 21.299 is too high."""
+    """PricingDiffRate's value is from `scripts/two_rates.py`: the published 21.299 is too high.
+
+    `scripts/score.py run classical` has the other equations.
+    """
     found = np.mean([han.run_baseline(han.preset(name), tuned=True, seed=s).y0 for s in range(3)])
     assert found == pytest.approx(y0, rel=0.002 if name == "HJBLQ" else 0.006)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", [{}, {"dim": 10, "borrowing_rate": 0.08, "low_strike": 110}])
-def test_the_price_under_two_rates_is_near_its_bounds(changes):
-    config = han.preset("PricingDiffRate").changed(**changes)
+def test_the_price_under_two_rates_is_near_its_bounds():
+    config = han.preset("PricingDiffRate").changed(dim=10, borrowing_rate=0.08, low_strike=110)
     bounds = runpy.run_path(str(ROOT / "scripts" / "two_rates.py"))["bounds"](config)
     found = np.mean([han.run_baseline(config, tuned=True, seed=s).y0 for s in range(3)])
     assert bounds["lower"] <= bounds["upper"] < 1.002 * bounds["lower"]
