@@ -48,7 +48,7 @@ def controlled(strength):
 
 @pytest.mark.slow
 def test_a_strong_control_is_solved():
-    result = dp.solve(controlled(10), settings={"accuracy": 0.01})
+    result = dp.solve(controlled(10))
     assert result.converged, result.training.message
     assert is_right(result, 4.49293)
 

@@ -165,6 +165,6 @@ def test_a_model_is_solved(name, record_property):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CAUSES)
 def test_the_cause_is_named_where_it_is_not(name):
-    result = dp.solve(MODELS[name].game, settings={"refinements": 0})
+    result = dp.solve(MODELS[name].game, settings={"refinements": 1})
     assert not result.converged
     assert CAUSES[name] in result.training.message
